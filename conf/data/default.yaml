@@ -1,0 +1,12 @@
+n_samples: auto         # training and validation games; auto is 2000, or fewer with shared weights
+held_out: 0.2           # the share of them that validates
+n_test: null            # further games to test on; by default as many as validate
+batch_size: 64          # games
+labels: auto            # point or trajectory; auto is point for mlp and resnet
+points: 8               # random times a game with point labels; the paper has one
+times: 101              # the equally spaced grid of mlp's and resnet's labels
+edge_share: 0.2         # the share of the games drawn near the corners of the box
+seed: ${seed}
+max_unconverged: 0.05   # the share of games that may fail to converge, and be left out
+check_uniqueness: true  # stop if sampled games have several equilibria
+cache_dir: null         # by default $MFGFLOW_CACHE, or ~/.cache/mfgflow

@@ -1,0 +1,15 @@
+# @package _global_
+defaults:
+  - /experiment/paper/shared/recipe
+  - override /model: quadratic
+  - override /solver: euler
+  - override /network: fixed_grid
+  - override /optimizer: adam
+  - override /loss: mse
+
+model:
+  d: 10
+data:
+  n_samples: 10000
+trainer:
+  max_epochs: 1000

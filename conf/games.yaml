@@ -1,0 +1,12 @@
+# What mfgflow-solve and mfgflow-predict share: which games, and what to give of them.
+eta: null        # one game inline, such as [0.2,0.3,0.5]
+kappa: null
+constants: {}    # +constants.b=3 sets a varied constant of the inline game
+input: null      # or a .csv or .tsv file with one game a row
+encoding: null   # of the input, if it is neither Unicode nor Windows-1252
+times: 101       # a count of equally spaced times, or a list of times
+rates: false     # also give the jump rates
+control: false   # also give the control (in .npz)
+output: null     # .npz, .csv or .tsv
+figure: null     # .png, .pdf or .svg of the first three games
+device: auto

@@ -1,0 +1,2 @@
+_target_: torch.nn.SmoothL1Loss
+beta: 1.0

@@ -1,0 +1,13 @@
+# @package _global_
+# Adam on minibatches, then a second-order finish on the full batch.
+optimizer:
+  _target_: torch.optim.Adam
+  lr: 3.0e-3
+  weight_decay: 0.0
+  finish:
+    share: 0.75        # of the epochs
+    iterations: 16     # in each of those epochs
+    dense_limit: 4000  # networks with more weights take L-BFGS in place of BFGS
+
+trainer:
+  max_epochs: 120

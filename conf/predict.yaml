@@ -1,0 +1,7 @@
+defaults:
+  - trained
+  - games
+  - _self_
+
+mu: true              # false gives u alone, which needs no game
+exploitability: true  # given along with mu

@@ -1,0 +1,2 @@
+sweep: null   # the folder of a sweep
+output: null  # by default, report/ inside it

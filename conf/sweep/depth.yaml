@@ -1,0 +1,9 @@
+# @package _global_
+hydra:
+  mode: MULTIRUN
+  sweep:
+    dir: multirun_outputs/depth_${now:%Y-%m-%d_%H-%M-%S}_${mfgflow.token:}
+  sweeper:
+    params:
+      network.depth: 2,4,6
+      seed: 0,1,2

@@ -1,0 +1,9 @@
+# @package _global_
+hydra:
+  mode: MULTIRUN
+  sweep:
+    dir: multirun_outputs/width_${now:%Y-%m-%d_%H-%M-%S}_${mfgflow.token:}
+  sweeper:
+    params:
+      network.width: 32,64,128
+      seed: 0,1,2

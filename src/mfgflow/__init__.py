@@ -1,0 +1,47 @@
+"""Solve families of finite-state mean-field games, and learn their flow maps.
+
+Names load on first use, so that a command's `--help` does not wait for PyTorch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mfgflow.analysis.figures import plot as plot
+    from mfgflow.errors import ConvergenceError as ConvergenceError
+    from mfgflow.errors import InputError as InputError
+    from mfgflow.errors import MfgflowError as MfgflowError
+    from mfgflow.errors import MfgflowWarning as MfgflowWarning
+    from mfgflow.files.outputs import write_results as write_results
+    from mfgflow.games import Constant as Constant
+    from mfgflow.games import Game as Game
+    from mfgflow.games import check_game as check_game
+    from mfgflow.games import stack as stack
+    from mfgflow.operator import Operator as Operator
+    from mfgflow.operator import load as load
+    from mfgflow.players import simulate as simulate
+    from mfgflow.results import Results as Results
+    from mfgflow.solving import solve as solve
+
+_MODULES = {
+    "analysis.figures": ["plot"],
+    "errors": ["ConvergenceError", "InputError", "MfgflowError", "MfgflowWarning"],
+    "files.outputs": ["write_results"],
+    "games": ["Constant", "Game", "check_game", "stack"],
+    "operator": ["Operator", "load"],
+    "players": ["simulate"],
+    "results": ["Results"],
+    "solving": ["solve"],
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mfgflow' has no attribute '{name}'")
+    return getattr(import_module(f"mfgflow.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,39 @@
+"""What all figures share: a grid of axes, literal text, and saving."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from mfgflow.errors import InputError
+from mfgflow.storage import replacing, require_writable
+
+
+def canvas(rows: int, columns: int, width: float = 4.2) -> tuple[Figure, Any]:
+    """A figure that needs no display, and its (rows, columns) array of axes."""
+    figure = Figure(figsize=(width * columns + 1, 3 * rows + 0.4), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False)
+    for ax in axes.flat:
+        ax.grid(alpha=0.25)
+    return figure, axes
+
+
+def literal(name: object, longest: int = 40) -> str:
+    """A user's name as it is to be drawn: on one line, and never as TeX."""
+    text = " ".join(str(name).split())
+    text = text if len(text) <= longest else text[: longest - 1] + "…"
+    text = text.replace("$", r"\$")
+    return " " + text if text.startswith("_") else text  # a legend hides labels that start so
+
+
+def check_figure(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"The figure {path} must end in .png, .pdf or .svg.")
+    require_writable(path)
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as temporary, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=100)

@@ -1,0 +1,1 @@
+"""The commands, and what turns their Hydra configs into library calls."""

@@ -1,0 +1,86 @@
+"""What a command shows: progress and results, one-line failures, and no noise from libraries."""
+
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from mfgflow.errors import MfgflowError, MfgflowWarning
+
+log = logging.getLogger("mfgflow")
+
+
+class Interrupted(BaseException):
+    """SIGINT or SIGTERM. Lightning would swallow KeyboardInterrupt, and exit with 0 on SIGTERM."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+        self.advice = ""
+
+
+def set_up_output() -> None:
+    """Also called in a launcher's worker, where no command has run."""
+    if not log.handlers:
+        results, problems = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
+        results.addFilter(lambda record: record.levelno == logging.INFO)
+        problems.setLevel(logging.WARNING)
+        log.handlers, log.propagate = [results, problems], False
+        log.setLevel(logging.DEBUG)
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    warnings.showwarning = _show_warning
+
+
+def _show_warning(
+    message: Any, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any
+) -> None:
+    if issubclass(category, MfgflowWarning):
+        log.warning("Warning: %s", message)
+    else:
+        log.warning("%s", warnings.formatwarning(message, category, filename, lineno).rstrip())
+
+
+def explain(error: BaseException) -> str | None:
+    """One line for a failure that the user can mend; None for a bug."""
+    if isinstance(error, MfgflowError):
+        return " ".join(str(error).split())
+    if isinstance(error, OSError) and error.strerror and error.filename:
+        return f"{error.filename}: {error.strerror}. Check the path, its permissions and the free space."
+    return None
+
+
+@contextmanager
+def command() -> Iterator[None]:
+    """Turn mistakes and signals into a line and an exit code. Bugs keep their tracebacks."""
+
+    def interrupt(number: int, frame: Any) -> None:
+        raise Interrupted(number)
+
+    set_up_output()
+    previous = {
+        number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield
+    except Interrupted as interruption:
+        log.error("%s", f"Interrupted. {interruption.advice}".strip())
+        sys.exit(128 + interruption.number)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except Exception as error:
+        if (message := explain(error)) is None:
+            raise
+        log.error("Error: %s", message)
+        sys.exit(1)
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def show_metrics(metrics: Mapping[str, float]) -> None:
+    for name, value in metrics.items():
+        log.info("  %-26s %s", name, value if isinstance(value, int) else f"{value:.3g}")

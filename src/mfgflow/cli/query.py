@@ -1,0 +1,106 @@
+"""What mfgflow-solve and mfgflow-predict share: taking games in, and giving results out."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mfgflow.cli.console import log
+from mfgflow.errors import InputError, abridge, require_count, require_flag, warn
+from mfgflow.files.inputs import read_games, renormalise
+from mfgflow.files.outputs import check_output, write_results
+from mfgflow.games.domain import MAX_TIMES, Domain
+from mfgflow.results import Results
+from mfgflow.tables import parse_number
+
+
+class Query:
+    """The settings of conf/games.yaml, checked before any work is done."""
+
+    def __init__(
+        self,
+        config: dict[str, Any],
+        domain: Domain,
+        optional: Collection[str],
+        fixed: Collection[str],
+    ) -> None:
+        self.output, self.figure, source = (
+            _path(config[key]) for key in ("output", "figure", "input")
+        )
+        for key in ("rates", "control"):
+            require_flag(key, config[key])
+        if not isinstance(config["times"], list):
+            require_count("times", config["times"], 2, MAX_TIMES)
+        if self.output:
+            check_output(self.output)
+            if source and self.output.resolve() == source.resolve():
+                raise InputError("The output would overwrite the input. Choose another name.")
+            if config["control"] and self.output.suffix.lower() != ".npz":
+                raise InputError(
+                    "A control need not fit a table's rows. Write .npz, or use rates=true."
+                )
+        if self.figure:
+            from mfgflow.analysis.canvas import check_figure
+
+            check_figure(self.figure)
+        self.arguments = {key: config[key] for key in ("eta", "kappa", "constants")}
+        self.names: list[str] = []
+        if not isinstance(config["constants"], dict):
+            raise InputError("Give each constant by its name, as in +constants.b=3.")
+        if source:
+            if any(value not in (None, {}) for value in self.arguments.values()):
+                raise InputError("Give either input=FILE or eta, kappa and constants, not both.")
+            games = read_games(source, domain, optional, fixed, config["encoding"])
+            self.arguments = {"eta": games.eta, "kappa": games.kappa, "constants": games.constants}
+            self.names = games.names
+        elif config["eta"] is None:
+            raise InputError(
+                f"Give one game as eta=[...] with {domain.d} masses, or many as input=FILE."
+            )
+        else:
+            self.arguments["eta"] = _unrounded(config["eta"], domain.d)
+        self.arguments |= {key: config[key] for key in ("times", "rates", "control")}
+
+    def deliver(self, results: Results, verb: str, seconds: float) -> None:
+        """Print a summary, and write the files that were asked for."""
+        results.names = self.names
+        log.info("%s %s game(s) in %.2g s.", verb, f"{len(results.u):,}", seconds)
+        if results.converged is not None and results.iterations is not None:
+            converged, most = int(results.converged.sum()), int(results.iterations.max())
+            log.info("%s converged, in at most %d iterations.", f"{converged:,}", most)
+        if results.exploitability is not None:
+            log.info("Largest exploitability: %.2g", results.exploitability.max())
+        log.info("Game %s, states %s:", " ".join(results.name(0).split()), abridge(results.states))
+        log.info("  u(%g) = %s", results.t[0], _numbers(results.u[0, 0]))
+        if results.mu is not None:
+            log.info("  mu(%g) = %s", results.t[-1], _numbers(results.mu[0, -1]))
+        if self.output:
+            write_results(results, self.output)
+            log.info("Wrote %s", self.output)
+        if self.figure:
+            from mfgflow.analysis.canvas import save
+            from mfgflow.analysis.figures import plot
+
+            save(plot(results), self.figure)
+            log.info("Drew %s", self.figure)
+
+
+def _path(value: object) -> Path | None:
+    return None if value is None else Path(str(value)).expanduser()
+
+
+def _numbers(values: torch.Tensor) -> str:
+    return abridge(f"{value:.6f}" for value in values.tolist())
+
+
+def _unrounded(eta: Any, d: int) -> Any:
+    """Treat a typed eta like a file's row. Anything odd is left for the library to refuse."""
+    parsed = [parse_number(str(mass)) for mass in eta] if isinstance(eta, list) else []
+    numbers = [number for number in parsed if number is not None]
+    if not len(numbers) == len(parsed) == d:
+        return eta
+    row = [value for value, _ in numbers]
+    if renormalise(row, numbers, [f"eta_{x + 1}" for x in range(d)], "On the command line"):
+        warn("eta looks rounded and was rescaled to sum to 1.")
+    return row

@@ -1,0 +1,1 @@
+"""Sampling games, caching their solutions, and serving them as labels."""

@@ -1,0 +1,49 @@
+"""Turning solved games into the labels that a network learns from."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgflow.data.sampler import Block
+from mfgflow.data.settings import DataSettings
+from mfgflow.errors import InputError
+from mfgflow.networks import Network
+
+
+class Labels(NamedTuple):
+    parameters: Tensor
+    """(games, size)"""
+    t: Tensor
+    """(times,), or (games, times) where each game has its own"""
+    u: Tensor
+    """(games, times, d)"""
+
+
+class Labeller:
+    """Whole trajectories, or a few random times of an equally spaced grid for each game."""
+
+    def __init__(self, network: Network, settings: DataSettings) -> None:
+        own = network.label_times()
+        if own is not None and settings.labels == "point":
+            raise InputError(
+                f"network={network.kind} learns whole trajectories. Set data.labels=auto."
+            )
+        self.grid = network.domain.times(settings.times) if own is None else own
+        self.points = settings.points if own is None and settings.labels != "trajectory" else None
+
+    @property
+    def times_each(self) -> int:
+        return self.points or len(self.grid)
+
+    def __call__(self, blocks: Iterable[Block]) -> Labels:
+        parts = [self._label(block) for block in blocks]
+        t = torch.cat([part.t for part in parts]) if self.points else self.grid
+        return Labels(torch.cat([p.parameters for p in parts]), t, torch.cat([p.u for p in parts]))
+
+    def _label(self, block: Block) -> Labels:
+        t = self.grid
+        if self.points:
+            t = t[block.rng.integers(len(t), size=(len(block.parameters), self.points))]
+        return Labels(block.parameters, t, block.u.at(t).permute(1, 2, 0))

@@ -1,0 +1,126 @@
+"""Drawing games and solving them: the first half of the paper's Algorithm 1."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from mfgflow.data.cache import Cache
+from mfgflow.data.settings import DataSettings
+from mfgflow.errors import ConvergenceError, abridge, warn
+from mfgflow.games import Family
+from mfgflow.games.description import describe_part, identity
+from mfgflow.solver import Solver
+from mfgflow.solver.paths import Paths, merge
+from mfgflow.solver.uniqueness import require_unique
+from mfgflow.storage import digest
+
+STREAMS = ("train", "validation", "test", "edge", "uniqueness")
+"""A stream's position is part of its seed, so new ones go last."""
+_BLOCK = 256
+_NUMERICS = 1
+"""Raise this when a change to a solver or a built-in game changes the solutions."""
+
+
+@dataclass
+class Block:
+    """Converged games. Their solutions answer at any time, so they serve every network."""
+
+    parameters: Tensor
+    u: Paths
+    mu: Paths | None
+    rng: np.random.Generator
+    """This block's own generator, for drawing label times."""
+
+
+class Sampler:
+    """Each stream comes in seeded blocks: a larger sample extends a smaller one, and an
+    interruption loses one block at most."""
+
+    def __init__(
+        self,
+        family: Family,
+        settings: DataSettings,
+        device: torch.device,
+        progress: bool = False,
+    ) -> None:
+        self.family, self.settings, self.device, self.progress = family, settings, device, progress
+        self.cache = Cache(settings.cache_dir)
+        self.solved = 0
+        """Games that this sampler had to solve, since the cache did not hold them."""
+        self.unconverged: dict[str, int] = {}
+        self._family_key = identity(family, with_source=True)
+
+    def check_uniqueness(self) -> None:
+        def search() -> dict[str, Tensor]:
+            parameters = self.family.draw(self._rng("uniqueness", 0), 12)
+            require_unique(self.family.problem(parameters).to(self.device))
+            return {}
+
+        self.cache.get(digest([_NUMERICS, self._family_key, self.settings.seed]), search)
+
+    def blocks(self, stream: str, solver: Solver) -> Iterator[Block]:
+        """The stream's games. Those that did not converge are counted, reported and left out."""
+        total, failed = self.settings.count(stream), []
+        bar = tqdm(
+            desc=f"Solving {stream} games",
+            total=total,
+            unit=" games",
+            delay=0.2,
+            disable=not self.progress,
+        )
+        with bar:
+            for start in range(0, total, _BLOCK):
+                rng = self._rng(stream, start // _BLOCK)
+                parameters = self._draw(stream, rng)[: total - start]
+                with_flow = stream == "test"
+                key = [_NUMERICS, self._family_key, describe_part(solver), with_flow]
+                key.append(digest(parameters.numpy().tobytes()))
+                entry = self.cache.get(
+                    digest(key), partial(self._solve, parameters, solver, with_flow)
+                )
+                good = entry["converged"]
+                failed += (torch.nonzero(~good)[:, 0] + start + 1).tolist()
+                if len(failed) > self.settings.max_unconverged * total:
+                    raise ConvergenceError(
+                        f"{len(failed)} of the first {start + len(good)} {stream} games did not converge "
+                        f"({abridge(failed)}), more than data.max_unconverged allows. {solver.advice()}"
+                    )
+                bar.update(len(good))
+                if good.any():
+                    mu = Paths(entry["edges"], entry["mu"])[good] if with_flow else None
+                    yield Block(parameters[good], Paths(entry["edges"], entry["u"])[good], mu, rng)
+        if len(failed) > self.unconverged.get(stream, 0):
+            warn(
+                f"{len(failed)} of {total} {stream} games did not converge and are left out: {abridge(failed)}."
+            )
+        self.unconverged[stream] = max(len(failed), self.unconverged.get(stream, 0))
+
+    def _rng(self, stream: str, block: int) -> np.random.Generator:
+        return np.random.default_rng([self.settings.seed, STREAMS.index(stream), block])
+
+    def _draw(self, stream: str, rng: np.random.Generator) -> Tensor:
+        if stream == "edge":
+            return self.family.corners(rng, _BLOCK)
+        return self.family.draw(rng, _BLOCK, 0 if stream == "test" else self.settings.edge_share)
+
+    def _solve(self, parameters: Tensor, solver: Solver, with_flow: bool) -> dict[str, Tensor]:
+        problem = self.family.problem(parameters).to(self.device)
+        positions = torch.arange(len(problem), device=self.device)
+        parts = [
+            (positions[chunk], solver.solve(problem[chunk])) for chunk in solver.chunks(problem)
+        ]
+        self.solved += len(problem)
+        u = merge([(games, solution.u) for games, solution in parts])
+        entry = {
+            "edges": u.edges,
+            "u": u.values,
+            "converged": torch.cat([s.converged for _, s in parts]),
+        }
+        if with_flow:
+            entry["mu"] = merge([(games, solution.mu) for games, solution in parts]).values
+        return entry

@@ -1,0 +1,1 @@
+"""Files of games to solve, files of results, and the folders of runs and sweeps."""

@@ -1,0 +1,203 @@
+"""Tells the author of a game what is wrong with it, by trying it on random values."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfgflow.errors import InputError, abridge, suggest
+from mfgflow.games.base import Game
+from mfgflow.games.terminal import TerminalCost
+
+_SCALES = (0.01, 0.1, 1.0, 3.0, 10.0, 100.0)
+_TOLERANCE = 1e-8
+
+
+@dataclass
+class Findings:
+    """What a correct game's uniqueness rests on."""
+
+    monotone: bool
+    """No sampled pair of distributions made a state cheaper for being more crowded."""
+    rates_depend_on_mu: bool
+
+    def __str__(self) -> str:
+        if not self.monotone:
+            return "The costs are not monotone in mu, so there may be several equilibria."
+        if self.rates_depend_on_mu:
+            return (
+                "The costs look monotone in mu, but rates depend on mu: uniqueness is not assured."
+            )
+        return "The costs look monotone in mu, as uniqueness needs."
+
+
+def check_game(game: Game, terminal_cost: TerminalCost | None = None) -> Findings:
+    """Raise `InputError` at the first fault in a game; otherwise say whether it looks monotone."""
+    try:
+        _check_names(game)
+        u, mu = probes(game)
+        control = _check_arrays(game, u, mu)
+        _check_best_control(game, u, mu, control)
+        _check_fast_forms(game, u, mu)
+        _check_batches(game, u, mu)
+        if game.symmetric:
+            _check_symmetry(game, u, mu)
+        other = mu.roll(1, 2)
+        costs = [(game.cost(control, mu), game.cost(control, other), mu - other)]
+        if terminal_cost is not None:
+            ends = mu[..., :1], other[..., :1]
+            first, second = (_terminal(game, terminal_cost, end) for end in ends)
+            costs.append((first, second, ends[0] - ends[1]))
+    except InputError as error:
+        raise InputError(f"{type(game).__name__}: {error}") from None
+    return Findings(
+        monotone=all(((a - b) * gap).sum(0).min() > -_TOLERANCE for a, b, gap in costs),
+        rates_depend_on_mu=not _close(game.rates(control, mu), game.rates(control, other)),
+    )
+
+
+def probes(game: Game) -> tuple[Tensor, Tensor]:
+    """Fixed random u, on several scales, and mu, some of it near a corner: (d, games, times)."""
+    generator = torch.Generator().manual_seed(0)
+    d = len(game.states)
+    times = 17 if len(game.jumps) < 10_000 else 2
+    shape = d, len(_SCALES) + (d == len(_SCALES)), times + (d == times)  # no two axes alike
+    u = torch.randn(shape, generator=generator, dtype=torch.float64)
+    u[:, : len(_SCALES)] *= u.new_tensor(_SCALES)[:, None]
+    mu = torch.empty_like(u).exponential_(generator=generator)
+    mu[..., ::2] **= 4
+    return u, mu / mu.sum(0)
+
+
+def _check_names(game: Game) -> None:
+    states = list(game.states)
+    if not all(isinstance(state, str) for state in states) or len(set(states)) < len(states):
+        raise InputError(f"states must be distinct strings, not {abridge(states)}.")
+    if not game.jumps:
+        raise InputError("jumps is empty; list the (from, to) pairs of states.")
+    known = set(states)
+    for jump in game.jumps:
+        if isinstance(jump, str) or len(jump) != 2 or jump[0] == jump[1]:
+            raise InputError(f"the jump {jump!r} must be a pair of two different states.")
+    for name in {state for jump in game.jumps for state in jump}.union(game.infected) - known:
+        raise InputError(f"'{name}' is not among the states. {suggest(str(name), states)}")
+
+
+def _array(name: str, value: object, rows: int | None, like: Tensor, what: str) -> Tensor:
+    """Hold a method's result to the shape (rows, games, times), float64 and finite values."""
+    wanted = (
+        f"({rows or 'controls'}, {like.shape[1]}, {like.shape[2]}), which is ({what}, games, times)"
+    )
+    if not isinstance(value, Tensor):
+        raise InputError(f"{name} returned a {type(value).__name__}, not a tensor; use stack(...).")
+    if value.shape[1:] != like.shape[1:] or rows not in (None, len(value)):
+        raise InputError(f"{name} returned shape {tuple(value.shape)}; it must be {wanted}.")
+    if value.dtype != like.dtype:
+        raise InputError(f"{name} returned {value.dtype}; convert it with .to(mu.dtype).")
+    if not value.isfinite().all():
+        raise InputError(
+            f"{name} is not finite in row {_first_row(~value.isfinite())} of its {what}. Look for "
+            "a division by zero or the log of zero; masses can be exactly zero."
+        )
+    return value
+
+
+def _check_arrays(game: Game, u: Tensor, mu: Tensor) -> Tensor:
+    corner = (mu == mu.amax(0)).to(mu.dtype)
+    for flow in (corner, mu):
+        control = _array("best_control", game.best_control(u, flow), None, u, "controls")
+        rates = _array("rates", game.rates(control, flow), len(game.jumps), u, "jumps")
+        _array("cost", game.cost(control, flow), len(u), u, "states")
+        if (rates < 0).any():
+            source, target = game.jumps[_first_row(rates < 0)]
+            raise InputError(
+                f"the rate of {source} -> {target} can be negative ({rates.min():.3g}). "
+                "Clamp the control in best_control."
+            )
+    if (bounds := game.control_bounds) and not _close(control, control.clamp(*bounds)):
+        raise InputError(f"best_control leaves control_bounds {bounds}. Clamp it.")
+    return control
+
+
+def _rivals(game: Game, u: Tensor, mu: Tensor, control: Tensor) -> Iterator[Tensor]:
+    """Controls that are surely allowed: the best ones for other u, and points within bounds."""
+    for factor in (-1, 0, 0.5, 0.9, 1.1, 2):
+        yield game.best_control(factor * u, mu)
+    yield game.best_control(u.roll(1, 2), mu)
+    for bound in game.control_bounds or ():
+        for share in (0.05, 1):
+            yield control.lerp(torch.full_like(control, bound), share)
+
+
+def _check_best_control(game: Game, u: Tensor, mu: Tensor, control: Tensor) -> None:
+    best = game.cost_to_go(control, u, mu)
+    for rival in _rivals(game, u, mu, control):
+        gain = best - game.cost_to_go(rival, u, mu)
+        beaten = gain > _TOLERANCE * (1 + best.abs())
+        if beaten.any():
+            raise InputError(
+                f"best_control is not the best: in state {game.states[_first_row(beaten)]} another "
+                f"control costs {gain[_first_row(beaten)].max():.3g} less. It must minimise cost + "
+                "the sum of rate * (u(to) - u(from)); check its sign and its factors."
+            )
+
+
+def _check_fast_forms(game: Game, u: Tensor, mu: Tensor) -> None:
+    for name in ("hamiltonian", "drift", "exit_rates"):
+        derived = getattr(Game, name)
+        if getattr(type(game), name) is derived:
+            continue
+        for games in [slice(None), *(slice(i, i + 1) for i in range(u.shape[1]))]:
+            pair = u[:, games], mu[:, games]
+            fast = _array(name, getattr(game, name)(*pair), len(u), pair[0], "states")
+            if not _close(fast, slow := derived(game, *pair)):
+                raise InputError(
+                    f"{name} differs by {(fast - slow).abs().max():.3g} from the form derived from "
+                    "best_control, rates and cost. Mend it, or delete the override."
+                )
+
+
+def _check_batches(game: Game, u: Tensor, mu: Tensor) -> None:
+    """One game of a batch must not see the others, whether or not its constants are its own."""
+    values = {
+        name: torch.full_like(u[0, :, 0], getattr(game, name)) for name in game.constant_names
+    }
+    try:
+        batch = _slopes(game.with_constants(values), u, mu)
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"it fails when constants have shape (games, 1): {str(error).splitlines()[0]}. Use "
+            "torch functions and stack(...) on them, or annotate one that must not vary as Final."
+        ) from None
+    if not _close(batch[:, -1:, -1:], _slopes(game, u[:, -1:, -1:], mu[:, -1:, -1:])):
+        raise InputError(
+            "its answer for one game depends on the others in the batch. Sum over the states "
+            "with .sum(0): arrays are (states, games, times)."
+        )
+
+
+def _check_symmetry(game: Game, u: Tensor, mu: Tensor) -> None:
+    swap = [1, 0, *range(2, len(u))]
+    shuffles: list[Callable[[Tensor], Tensor]] = [lambda y: y.roll(1, 0), lambda y: y[swap]]
+    for shuffle in shuffles:  # these two generate every permutation
+        for form in (game.hamiltonian, game.drift):
+            if not _close(form(shuffle(u), shuffle(mu)), shuffle(form(u, mu))):
+                raise InputError("symmetric is True, but relabelling the states changes the game.")
+
+
+def _terminal(game: Game, terminal_cost: TerminalCost, mu: Tensor) -> Tensor:
+    kappa = mu.new_full((terminal_cost.size(game), *mu.shape[1:]), terminal_cost.high)
+    return _array("the terminal cost", terminal_cost(game, kappa, mu), len(mu), mu, "states")
+
+
+def _slopes(game: Game, u: Tensor, mu: Tensor) -> Tensor:
+    return torch.cat([game.hamiltonian(u, mu), game.drift(u, mu)])
+
+
+def _close(first: Tensor, second: Tensor) -> bool:
+    return bool((first - second).abs().max() <= _TOLERANCE * (1 + second.abs().max()))
+
+
+def _first_row(mask: Tensor) -> int:
+    return int(torch.nonzero(mask)[0, 0])

@@ -1,0 +1,120 @@
+"""A family as plain values, for saved operators and cache keys, and the way back."""
+
+import dataclasses
+import inspect
+import json
+from typing import Any
+
+import torch
+
+from mfgflow.errors import InputError
+from mfgflow.games import terminal
+from mfgflow.games.base import Game
+from mfgflow.games.checker import probes
+from mfgflow.games.cybersecurity import Cybersecurity
+from mfgflow.games.epidemic import Epidemic
+from mfgflow.games.family import Family
+from mfgflow.games.graph import Graph
+from mfgflow.games.quadratic import Quadratic
+from mfgflow.storage import digest
+
+_TERMINAL_COSTS = terminal.Linear, terminal.LinearCongestion, terminal.Infection, terminal.Zero
+_BUILT_IN: dict[str, type] = {
+    c.__name__: c for c in (Quadratic, Cybersecurity, Epidemic, Graph, *_TERMINAL_COSTS)
+}
+
+
+def describe(family: Family) -> dict[str, Any]:
+    return {
+        "game": describe_part(family.game),
+        "terminal_cost": describe_part(family.terminal_cost),
+        "domain": dataclasses.asdict(family.domain),
+    }
+
+
+def describe_part(part: Any) -> dict[str, Any]:
+    """The name and fields of a dataclass. 4 and 4.0 are described alike."""
+    fields = {f.name: getattr(part, f.name) for f in dataclasses.fields(part) if f.init}
+    fields = json.loads(json.dumps(fields, default=_plain), parse_float=_whole)
+    name = type(part).__name__
+    return {"name": name, "built_in": _BUILT_IN.get(name) is type(part), "fields": fields}
+
+
+def identity(family: Family, with_source: bool = False) -> str:
+    """A key that changes with the family, also when a user edits their own game.
+
+    A user's classes count by what they compute on fixed inputs and, to be safe where solving
+    again is all that it costs, by their source.
+    """
+    description = describe(family)
+    if description["game"]["built_in"] and description["terminal_cost"]["built_in"]:
+        return digest(description)
+    game, (u, mu) = family.game, probes(family.game)
+    kappa = u[:1, :, :1].expand(family.domain.kappa_size, -1, -1)
+    arrays = (
+        game.hamiltonian(u, mu),
+        game.drift(u, mu),
+        family.terminal_cost(game, kappa, mu[..., :1]),
+    )
+    values = [f"{(y * torch.cos(u[..., : y.shape[2]])).sum():.7e}" for y in arrays]
+    sources = [_source(type(part)) for part in (game, family.terminal_cost) if with_source]
+    return digest([description, values, sources])
+
+
+def rebuild(description: dict[str, Any], game: Any = None, terminal_cost: Any = None) -> Family:
+    """The described family. A user's own part is handed in, as an instance or as its class."""
+    vary = description["domain"]["vary"]
+    game = _part(description["game"], game, "game", set(vary))
+    terminal_cost = _part(description["terminal_cost"], terminal_cost, "terminal_cost", set())
+    if not isinstance(game, Game) or not isinstance(terminal_cost, terminal.TerminalCost):
+        raise InputError("game must be a Game, and terminal_cost a TerminalCost.")
+    family = Family(game, terminal_cost, vary)
+    if family.domain.states != description["domain"]["states"]:
+        raise InputError("The game's states are not those that the operator was trained on.")
+    return family
+
+
+def _part(saved: dict[str, Any], given: Any, role: str, varied: set[str]) -> Any:
+    name = saved["name"]
+    if given is None:
+        if not saved["built_in"] or name not in _BUILT_IN:
+            raise InputError(
+                f"This needs the class {name}, and mfgflow never imports what a saved file names. "
+                f"Name it as {role}=your_module.{name}, or pass it to mfgflow.load as {role}."
+            )
+        given = _BUILT_IN[name]
+    given_name = (given if isinstance(given, type) else type(given)).__name__
+    if given_name != name:
+        raise InputError(f"The operator was trained on {name}, not on {given_name}.")
+    if isinstance(given, type):
+        if lost := saved["fields"].keys() - inspect.signature(given).parameters.keys():
+            raise InputError(
+                f"{name} has lost the field '{lost.pop()}' since training. Restore it."
+            )
+        return given(**saved["fields"])
+    fields = describe_part(given)["fields"]
+    for key, value in saved["fields"].items():
+        if key not in varied and fields.get(key) != value:
+            raise InputError(
+                f"The operator was trained with {key} = {value!r:.60}, not {fields.get(key)!r:.60}. "
+                "Pass the class itself to use the saved constants."
+            )
+    return given
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise InputError(f"A field holds a {type(value).__name__}; use numbers, strings and lists.")
+
+
+def _whole(text: str) -> float:
+    value = float(text)
+    return int(value) if value.is_integer() and abs(value) < 2**53 else value
+
+
+def _source(cls: type) -> str:
+    try:
+        return "" if cls.__name__ in _BUILT_IN else inspect.getsource(inspect.getmodule(cls) or cls)
+    except (OSError, TypeError):  # defined at a prompt or in a notebook
+        return ""

@@ -1,0 +1,128 @@
+"""The inputs of a family of games: their layout, their box, and the checks on them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgflow.errors import InputError, abridge, require_count, suggest
+
+MAX_TIMES = 1_000_000
+_SUM_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Domain:
+    """One game of the family is a row of `parameters`: eta, then kappa, then varied constants."""
+
+    states: list[str]
+    T: float
+    kappa_size: int
+    kappa_range: list[float]
+    vary: dict[str, list[float]]
+    asymmetry: str
+    """Why states cannot share weights; empty if they can."""
+
+    @property
+    def d(self) -> int:
+        return len(self.states)
+
+    @property
+    def size(self) -> int:
+        return self.d + self.kappa_size + len(self.vary)
+
+    def box(self) -> tuple[Tensor, Tensor]:
+        """The lower and upper bounds (size,) of the parameters."""
+        ranges = [[0, 1]] * self.d + [self.kappa_range] * self.kappa_size + [*self.vary.values()]
+        low, high = torch.tensor(ranges, dtype=torch.float64).T
+        return low, high
+
+    def split(self, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        eta, kappa, constants = parameters.split([self.d, self.kappa_size, len(self.vary)], -1)
+        return eta, kappa, constants
+
+    def parameters(
+        self, eta: Any, kappa: Any = None, constants: Mapping[str, Any] | None = None
+    ) -> Tensor:
+        """Check one game or a batch, and return (games, size). Gradients pass through.
+
+        Whatever is given once is used for all games.
+        """
+        constants = constants or {}
+        for name in constants.keys() - self.vary.keys():
+            raise InputError(f"'{name}' is not a varied constant. {suggest(name, self.vary)}")
+        for name in self.vary.keys() - constants.keys():
+            raise InputError(f"The constant '{name}' varies in this family; give its value.")
+        parts = [_table("eta", eta, self.d), _table("kappa", kappa, self.kappa_size)]
+        parts += [_table(name, constants[name], 1) for name in self.vary]
+        counts = sorted({len(part) for part in parts} - {1})
+        if len(counts) > 1:
+            raise InputError(f"eta, kappa and constants disagree on the number of games: {counts}.")
+        eta = parts[0] = _distribution(parts[0])
+        return torch.cat([p.to(eta.device).expand(max(counts, default=1), -1) for p in parts], 1)
+
+    def times(self, times: Any) -> Tensor:
+        """`times` equally spaced points if it is an int, else the given points of [0, T]."""
+        if isinstance(times, int | np.integer):
+            require_count("times", times, 2, MAX_TIMES)
+            return torch.linspace(0, self.T, int(times), dtype=torch.float64)
+        t = _numbers("times", times).flatten()
+        slack = 1e-6 * self.T  # T itself, rounded to float32, is still T
+        if len(t) == 0 or not ((t >= -slack) & (t <= self.T + slack)).all():
+            raise InputError(f"times must be a count, or points from 0 to T = {self.T:g}.")
+        return t + (t.clamp(0, self.T) - t).detach()
+
+    def outside(self, parameters: Tensor) -> str:
+        """A sentence on the games that lie outside the box; empty if there are none."""
+        low, high = (bound.to(parameters.device) for bound in self.box())
+        slack = 1e-6 * (high - low + high.abs())
+        beyond = (parameters < low - slack) | (parameters > high + slack)
+        if not beyond.any():
+            return ""
+        names = ["eta"] * self.d + ["kappa"] * self.kappa_size + [*self.vary]
+        columns = torch.nonzero(beyond.any(0))[:, 0].tolist()
+        ranges = dict.fromkeys(f"{names[c]} in [{low[c]:g}, {high[c]:g}]" for c in columns)
+        games = abridge((torch.nonzero(beyond.any(1))[:, 0] + 1).tolist())
+        return f"Outside the box that was trained on ({', '.join(ranges)}): game {games}."
+
+
+def _numbers(name: str, value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.double()
+    try:
+        return torch.from_numpy(np.array(value, dtype=np.float64))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold numbers, in rows of one length.") from None
+
+
+def _table(name: str, value: Any, width: int) -> Tensor:
+    """(games, width) from a number, one row or several."""
+    if value is None:
+        if width:
+            raise InputError(f"{name} is missing; give {width} number(s) for each game.")
+        return torch.zeros(1, 0, dtype=torch.float64)
+    table = _numbers(name, value)
+    if table.ndim < 2:
+        table = table.reshape(-1, 1) if width == 1 else table.reshape(1, table.numel())
+    if table.ndim > 2 or table.shape[1] != width or len(table) == 0:
+        came = table.shape[1] if table.ndim == 2 and len(table) else f"shape {tuple(table.shape)}"
+        raise InputError(f"{name} needs {width} number(s) for each game here, but has {came}.")
+    if not table.isfinite().all():
+        game = int(torch.nonzero(~table.isfinite())[0, 0]) + 1
+        raise InputError(f"{name} of game {game} is not finite; give ordinary numbers.")
+    return table
+
+
+def _distribution(eta: Tensor) -> Tensor:
+    total = eta.sum(1, keepdim=True)
+    # The slack admits float32 input, and the small steps of a finite-difference check.
+    wrong = (eta < -_SUM_TOLERANCE).any(1) | ((total[:, 0] - 1).abs() > 10 * _SUM_TOLERANCE)
+    if wrong.any():
+        game = int(torch.nonzero(wrong)[0])
+        row = eta[game].detach()
+        fault = "has a negative entry" if row.min() < 0 else f"sums to {row.sum():.6g}"
+        raise InputError(f"eta of game {game + 1} {fault}; it must be non-negative and sum to 1.")
+    return eta / total

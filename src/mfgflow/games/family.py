@@ -1,0 +1,120 @@
+"""A family of games: one game, a terminal cost, and the box from which parameters are drawn."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgflow.errors import InputError, require_number, suggest
+from mfgflow.games.base import Game
+from mfgflow.games.domain import Domain
+from mfgflow.games.problem import Problem
+from mfgflow.games.terminal import TerminalCost
+
+
+class Family:
+    """`vary` maps the name of a constant to the [low, high] from which it is drawn.
+
+    None in place of a range leaves the constant open, for games that are given and not drawn.
+    """
+
+    def __init__(
+        self,
+        game: Game,
+        terminal_cost: TerminalCost,
+        vary: Mapping[str, Sequence[float] | None] | None = None,
+    ) -> None:
+        self.game, self.terminal_cost = game, terminal_cost
+        ranges = (
+            {name: _checked_range(game, name, vary[name]) for name in sorted(vary)} if vary else {}
+        )
+        _check_corners(game, ranges)
+        asymmetric = [type(x).__name__ for x in (game, terminal_cost) if not x.symmetric]
+        self.domain = Domain(
+            states=list(game.states),
+            T=float(game.T),
+            kappa_size=terminal_cost.size(game),
+            kappa_range=[float(terminal_cost.low), float(terminal_cost.high)],
+            vary=ranges,
+            asymmetry=f"{asymmetric[0]} does not treat all states alike" if asymmetric else "",
+        )
+
+    def problem(self, parameters: Tensor) -> Problem:
+        """The games whose (games, size) parameters are given."""
+        eta, kappa, constants = self.domain.split(parameters)
+        named = dict(zip(self.domain.vary, constants.T.contiguous(), strict=True))
+        return Problem(self.game, self.terminal_cost, eta, kappa, named)
+
+    def check_constants(self, parameters: Tensor) -> None:
+        """Refuse varied constants that the game itself would refuse."""
+        columns = self.domain.split(parameters.detach())[2].T
+        ranges = [[float(column.min()), float(column.max())] for column in columns]
+        for name, ends in zip(self.domain.vary, ranges, strict=True):
+            _check_corners(self.game, {name: ends})
+
+    def draw(self, rng: np.random.Generator, count: int, edge_share: float = 0) -> Tensor:
+        """Parameters (count, size): eta uniform on the simplex, the rest uniform in the box.
+
+        A share of the games, evenly spread, is moved most of the way to a corner. None lands
+        on one, since the corners themselves are test games.
+        """
+        d = self.domain.d
+        unit = rng.random((count, self.domain.size))
+        unit[:, :d] = rng.dirichlet(np.ones(d), count)
+        corners = self._unit_corners(rng, count)
+        pull = 1 - (0.05 + 0.95 * rng.random((count, 2))) ** 3
+        pull *= np.diff(np.floor(np.arange(count + 1) * edge_share))[:, None]
+        weights = np.repeat(pull, [d, self.domain.size - d], axis=1)
+        return self._from_unit(unit + weights * (corners - unit))
+
+    def corners(self, rng: np.random.Generator, count: int) -> Tensor:
+        """Games with all mass in one state, and every other parameter at an end of its range."""
+        return self._from_unit(self._unit_corners(rng, count))
+
+    def _unit_corners(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        d = self.domain.d
+        # Each game has its own chance of a high end, so that all-low and all-high turn up too.
+        chance = rng.uniform(-0.1, 1.1, (count, 1))
+        unit = (rng.random((count, self.domain.size)) < chance).astype(float)
+        unit[:, :d] = np.arange(d) == rng.integers(d, size=(count, 1))
+        constants = len(self.domain.vary)
+        unit[:, self.domain.size - constants :] = rng.integers(2, size=(count, constants))
+        return unit
+
+    def _from_unit(self, unit: np.ndarray) -> Tensor:
+        low, high = self.domain.box()
+        return low + (high - low) * torch.from_numpy(unit)
+
+
+def require_constant(game: Game, name: str) -> None:
+    if name == "T":
+        raise InputError("The horizon T cannot vary: games share a time axis. Sweep over model.T.")
+    if name not in game.constant_names:
+        raise InputError(
+            f"{type(game).__name__} has no numeric constant '{name}' that can vary. "
+            + suggest(name, game.constant_names)
+        )
+
+
+def _checked_range(game: Game, name: str, ends: Sequence[float] | None) -> list[float]:
+    require_constant(game, name)
+    if ends is None:
+        return [float(getattr(game, name))] * 2
+    if not isinstance(ends, Sequence) or isinstance(ends, str) or len(ends) != 2:
+        raise InputError(f"vary.{name} must be a range such as [1,2], not {ends!r}.")
+    require_number(f"The low end of vary.{name}", ends[0])
+    require_number(f"The high end of vary.{name}", ends[1], above=ends[0])
+    return [float(ends[0]), float(ends[1])]
+
+
+def _check_corners(game: Game, ranges: Mapping[str, Sequence[float]]) -> None:
+    """Let the game validate the corners of each pair of ranges."""
+    for names in itertools.combinations(ranges, min(2, len(ranges))) if ranges else ():
+        for values in itertools.product(*(ranges[name] for name in names)):
+            try:
+                dataclasses.replace(game, **dict(zip(names, values, strict=True)))
+            except InputError as error:
+                raise InputError(f"A varied constant is out of range: {error}") from None

@@ -1,0 +1,179 @@
+"""Networks that give the coefficients of u in a time basis learned from the labels."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mfgflow.errors import InputError, require_count, require_flag
+from mfgflow.games.domain import Domain
+from mfgflow.networks import bodies, linear
+from mfgflow.networks.base import Network, spread
+
+_CUT = 1e-4
+"""Directions are dropped while they hold less than this share of the affine fit's error."""
+
+
+class _Rescale(nn.Module):
+    """Gives each output its natural size, so that the layers before it see numbers near one."""
+
+    size: Tensor
+
+    def __init__(self, outputs: int) -> None:
+        super().__init__()
+        self.register_buffer("size", torch.ones(outputs))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.size
+
+
+class Basis(Network):
+    """u(t) = (an affine map + a smooth network) of the parameters, times basis functions of t.
+
+    The basis functions are the principal components of the label trajectories, which are taken
+    at `times` Chebyshev points: raise that if T times the fastest rate exceeds about 500. The
+    network learns what the affine fit leaves, along its principal directions. `components` and
+    `outputs` are upper bounds; `prepare` keeps as few of each as the labels need.
+    """
+
+    kind = "basis"
+    flow_accuracy = 1e-6
+    series: Tensor
+    affine: Tensor
+    directions: Tensor
+    shift: Tensor
+    scale: Tensor
+
+    def __init__(
+        self,
+        domain: Domain,
+        width: int = 32,
+        depth: int = 2,
+        activation: str = "silu",
+        times: int = 129,
+        components: int = 48,
+        outputs: int = 256,
+        affine_first: bool = True,
+    ) -> None:
+        require_count("times", times, 3, 4097)
+        require_count("components", components, high=4097)
+        require_count("outputs", outputs, high=100_000)
+        require_flag("affine_first", affine_first)
+        arguments = {"width": width, "depth": depth, "activation": activation, "times": times}
+        super().__init__(domain, {**arguments, "affine_first": affine_first})
+        self._allocate(components, outputs)
+
+    def forward(self, parameters: Tensor, t: Tensor) -> Tensor:
+        plain, inputs = self._features(parameters)
+        rest = self.core(((inputs - self.shift) / self.scale).float()).double()
+        coefficients = torch.cat([plain, rest], -1) @ torch.cat([self.affine, self.directions])
+        coefficients = coefficients.reshape(len(parameters), self.domain.d, -1)
+        return (coefficients @ self._functions(t).mT).mT
+
+    def footprint(self, t: Tensor) -> int:
+        own_times = 2 * len(self.series) if t.ndim == 2 and len(t) > 1 else 0
+        return t.shape[-1] * (self.domain.d + own_times) + self.arguments["width"]
+
+    def label_times(self) -> Tensor:
+        return self.domain.T * linear.chebyshev_points(self.arguments["times"])
+
+    def prepare(self, parameters: Tensor, t: Tensor, u: Tensor) -> None:
+        plain, inputs = self._features(parameters)
+        functions, energies = linear.principal(u.mT)
+        functions = functions[: self.arguments["components"]]
+        coefficients = u.mT @ functions.T
+        affine = linear.least_squares(plain, self._as_rows(coefficients))
+        misfit = (self._as_rows(coefficients) - plain @ affine).square().sum() / u[:, 0].numel()
+        allowed = (_CUT**2 * misfit).clamp_min(1e-20 * energies[0])
+        functions = functions[: linear.enough(energies, allowed, len(functions))]
+
+        rows = self._as_rows(coefficients[..., : len(functions)])
+        affine = linear.least_squares(plain, rows)
+        if not self.arguments["affine_first"]:
+            affine[:-1], affine[-1] = 0, rows.flatten(0, -2).mean(0)
+        directions, energies = linear.principal(rows - plain @ affine)
+        allowed = allowed * rows.shape[-1] / len(functions)
+        count = linear.enough(energies, allowed, self.arguments["outputs"])
+        size = energies[:count].mean().sqrt().clamp_min(1e-30)
+
+        self._allocate(len(functions), count)
+        polynomials = linear.chebyshev(t / self.domain.T, len(t))
+        self.series = torch.linalg.solve(polynomials, functions.T).contiguous()
+        self.affine, self.directions = affine, size * directions[:count]
+        self.shift, self.scale = inputs.flatten(0, -2).mean(0), spread(inputs)
+        self.unit = size * (count * len(functions) / (rows.shape[-1] * len(t))) ** 0.5
+        self.rescale.size.copy_(energies[:count].sqrt() / size)
+
+    def encode(self, parameters: Tensor, t: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        plain, inputs = self._features(parameters)
+        rest = self._as_rows(u.mT @ self._functions(t)) - plain @ self.affine
+        targets = rest @ self.directions.T / self.directions[0].square().sum()
+        return ((inputs - self.shift) / self.scale).float(), targets.float()
+
+    @property
+    def rescale(self) -> _Rescale:
+        return next(layer for layer in self.core.children() if isinstance(layer, _Rescale))
+
+    def _functions(self, t: Tensor) -> Tensor:
+        """The basis functions at t: (..., times, components)."""
+        return linear.chebyshev(t / self.domain.T, len(self.series)) @ self.series
+
+    def _features(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """What the affine map sees, ending in a one, and what the core sees."""
+        centred = self.centred(parameters)
+        return linear.with_one(centred), centred
+
+    def _as_rows(self, coefficients: Tensor) -> Tensor:
+        """(games, d, components) arranged as one row for each row of features."""
+        return coefficients.flatten(1)
+
+    def _allocate(self, components: int, outputs: int) -> None:
+        self.arguments |= {"components": components, "outputs": outputs}
+        plain, inputs = self._features(torch.zeros(1, self.domain.size, dtype=torch.float64))
+        columns = self._as_rows(torch.zeros(1, self.domain.d, components)).shape[-1]
+        self.add_buffer("series", self.arguments["times"], components)
+        self.add_buffer("affine", plain.shape[-1], columns)
+        self.add_buffer("directions", outputs, columns)
+        self.add_buffer("shift", inputs.shape[-1])
+        self.add_buffer("scale", inputs.shape[-1], fill=1)
+        layers = (self.arguments[name] for name in ("width", "depth", "activation"))
+        self.core = bodies.perceptron(inputs.shape[-1], outputs, *layers).append(_Rescale(outputs))
+
+
+class Equivariant(Basis):
+    """One map shared by all states, fed a state's own (eta, kappa) and moments over the states."""
+
+    kind = "equivariant"
+
+    def __init__(self, domain: Domain, **arguments: Any) -> None:
+        if domain.asymmetry:
+            raise InputError(
+                f"network=equivariant shares weights among the states, but {domain.asymmetry}. "
+                "Use network=basis."
+            )
+        super().__init__(domain, **arguments)
+
+    def default_games(self) -> int:
+        return max(400, min(2000, 16_000 // self.domain.d))
+
+    def _features(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        eta = self.domain.split(parameters)[0]
+        _, kappa, constants = self.domain.split(self.centred(parameters))
+        own, shared = [eta], []
+        powers = [eta * eta, eta * eta * eta]
+        if self.domain.kappa_size:
+            square = kappa * kappa
+            own, shared = [eta, kappa], [kappa.mean(1, keepdim=True)]
+            powers += [eta * kappa, square, powers[0] * kappa, eta * square, square * kappa]
+        moments = torch.stack([power.mean(1) for power in powers], 1)
+        common = torch.cat([*shared, constants, moments], 1)[:, None]
+        inputs = torch.cat([torch.stack(own, -1), common.expand(-1, self.domain.d, -1)], -1)
+        return linear.with_one(inputs[..., : -len(powers)]), inputs
+
+    def _as_rows(self, coefficients: Tensor) -> Tensor:
+        return coefficients
+
+
+def best_for(domain: Domain, **arguments: Any) -> Basis:
+    """`network=auto`: shared weights where the family allows them."""
+    return Basis(domain, **arguments) if domain.asymmetry else Equivariant(domain, **arguments)

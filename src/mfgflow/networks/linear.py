@@ -1,0 +1,49 @@
+"""The closed-form fits: least squares, principal directions, and Chebyshev series in time."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def with_one(features: Tensor) -> Tensor:
+    return torch.nn.functional.pad(features, (0, 1), value=1)
+
+
+def least_squares(features: Tensor, targets: Tensor) -> Tensor:
+    """The smallest W with features @ W nearest to targets; leading axes all count as rows.
+
+    eta sums to one, so the features are rank-deficient. The pseudo-inverse copes with that on
+    every device, which `lstsq`'s default drivers do not.
+    """
+    return torch.linalg.pinv(features.flatten(0, -2), rtol=1e-10) @ targets.flatten(0, -2)
+
+
+def principal(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Orthonormal directions (count, columns) and the mean square of `rows` along each."""
+    rows = rows.flatten(0, -2)
+    reduced = torch.linalg.qr(rows, mode="r").R if len(rows) > rows.shape[1] else rows
+    _, values, directions = torch.linalg.svd(reduced, full_matrices=False)
+    return directions, values**2 / len(rows)
+
+
+def enough(energies: Tensor, allowed: float | Tensor, most: int) -> int:
+    """How many leading directions leave no more than `allowed` energy behind."""
+    left = energies.flip(0).cumsum(0).flip(0)
+    return max(1, min(most, int((left > allowed).sum())))
+
+
+def chebyshev_points(count: int) -> Tensor:
+    """Points of [0, 1] that crowd towards both ends, as the boundary layers need."""
+    return (1 - torch.linspace(0, math.pi, count, dtype=torch.float64).cos()) / 2
+
+
+def chebyshev(share: Tensor, count: int) -> Tensor:
+    """Chebyshev polynomials (..., count) on [0, 1].
+
+    By doubling, since cos(k arccos x) has no derivative at the ends.
+    """
+    rows = torch.stack([torch.ones_like(share), 2 * share - 1], -1)
+    while rows.shape[-1] < count:
+        rows = torch.cat([rows, 2 * rows[..., -1:] * rows[..., 1:] - rows[..., :-1].flip(-1)], -1)
+    return rows[..., :count]

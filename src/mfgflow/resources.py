@@ -1,0 +1,45 @@
+"""What the machine has: memory, cores and devices."""
+
+import os
+from pathlib import Path
+
+import psutil
+import torch
+
+from mfgflow.errors import InputError, suggest
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def require_memory(needed: float, task: str, remedy: str) -> None:
+    """Refuse a task whose estimate, in bytes, exceeds the machine's or its container's memory."""
+    memory = psutil.virtual_memory().total
+    for path in map(Path, _CGROUP_LIMITS):
+        if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdecimal():
+            memory = min(memory, int(limit))
+    if needed > 0.9 * memory:
+        raise InputError(
+            f"{task} needs about {needed / 1e9:,.1f} GB of memory, and this machine has "
+            f"{memory / 1e9:.1f} GB. {remedy}"
+        )
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def choose_device(name: str | torch.device) -> torch.device:
+    """auto, cpu, gpu, cuda or cuda:N. Apple's GPUs lack float64, so auto passes them over."""
+    kind, _, index = str(name).partition(":")
+    options = ("auto", "cpu", "gpu", "cuda")
+    if kind not in options or (index and not index.isdecimal()):
+        raise InputError(f"There is no device '{name}'. {suggest(kind, options)}")
+    if kind == "cpu" or (kind == "auto" and not torch.cuda.is_available()):
+        return torch.device("cpu")
+    if int(index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"A GPU ('{name}') was asked for, but PyTorch sees {torch.cuda.device_count()}. "
+            "Use cpu or auto, or install a CUDA build of torch."
+        )
+    return torch.device("cuda", int(index or 0))

@@ -1,0 +1,85 @@
+"""Solved or predicted games, at the times that were asked for."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from mfgflow.games.problem import Problem
+from mfgflow.resources import require_memory
+
+
+@dataclass
+class Results:
+    """Float64 tensors with one game on the first axis; what was not asked for is None."""
+
+    t: Tensor
+    """(times,)"""
+    states: list[str]
+    u: Tensor
+    """(games, times, d)"""
+    mu: Tensor | None = None
+    """(games, times, d)"""
+    control: Tensor | None = None
+    """(games, times, controls), as the game's `best_control` lays them out"""
+    rates: Tensor | None = None
+    """(games, times, jumps), in the order of `jumps`"""
+    exploitability: Tensor | None = None
+    """(games,)"""
+    converged: Tensor | None = None
+    """(games,), from the solver"""
+    iterations: Tensor | None = None
+    """(games,), from the solver"""
+    jumps: list[tuple[str, str]] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
+    """A name for each game, if the input gave any."""
+
+    def name(self, game: int) -> str:
+        return (self.names[game] if self.names else "") or str(game + 1)
+
+
+class Collector:
+    """Fills arrays chunk by chunk, so that no result is ever held twice."""
+
+    def __init__(self, games: int, numbers_each: int, progress: bool) -> None:
+        task = f"Holding the results of {games:,} game(s)"
+        require_memory(
+            8 * games * numbers_each, task, "Ask for fewer times or fewer games at once."
+        )
+        self.games, self.progress = games, progress
+        self.arrays: dict[str, Tensor] = {}
+
+    def chunks(self, size: int) -> Iterator[slice]:
+        with tqdm(total=self.games, unit=" games", delay=1, disable=not self.progress) as bar:
+            for start in range(0, self.games, size):
+                yield slice(start, start + size)
+                bar.update(min(size, self.games - start))
+
+    def add(self, chunk: slice, device: torch.device, **pieces: Tensor | None) -> None:
+        """Pieces are (games,), or (rows, games, times) as the solver lays them out."""
+        for name, piece in pieces.items():
+            if piece is None:
+                continue
+            piece = piece.permute(1, 2, 0) if piece.ndim == 3 else piece
+            if name not in self.arrays:
+                self.arrays[name] = piece.new_empty(self.games, *piece.shape[1:], device=device)
+            self.arrays[name][chunk] = piece
+
+
+def policy(
+    problem: Problem, u: Tensor, mu: Tensor, control: bool, rates: bool
+) -> dict[str, Tensor]:
+    """The control and the jump rates that go with u and mu, where they are asked for."""
+    pieces = {}
+    if control:
+        pieces["control"] = problem.game.best_control(u, mu)
+    if rates:
+        pieces["rates"] = problem.game.best_rates(u, mu)
+    return pieces
+
+
+def chunk_limit(numbers_each: int) -> int:
+    """The most games whose results are worth holding in one chunk."""
+    return max(1, 2**22 // numbers_each)

@@ -1,0 +1,84 @@
+"""Polynomials on one time element, scaled to [-1, 1], and the constant matrices that act on them.
+
+Matrices multiply row vectors of values at the Gauss nodes from the right.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from numpy.polynomial import legendre
+from torch import Tensor
+
+NODES = 12
+"""Gauss nodes an element. Even, so that the eigenvalues below come in conjugate pairs;
+BLAS multiplies by twelve columns twice as fast as by ten."""
+
+
+def polynomials(x: Tensor, count: int) -> Tensor:
+    """The first `count` Legendre polynomials at x: (*x.shape, count)."""
+    rows = [torch.ones_like(x), x]
+    for n in range(1, count - 1):
+        rows.append(torch.addcmul(rows[-2] * (-n / (n + 1)), x, rows[-1], value=2 - 1 / (n + 1)))
+    return torch.stack(rows, -1)
+
+
+@dataclass
+class Direction:
+    """The upwind Galerkin form of d/dt on an element of length one, forward or backward in time.
+
+    y' = g with inflow value y0 reads y D = g + y0 `inflow`. D is kept diagonalised, one of each
+    conjugate pair, so that y (D + z) = g costs two products whatever z each game has.
+    """
+
+    backward: bool
+    inflow: Tensor
+    at_inflow: Tensor
+    at_outflow: Tensor
+    eigenvalues: Tensor
+    to_modes: Tensor
+    from_modes: Tensor
+    correction: Tensor
+    """Legendre coefficients of the Radau polynomial that is 1 at inflow and 0 at outflow."""
+
+
+@dataclass
+class Element:
+    nodes: Tensor
+    weights: Tensor
+    """Quadrature weights, summing to one."""
+    to_legendre: Tensor
+    to_end: Tensor
+    """The integral from each node to the end of an element of length one."""
+    forward: Direction
+    backward: Direction
+
+
+@cache
+def element(device: torch.device) -> Element:
+    def tensor(array: np.ndarray) -> Tensor:
+        with torch.inference_mode(False):  # cached, so autograd may meet it later
+            return torch.from_numpy(np.ascontiguousarray(array)).to(device).clone()
+
+    nodes, weights = legendre.leggauss(NODES)
+    weights = weights / 2
+    to_legendre = np.linalg.inv(legendre.legvander(nodes, NODES - 1)).T
+    derivative = 2 * legendre.legval(nodes, legendre.legder(to_legendre.T))
+
+    def direction(sign: int) -> Direction:
+        at_inflow, at_outflow = legendre.legval([-sign, sign], to_legendre.T).T
+        inflow = at_inflow / weights
+        values, vectors = np.linalg.eig(sign * derivative + np.outer(at_inflow, inflow))
+        upper = values.imag > 0
+        into = vectors[:, upper]
+        to_modes = np.stack([into.real, into.imag], -1).reshape(NODES, NODES)
+        from_modes = np.linalg.inv(to_modes)
+        correction = np.zeros(NODES + 1)
+        correction[-2:] = -sign / 2, 1 / 2
+        arrays = inflow, at_inflow, at_outflow, values[upper], to_modes, from_modes, correction
+        return Direction(sign < 0, *map(tensor, arrays))
+
+    to_end = -legendre.legval(nodes, legendre.legint(to_legendre.T, lbnd=1)) / 2
+    shared = tensor(nodes), tensor(weights), tensor(to_legendre), tensor(to_end)
+    return Element(*shared, direction(1), direction(-1))

@@ -1,0 +1,97 @@
+"""Functions of time, one for each game of a batch, that answer anywhere in [0, T]."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfgflow.solver.legendre import NODES, element, polynomials
+
+_BLOCK_ENTRIES = 2**21
+
+
+@dataclass
+class Paths:
+    """Piecewise polynomials in time.
+
+    `edges` is (games, elements + 1), or (1, elements + 1) if all games share them; rows are
+    padded by repeating T. `values` holds Legendre coefficients (d, games, elements, terms), or
+    the values at the edges (d, games, elements + 1) of piecewise linear paths.
+    """
+
+    edges: Tensor
+    values: Tensor
+
+    @classmethod
+    def through(cls, edges: Tensor, y: Tensor) -> "Paths":
+        """The polynomials through values (d, games, nodes) at each element's Gauss nodes."""
+        to_legendre = torch.nn.functional.pad(element(y.device).to_legendre, (0, 1))
+        return cls(edges, y.unflatten(-1, (-1, NODES)) @ to_legendre)
+
+    def at_nodes(self) -> Tensor:
+        """Values (d, games, nodes) at each element's Gauss nodes."""
+        nodes = element(self.edges.device).nodes
+        return (self.values @ polynomials(nodes, self.values.shape[-1]).T).flatten(2)
+
+    def __getitem__(self, games: slice | Tensor) -> "Paths":
+        return Paths(rows(self.edges, games), self.values[:, games])
+
+    def at(self, t: Tensor) -> Tensor:
+        """Values (d, games, times) at t, which is (times,) or (games, times)."""
+        t = torch.atleast_2d(t.to(self.edges))
+        d, games = self.values.shape[:2]
+        shared = len(t) == len(self.edges) == 1 and self.values.ndim == 4
+        block = games if shared else max(1, _BLOCK_ENTRIES // (t.shape[1] * d * 12))
+        parts = [slice(start, start + block) for start in range(0, games, block)]
+        blocks = [self[part]._evaluate(rows(t, part)) for part in parts]
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1)
+
+    def _evaluate(self, t: Tensor) -> Tensor:
+        count = max(len(t), len(self.edges))
+        edges, t = self.edges.expand(count, -1), t.expand(count, -1).contiguous()
+        index = torch.searchsorted(edges[:, 1:-1].contiguous(), t)
+        left, right = edges.gather(1, index), edges.gather(1, index + 1)
+        share = (t - left) / (right - left)
+        d, games, elements = self.values.shape[:3]
+        if self.values.ndim == 3:
+            index = index.expand(d, games, -1)
+            return self.values.gather(2, index).lerp(self.values.gather(2, index + 1), share)
+        terms = self.values.shape[3]
+        weights = polynomials(2 * share - 1, terms)
+        index = index[..., None].expand_as(weights)
+        if count == 1 and elements * t.shape[1] * terms < _BLOCK_ENTRIES:
+            columns = index[0] * terms + torch.arange(terms, device=t.device)
+            matrix = t.new_zeros(t.shape[1], elements * terms).scatter_(1, columns, weights[0])
+            return self.values.flatten(2) @ matrix.T
+        return (self.values.gather(2, index.expand(d, games, -1, -1)) * weights).sum(-1)
+
+
+def rows(values: Tensor, games: slice | Tensor) -> Tensor:
+    """Select games from an array that has a row for each game, or one row for all."""
+    return values if len(values) == 1 else values[games]
+
+
+def merge(parts: list[tuple[Tensor, Paths]]) -> Paths:
+    """Put paths together from (positions of the games, their paths) pairs."""
+    if len(parts) == 1:
+        return parts[0][1]
+    first = parts[0][1]
+    if all(len(p.edges) == 1 and torch.equal(p.edges, first.edges) for _, p in parts):
+        order = torch.cat([positions for positions, _ in parts]).argsort()
+        return Paths(first.edges, torch.cat([p.values for _, p in parts], 1)[:, order])
+    games = sum(len(positions) for positions, _ in parts)
+    elements = max(paths.values.shape[2] for _, paths in parts)
+    edges = first.edges[:1, -1:].repeat(games, elements + 1)
+    values = first.values.new_zeros(len(first.values), games, elements, first.values.shape[3])
+    for positions, paths in parts:
+        edges[positions, : paths.edges.shape[1]] = paths.edges
+        used = paths.values.shape[2]
+        values[:, positions, :used] = paths.values
+        values[:, positions, used:, 0] = paths.values[:, :, -1].sum(-1, keepdim=True)  # y(T)
+    return Paths(edges, values)
+
+
+def as_distribution(mu: Tensor) -> Tensor:
+    """Remove the negative masses, of the size of the solver's error, that polynomials leave."""
+    mu = mu.clamp_min(0)
+    return mu / mu.sum(0)
