@@ -10,7 +10,7 @@ DATA = Path(__file__).parent / "data"
 
 def cases(name):
     content = json.loads((DATA / f"{name}.json").read_text())
-    return {case["name"]: case for case in (content["cases"] if "cases" in content else content)}
+    return {case["name"]: case for case in content}
 
 
 QUADRATIC, CYBERSECURITY = cases("quadratic"), cases("cybersecurity")

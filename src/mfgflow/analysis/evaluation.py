@@ -63,7 +63,8 @@ def evaluate(operator: Operator, sampler: Sampler, label_solver: Solver) -> Eval
     domain, t = operator.domain, scoring_times(operator.domain)
     affine = _affine_fit(operator, sampler, label_solver, t)
     u, mu, baseline, edge = Errors(), Errors(), Errors(), Errors()
-    scores, moments, shown = [], [], []
+    scores, moments = [], []
+    shown: list[Results] = []
     for block in sampler.blocks("test", Accurate()):
         assert block.mu is not None
         true_u, true_mu = (

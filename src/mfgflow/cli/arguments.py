@@ -197,7 +197,8 @@ def resolve(config: DictConfig) -> dict[str, Any]:
     try:
         with hydra_errors():
             if "hydra" in config:
-                HydraConfig.instance().cfg = OmegaConf.masked_copy(config, "hydra")
+                node: Any = OmegaConf.masked_copy(config, "hydra")
+                HydraConfig.instance().cfg = node
             own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
             return OmegaConf.to_container(own, resolve=True, throw_on_missing=True)  # type: ignore[return-value]
     finally:
@@ -206,7 +207,7 @@ def resolve(config: DictConfig) -> dict[str, Any]:
 
 def flatten(config: dict[str, Any], prefix: str = "", sections: bool = False) -> dict[str, Any]:
     """Values under dotted keys; with `sections`, the groups of values too."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in config.items():
         if isinstance(value, dict):
             flat |= flatten(value, f"{prefix}{key}.", sections)

@@ -154,9 +154,9 @@ def _try_out(recipe: Recipe) -> None:
         optimizer = recipe.optimizer([weight])
         group = "loss"
         recipe.loss(weight, torch.zeros(1)).backward()
-        group = "optimizer"
-        optimizer.step()
         group = "scheduler"
-        recipe.scheduler(optimizer, 100).step()
+        scheduler = recipe.scheduler(optimizer, 100)
+        optimizer.step()
+        scheduler.step()
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"In {group}: {str(error).splitlines()[0]}") from None

@@ -48,7 +48,7 @@ def explain(error: BaseException) -> str | None:
     if isinstance(error, MfgflowError):
         return " ".join(str(error).split())
     if isinstance(error, OSError) and error.strerror and error.filename:
-        return f"{error.filename}: {error.strerror}. Check the path, its permissions and the free space."
+        return f"{error.filename}: {error.strerror}. Check the path and the free space."
     return None
 
 

@@ -87,8 +87,9 @@ class Sampler:
                 failed += (torch.nonzero(~good)[:, 0] + start + 1).tolist()
                 if len(failed) > self.settings.max_unconverged * total:
                     raise ConvergenceError(
-                        f"{len(failed)} of the first {start + len(good)} {stream} games did not converge "
-                        f"({abridge(failed)}), more than data.max_unconverged allows. {solver.advice()}"
+                        f"{len(failed)} of the first {start + len(good)} {stream} games did not "
+                        f"converge ({abridge(failed)}), more than data.max_unconverged allows. "
+                        + solver.advice()
                     )
                 bar.update(len(good))
                 if good.any():
@@ -96,7 +97,8 @@ class Sampler:
                     yield Block(parameters[good], Paths(entry["edges"], entry["u"])[good], mu, rng)
         if len(failed) > self.unconverged.get(stream, 0):
             warn(
-                f"{len(failed)} of {total} {stream} games did not converge and are left out: {abridge(failed)}."
+                f"{len(failed)} of {total} {stream} games did not converge and are left out: "
+                f"{abridge(failed)}."
             )
         self.unconverged[stream] = max(len(failed), self.unconverged.get(stream, 0))
 

@@ -133,8 +133,8 @@ def _body(
             cells = cells[1:]
         if len(cells) > len(header):
             raise InputError(
-                f"{path}, line {line} has {len(cells)} cells under {len(header)} headings. If commas "
-                "are both the separator and the decimal mark, save it with semicolons."
+                f"{path}, line {line} has {len(cells)} cells under {len(header)} headings. If "
+                "commas are both the separator and the decimal mark, save it with semicolons."
             )
         yield line, cells + [""] * (len(header) - len(cells))
 

@@ -1,4 +1,4 @@
-"""The folder of a sweep: a run folder for each job, and a record of every job that was asked for."""
+"""The folder of a sweep: a run folder for each job, and a record of every job asked for."""
 
 from dataclasses import asdict, dataclass
 from pathlib import Path

@@ -96,8 +96,8 @@ def _part(saved: dict[str, Any], given: Any, role: str, varied: set[str]) -> Any
     for key, value in saved["fields"].items():
         if key not in varied and fields.get(key) != value:
             raise InputError(
-                f"The operator was trained with {key} = {value!r:.60}, not {fields.get(key)!r:.60}. "
-                "Pass the class itself to use the saved constants."
+                f"The operator was trained with {key} = {value!r:.60}, not "
+                f"{fields.get(key)!r:.60}. Pass the class itself to use the saved constants."
             )
     return given
 

@@ -20,7 +20,7 @@ def read_edges(file: str | Path) -> list[tuple[str, str]]:
     text = tables.read_text(path)
     rows = max((_rows(path, text, separator) for separator in tables.SEPARATORS), key=_score)
     columns, body = _find_header(path, rows)
-    edges = []
+    edges: list[tuple[str, str]] = []
     for line, cells in body:
         width = max(columns) + 1
         if len(cells) == width + 1 and cells[0] == str(len(edges) + 1) and body is not rows:

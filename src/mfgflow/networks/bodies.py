@@ -54,7 +54,7 @@ def residual(
     dropout: float,
     bottleneck: float,
 ) -> nn.Sequential:
-    """A skip around every hidden layer. All but the first and last are `bottleneck` times as wide."""
+    """A skip around every hidden layer. The inner ones are `bottleneck` times as wide."""
     _check(inputs, outputs, width, depth, activation)
     require_number("dropout", dropout, at_least=0, below=1)
     require_number("bottleneck", bottleneck, above=0, at_most=1)
@@ -66,7 +66,7 @@ def residual(
 
 @torch.no_grad()
 def weight_norm(body: nn.Module) -> float | None:
-    """K = |A_L| prod max(|(A_j, b_j)|, 1) in the largest absolute row sum, for plain ReLU stacks."""
+    """K = |A_L| prod max(|(A_j, b_j)|, 1) by largest absolute row sums, for plain ReLU stacks."""
     if not all(isinstance(layer, nn.Linear | nn.ReLU) for layer in body.children()):
         return None
     *hidden, last = (layer for layer in body.children() if isinstance(layer, nn.Linear))

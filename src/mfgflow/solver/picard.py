@@ -90,7 +90,8 @@ class Solver(ABC):
             remedy = "try solver.update=constant solver.damping=0.95"
         else:
             remedy = "try solver.update=auto solver.damping=0, or a larger solver.damping"
-        return f"Raise solver.max_iterations (now {self.max_iterations}) or solver.tolerance, or {remedy}."
+        limit = f"solver.max_iterations (now {self.max_iterations})"
+        return f"Raise {limit} or solver.tolerance, or {remedy}."
 
     def iterate(
         self,

@@ -102,7 +102,7 @@ class FlowMapModule(lightning.LightningModule):
 
     def _minibatch_epoch(self, inputs: Tensor, targets: Tensor, epoch: int) -> Tensor:
         optimizer = self.trainer.optimizers[0]
-        scheduler = self.trainer.lr_scheduler_configs[0].scheduler
+        scheduler: Any = self.trainer.lr_scheduler_configs[0].scheduler
         weights, clip = optimizer.param_groups[0]["params"], self.settings.gradient_clip_val
         rng = np.random.default_rng([self.seed, epoch])
         order = torch.from_numpy(rng.permutation(len(inputs))).to(self.device)

@@ -1,0 +1,123 @@
+"""The figures of a sweep's report. Each is None where the sweep has nothing to show in it."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from mfgflow.analysis.canvas import canvas, literal
+from mfgflow.analysis.sweep import Setting, Sweep
+from mfgflow.operator import load
+
+WIDTH, DEPTH, GAMES = "network.width", "network.depth", "data.n_samples"
+ERROR, NORM = "test/rmse_u", "network/weight_norm"
+
+
+def loss_curves(sweep: Sweep) -> Figure | None:
+    settings = [setting for setting in sweep.settings if setting.runs]
+    if not settings:
+        return None
+    figure, axes = canvas(1, 2, width=4.8)
+    for number, setting in enumerate(settings):
+        histories = [run.history() for run in setting.runs]
+        colour = f"C{number % 10}"
+        for ax, key in zip(axes[0], ("train/loss", "val/loss"), strict=True):
+            losses: dict[float, list[float]] = {}
+            for row in (row for history in histories for row in history if key in row):
+                losses.setdefault(row["epoch"], []).append(np.log10(max(row[key], 1e-34)))
+            epochs = sorted(losses)
+            mean, spread = (np.array([f(losses[e]) for e in epochs]) for f in (np.mean, np.std))
+            style = ("-", "--", ":")[number // 10 % 3]
+            ax.semilogy(
+                epochs, 10**mean, color=colour, ls=style, lw=1, label=literal(setting.label, 60)
+            )
+            ax.fill_between(
+                epochs, 10 ** (mean - spread), 10 ** (mean + spread), color=colour, alpha=0.2, lw=0
+            )
+    for ax, label in zip(axes[0], ("training loss", "held-out loss"), strict=True):
+        ax.set(xlabel="epoch", ylabel=label)
+    axes[0, 1].legend(
+        loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, ncols=1 + len(settings) // 16
+    )
+    return figure
+
+
+def heat_map(sweep: Sweep) -> Figure | None:
+    if not {WIDTH, DEPTH} <= set(sweep.keys) or not (slices := sweep.slices(WIDTH, DEPTH)):
+        return None
+    widths, depths = (_numbers(sweep.settings, key) for key in (WIDTH, DEPTH))
+    figure, axes = canvas(len(slices), 1, width=5)
+    for ax, (title, settings) in zip(axes[:, 0], slices.items(), strict=True):
+        table = np.full((len(depths), len(widths)), np.nan)
+        for setting in settings:
+            cell = depths.index(setting.values[DEPTH]), widths.index(setting.values[WIDTH])
+            table[cell] = (setting.statistics(ERROR) or [np.nan])[0]
+        image = ax.imshow(table, norm=LogNorm(), origin="lower", aspect="auto", cmap="viridis_r")
+        box = {"facecolor": "white", "alpha": 0.8, "lw": 0}
+        for (row, column), value in np.ndenumerate(table):
+            text = "missing" if np.isnan(value) else f"{value:.2e}"
+            ax.text(column, row, text, ha="center", va="center", bbox=box, fontsize=8)
+        ax.set_xticks(range(len(widths)), widths)
+        ax.set_yticks(range(len(depths)), depths)
+        ax.set(xlabel="width", ylabel="depth", title=literal(title, 60))
+        ax.grid(False)
+        figure.colorbar(image, ax=ax, label="test RMSE in u")
+    return figure
+
+
+def error_against_games(sweep: Sweep) -> Figure | None:
+    if not (lines := _lines(sweep, GAMES, ERROR)):
+        return None
+    figure, axes = canvas(1, 1, width=6)
+    ax = axes[0, 0]
+    for number, (label, settings, games, mean, spread) in enumerate(lines):
+        colour = f"C{number % 10}"
+        _points(ax, games, mean, spread, colour, label or "measured", line="")
+        if len(games) > 1:
+            slope, level = np.polyfit(np.log(games), np.log(mean), 1)
+            ax.plot(
+                games, np.exp(level) * games**slope, color=colour, label=f"fitted slope {slope:.2f}"
+            )
+            domain = load(settings[0].runs[0].path).domain
+            theory = -0.5 / (domain.size + 4)  # the RMSE is the root of the excess risk
+            bound = mean[0] * (games / games[0]) ** theory
+            ax.plot(games, bound, ":", color=colour, label=f"theory's slope {theory:.3f}")
+    ax.set(xlabel="games (training and validation)", ylabel="test RMSE in u")
+    ax.legend(fontsize=8)
+    return figure
+
+
+def norm_against_width(sweep: Sweep) -> Figure | None:
+    if not (lines := _lines(sweep, WIDTH, NORM)):
+        return None
+    figure, axes = canvas(1, 1, width=5)
+    for number, (label, _, widths, mean, spread) in enumerate(lines):
+        _points(axes[0, 0], widths, mean, spread, f"C{number % 10}", label or "measured", line="-")
+    axes[0, 0].set(xlabel="width", ylabel="weight norm K")
+    axes[0, 0].legend(fontsize=8)
+    return figure
+
+
+def _numbers(settings: list[Setting], key: str) -> list[float]:
+    return sorted({s.values[key] for s in settings if isinstance(s.values[key], int | float)})
+
+
+def _lines(sweep: Sweep, key: str, metric: str) -> list[Any]:
+    """(label, settings, x, mean, deviation) for each slice of the sweep along `key`."""
+    lines = []
+    for label, settings in sweep.slices(key).items() if key in sweep.keys else ():
+        numeric = [s for s in settings if isinstance(s.values[key], int | float)]
+        points = sorted((s.values[key], *found) for s in numeric if (found := s.statistics(metric)))
+        if points:
+            lines.append((label, settings, *np.array(points).T))
+    return lines
+
+
+def _points(ax: Any, x: Any, mean: Any, spread: Any, colour: str, label: str, line: str) -> None:
+    spread = np.nan_to_num(spread)
+    bars = [np.minimum(spread, 0.9 * mean), spread]
+    ax.errorbar(x, mean, bars, fmt="o" + line, color=colour, capsize=3, label=literal(label, 60))
+    ax.set(xscale="log", yscale="log")
+    ax.set_xticks(x, [f"{value:g}" for value in x])
+    ax.set_xticks([], minor=True)
