@@ -49,17 +49,24 @@ def parser_for(name: str, description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def configure(name: str, description: str | None) -> dict[str, Any]:
-    """The resolved config of a command that needs no folder of its own."""
+def configure(name: str, description: str | None, plain: Sequence[str] = ()) -> dict[str, Any]:
+    """The resolved config of a command that needs no folder of its own.
+
+    `plain` names settings that Hydra would take for the training group of the same name.
+    """
     arguments = parser_for(name, description).parse_intermixed_args()
-    for override in parse(arguments.overrides):
+    overrides = parse(arguments.overrides)
+    for override in overrides:
         if override.is_sweep_override():
             raise InputError(
                 f"'{override.input_line}' lists several values. Write a vector in brackets, as in "
                 f"eta=[0.5,0.5], and quote a path: {_quoted(str(override.input_line))}"
             )
     with Composer(name, arguments.config_dir) as compose:
-        config = resolve(compose(arguments.overrides))
+        config = resolve(
+            compose([str(o.input_line) for o in overrides if o.key_or_group not in plain])
+        )
+    config |= {o.key_or_group: o.value() for o in overrides if o.key_or_group in plain}
     if arguments.cfg:
         print(yaml.safe_dump(config, sort_keys=False), end="")
         sys.exit(0)

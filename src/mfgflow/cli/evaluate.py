@@ -17,7 +17,7 @@ from mfgflow.storage import require_writable, write_json
 
 @command()
 def main() -> None:
-    config = configure("evaluate", __doc__)
+    config = configure("evaluate", __doc__, plain=["terminal_cost"])
     from mfgflow.analysis.evaluation import evaluate
     from mfgflow.analysis.figures import save_run_figures
     from mfgflow.cli.building import build, build_data

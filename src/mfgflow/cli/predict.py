@@ -20,7 +20,7 @@ from mfgflow.errors import require_flag, warn
 
 @command()
 def main() -> None:
-    config = configure("predict", __doc__)
+    config = configure("predict", __doc__, plain=["terminal_cost"])
     from mfgflow.cli.query import Query
     from mfgflow.cli.trained import open_operator
 

@@ -12,7 +12,7 @@ from mfgflow.errors import InputError
 
 @command()
 def main() -> None:
-    config = configure("report", __doc__)
+    config = configure("report", __doc__, plain=["sweep"])
     if config["sweep"] is None:
         raise InputError("Name a sweep's folder, as in sweep=multirun_outputs/my_sweep.")
     from mfgflow.analysis.report import write_report
