@@ -112,6 +112,7 @@ class Operator:
             "family": self.description,
             "weights_sha256": storage.digest(weights),
         }
+        content["sha256"] = storage.digest(content)
         storage.write_file(Path(folder) / _WEIGHTS, weights)
         storage.write_json(Path(folder) / _DESCRIPTION, content)
 
@@ -153,6 +154,8 @@ def load(
         raise InputError(f"There is no run or operator at {path}. Check the path.")
     content = storage.read_json(file, remedy)
     storage.require_version(file, content.get("format_version"), FORMAT_VERSION)
+    if content.pop("sha256", None) != storage.digest(content):
+        raise InputError(f"{file} is damaged or was edited. {remedy}")
     weights = (folder / _WEIGHTS).read_bytes() if (folder / _WEIGHTS).is_file() else b""
     if storage.digest(weights) != content.get("weights_sha256"):
         raise InputError(f"{folder / _WEIGHTS} is damaged or missing. {remedy}")

@@ -1,0 +1,62 @@
+import ast
+import subprocess
+import sys
+
+from commands import ROOT
+
+import mfgflow
+
+LAYERS = [
+    "errors",
+    "storage",
+    "resources",
+    "tables",
+    "games",
+    "solver",
+    "networks",
+    "results",
+    "players",
+    "solving",
+    "operator",
+    "files",
+    "data",
+    "analysis",
+    "training",
+    "cli",
+]
+"""A module imports only from its own layer and from those before it."""
+FIRST_USER = {
+    "lightning": "data",
+    "matplotlib": "analysis",
+    "wandb": "training",
+    "hydra": "cli",
+    "omegaconf": "cli",
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, path
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_point_one_way():
+    package = ROOT / "src" / "mfgflow"
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        own = LAYERS.index(path.relative_to(package).parts[0].removesuffix(".py"))
+        for top, *rest in imports(path):
+            needed = rest[0] if top == "mfgflow" else FIRST_USER.get(top, LAYERS[0])
+            assert LAYERS.index(needed) <= own, f"{path} imports {top} {rest}"
+
+
+def test_the_public_names_need_no_framework():
+    code = "import sys; from mfgflow import *; print({'hydra', 'lightning', 'wandb'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_the_public_names_are_documented():
+    page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    assert [name for name in mfgflow.__all__ if f"`{name}" not in page] == []

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+import torch
+
+import mfgflow
+from mfgflow.games import Cybersecurity, Family, Infection, LinearCongestion, Quadratic
+from mfgflow.games.description import describe
+from mfgflow.networks import KINDS, MLP, Equivariant, ResNet, linear
+from mfgflow.training.quasi_newton import BFGS
+
+FAMILY = Family(Quadratic(d=4), LinearCongestion(), {"b": [2, 6]})
+
+
+def prepared(kind):
+    torch.manual_seed(0)
+    network = KINDS[kind](FAMILY.domain)
+    parameters = FAMILY.draw(np.random.default_rng(0), 60)
+    eta, kappa, b = FAMILY.domain.split(parameters)
+    t = FAMILY.domain.times(11) if network.label_times() is None else network.label_times()
+    u = mfgflow.solve(FAMILY.game, FAMILY.terminal_cost, eta, kappa, constants={"b": b}, times=t).u
+    network.prepare(parameters, t, u)
+    return network, parameters, t, u
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_cores_loss_is_the_error_in_u_and_reaches_every_weight(kind):
+    network, parameters, t, u = prepared(kind)
+    inputs, targets = network.encode(parameters, t, u)
+    loss = torch.nn.functional.mse_loss(network.core(inputs), targets)
+    loss.backward()
+    assert all(weight.grad.abs().max() > 0 for weight in network.parameters())
+    error = (network(parameters, t) - u).square().mean()
+    assert (loss * network.unit**2).item() == pytest.approx(error.item(), rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_saved_network_predicts_the_same(kind, tmp_path):
+    operator = mfgflow.Operator(prepared(kind)[0], describe(FAMILY))
+    operator.save(tmp_path)
+    query = {
+        "eta": [0.1, 0.2, 0.3, 0.4],
+        "kappa": [0, 1, 0.5, 0.2],
+        "constants": {"b": 3},
+        "times": [0, 0.123, 1],
+    }
+    assert torch.equal(mfgflow.load(tmp_path).u(**query), operator.u(**query))
+
+
+def test_shared_weights_commute_with_relabelling():
+    network, parameters, t, _ = prepared("equivariant")
+    order = [2, 0, 3, 1]
+    relabelled = parameters[:, [*order, *(4 + x for x in order), 8]]
+    assert (network(relabelled, t) - network(parameters, t)[..., order]).abs().max() < 1e-8
+
+
+def test_shared_weights_are_refused_without_symmetry():
+    with pytest.raises(mfgflow.InputError, match="Cybersecurity does not treat all states alike"):
+        Equivariant(Family(Cybersecurity(), Infection()).domain)
+
+
+def test_weight_norm_by_hand():
+    network = MLP(FAMILY.domain, width=2, depth=2)
+    for layer, value in zip(network.core[::2], (-0.5, 0.1, 3.0), strict=True):
+        torch.nn.init.constant_(layer.weight, value)
+        torch.nn.init.constant_(layer.bias, value)
+    assert network.weight_norm() == pytest.approx(6 * (11 * 0.5) * 1)
+    assert ResNet(FAMILY.domain).weight_norm() is None
+
+
+def test_chebyshev_polynomials_match_numpy():
+    x = torch.linspace(0, 1, 7, dtype=torch.float64)
+    assert np.allclose(
+        linear.chebyshev(x, 70), np.polynomial.chebyshev.chebvander(2 * x.numpy() - 1, 69)
+    )
+
+
+def test_bfgs_finds_the_minimum_of_rosenbrocks_function():
+    x = torch.nn.Parameter(torch.zeros(10, dtype=torch.float64))
+    optimizer = BFGS([x], iterations=50)
+
+    def closure():
+        x.grad = None
+        loss = (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+        loss.backward()
+        return loss.detach()
+
+    for _ in range(4):
+        optimizer.step(closure)
+    assert (x - 1).abs().max() < 1e-8

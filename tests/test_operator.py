@@ -1,0 +1,115 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from commands import metrics
+from reference import DATA, QUADRATIC, errors
+
+import mfgflow
+from mfgflow import InputError
+
+GAME = {"eta": [0.2, 0.3, 0.5], "kappa": [0.1, 0.5, 0.9]}
+
+
+def test_predictions_match_the_reference_and_the_solver(trained):
+    case, operator = QUADRATIC["d3"], mfgflow.load(trained)
+    asked = {"times": case["t"], "rates": True, "control": True, "exploitability": True}
+    results = operator.predict(case["eta"], case["kappa"], **asked)
+    assert max(errors(results, case)) < 3e-5
+    true = mfgflow.solve(
+        operator.family.game, operator.family.terminal_cost, case["eta"], case["kappa"], **asked
+    )
+    assert (results.rates - true.rates).abs().max() < 1e-5
+    assert torch.equal(results.control, results.rates)
+    assert 0 <= results.exploitability < 1e-9
+
+
+@pytest.mark.parametrize("field", ["u", "mu"])
+def test_gradients_match_the_solvers_differences(trained, field):
+    operator = mfgflow.load(trained)
+    point = torch.tensor([*GAME["eta"], *GAME["kappa"], 0.0, 0.3, 0.9], dtype=torch.float64)
+    move = torch.tensor([1, -0.5, -0.5, 0.3, -1, 0.5, 0, 1, -1], dtype=torch.float64)
+
+    def total(solve, x):
+        values = getattr(solve(x[:3], x[3:6], times=x[6:]), field)
+        return (values * torch.tensor([1.0, -2, 0.5])).sum()
+
+    def exact(*game, **options):
+        return mfgflow.solve(operator.family.game, operator.family.terminal_cost, *game, **options)
+
+    (gradient,) = torch.autograd.grad(total(operator.predict, point.requires_grad_()), point)
+    for part in (slice(0, 3), slice(3, 6), slice(6, 9)):
+        step = torch.zeros_like(move)
+        step[part] = 1e-3 * move[part]
+        difference = (total(exact, point + step) - total(exact, point - step)) / 2
+        assert (gradient @ step).item() == pytest.approx(difference.item(), rel=2e-3)
+
+
+def test_leaving_the_box_warns(trained):
+    with pytest.warns(mfgflow.MfgflowWarning, match=r"kappa in \[0, 1\]\): game 2"):
+        mfgflow.load(trained).u(GAME["eta"], [[0, 0, 1], [0, 0, 1.5]])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"eta": [0.5, 0.5]}, "eta needs 3 number"),
+        ({"eta": [0.5, 0.5, 0.5]}, "sums to 1.5"),
+        ({"eta": [1.5, -0.5, 0]}, "negative"),
+        ({"kappa": [0, np.nan, 0]}, "not finite"),
+        ({"kappa": None}, "kappa is missing"),
+        ({"eta": [[1, 0, 0]] * 2, "kappa": [[0, 0, 0]] * 3}, "disagree on the number of games"),
+        ({"times": [0, 2.0]}, "from 0 to T"),
+        ({"constants": {"b": 3}}, "not a varied constant"),
+    ],
+)
+def test_wrong_games_are_refused(trained, change, message):
+    with pytest.raises(InputError, match=message):
+        mfgflow.load(trained).predict(**GAME | change)
+
+
+@pytest.mark.parametrize(
+    ("file", "damage", "message"),
+    [
+        ("weights.safetensors", lambda b: b[:-4] + b"1234", "weights.safetensors is damaged"),
+        ("operator.json", lambda b: b[:50], "operator.json is damaged"),
+        (
+            "operator.json",
+            lambda b: b.replace(b'"equivariant"', b'"os.system"'),
+            "operator.json is damaged",
+        ),
+        ("operator.json", lambda b: b.replace(b'"b": 4', b'"b": 5'), "operator.json is damaged"),
+        (
+            "operator.json",
+            lambda b: b.replace(b'"format_version": 1', b'"format_version": 2'),
+            "Upgrade mfgflow",
+        ),
+    ],
+)
+def test_damaged_and_newer_operators_are_refused(trained, tmp_path, file, damage, message):
+    shutil.copytree(trained / "operator", tmp_path / "operator")
+    path = tmp_path / "operator" / file
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(InputError, match=message):
+        mfgflow.load(tmp_path)
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in (DATA / "format_1").glob("*/")))
+def test_stored_operators_give_the_same_predictions(name):
+    """These folders are never written again: every later release must open them as they are."""
+    expected = json.loads((DATA / "format_1" / "predictions.json").read_text())[name]
+    results = mfgflow.load(DATA / "format_1" / name).predict(**expected["query"])
+    assert max(errors(results, expected)) < 1e-6
+
+
+def test_a_stored_run_evaluates_and_resumes_after_a_move(cli, tmp_path):
+    shutil.copytree(DATA / "format_1" / "run", tmp_path / "moved")
+    stored = metrics("moved")["test/rmse_u"]
+    cli("evaluate", "run=moved", "output=again")
+    again = json.loads((tmp_path / "again" / "evaluation.json").read_text())
+    assert again["test/rmse_u"] == pytest.approx(stored, rel=1e-3)
+    (tmp_path / "moved" / "metrics.json").unlink()
+    assert "Resuming" in cli("train", "resume=moved").out
+    assert metrics("moved")["test/rmse_u"] == pytest.approx(stored, rel=1e-3)

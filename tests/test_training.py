@@ -1,0 +1,186 @@
+import itertools
+
+import pytest
+import torch
+import yaml
+from commands import ROOT, SMALL, metrics, numbers, run
+
+import mfgflow
+from mfgflow.cli.arguments import Composer, resolve
+from mfgflow.cli.building import build_plan
+from mfgflow.files.run_folder import RunFolder
+
+
+def options(group):
+    return sorted(path.stem for path in (ROOT / "conf" / group).glob("*.yaml"))
+
+
+def compose(*overrides):
+    with Composer("train", None) as composer:
+        return resolve(composer(overrides))
+
+
+def test_a_run_folder_is_complete_and_beats_the_affine_fit(trained):
+    result = metrics(trained)
+    assert result["test/rmse_u"] < 1e-5 and 1e-3 < result["baseline/affine_rmse_u"] < 1.6e-3
+    assert result["test/rmse_u"] < result["test/max_u"] < 2e-4
+    assert result["test/edge_max_u"] < 5e-4 and result["test/rmse_mu"] < 1e-6
+    assert result["test/paper_loss_entries"] == pytest.approx(3 * result["test/paper_loss_samples"])
+    assert {"test/exploitability", "time/sample_s", "time/train_s"} <= result.keys()
+    assert {path.stem for path in (trained / "figures").iterdir()} == {
+        "trajectories",
+        "errors",
+        "losses",
+    }
+    assert yaml.safe_load((trained / "config.yaml").read_text())["data"]["seed"] == 0
+    assert (
+        torch.load(trained / "checkpoints" / "last.ckpt", weights_only=True)["history"][-1]["epoch"]
+        == 30
+    )
+
+
+def test_any_combination_of_groups_builds():
+    groups = ("network", "optimizer", "loss", "scheduler")
+    sections = {g: [compose(f"{g}={option}")[g] for option in options(g)] for g in groups}
+    base = compose()
+    for chosen in itertools.product(*sections.values()):
+        plan = build_plan(base | dict(zip(groups, chosen, strict=True)), progress=False)
+        assert plan.network.arguments["width"] == chosen[0]["width"]
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "network=mlp optimizer=sgd scheduler=constant data.labels=trajectory trainer.gradient_clip_val=1",
+        "network=resnet optimizer=adamw loss=smooth_l1 scheduler=one_cycle +vary.b=[2,6]",
+        "network=fixed_grid network.body=resnet solver=euler solver.steps=20 terminal_cost=zero",
+        "model=cybersecurity +vary.k_I=[0.3,1]",
+        "model=epidemic network=mlp",
+        "model=graph optimizer=adam",
+        "terminal_cost=zero model.d=12",
+    ],
+)
+def test_recipes_learn(cli, overrides):
+    cli("train", *SMALL, *overrides.split(), "trainer.max_epochs=12", "hydra.run.dir=run")
+    history = RunFolder("run").history()
+    assert len(history) == 12 and history[-1]["train/loss"] < history[0]["train/loss"]
+
+
+@pytest.mark.parametrize(
+    ("name", "row"),
+    {
+        "cybersecurity": (4, 2000, 2000, 64, 8e-4, "Adam", "MSELoss", "MLP", 100),
+        "cybersecurity_fixed": (4, 2000, 1000, 64, 8e-4, "Adam", "MSELoss", "FixedGrid", 50),
+        **{
+            f"quadratic_d{d}": (d, 4000, 2000, 64, 8e-4, "AdamW", "SmoothL1Loss", "MLP", 100)
+            for d in (3, 4, 5)
+        },
+        "quadratic_d10": (10, 10000, 500, 128, 1e-4, "AdamW", "SmoothL1Loss", "MLP", 100),
+        "quadratic_d10_resnet": (10, 10000, 500, 128, 1e-4, "AdamW", "SmoothL1Loss", "ResNet", 100),
+        **{
+            f"quadratic_d{d}_fixed": (d, n, 1000, 64, 8e-4, "Adam", "MSELoss", "FixedGrid", 100)
+            for d, n in ((3, 4000), (4, 4000), (5, 4000), (10, 10000), (20, 20000))
+        },
+    }.items(),
+)
+def test_the_presets_hold_the_papers_table(name, row):
+    plan = build_plan(compose(f"experiment=paper/{name}"), progress=False)
+    data, network = plan.sampler.settings, plan.network
+    optimizer = plan.recipe.optimizer(network.parameters())
+    classes = (type(part).__name__ for part in (optimizer, plan.recipe.loss, network))
+    sizes = network.domain.d, data.n_samples, plan.trainer.max_epochs, network.arguments["width"]
+    assert (*sizes, optimizer.defaults["lr"], *classes, plan.solver.steps) == row
+    assert (data.batch_size, data.points, data.edge_share, data.times) == (64, 1, 0, row[-1] + 1)
+    assert network.arguments["depth"] == 4 and not network.arguments["standardize"]
+    assert network.arguments.get("steps", row[-1]) == row[-1] and plan.recipe.finish is None
+
+
+def test_each_model_brings_its_terminal_cost():
+    assert compose("experiment=tuned/cybersecurity")["terminal_cost"]["high"] == 10
+    assert compose("model=cybersecurity", "terminal_cost=zero")["terminal_cost"][
+        "_target_"
+    ].endswith("Zero")
+
+
+def test_the_seed_decides_the_numbers_and_networks_share_their_games(cli, tmp_path):
+    for name, seed, network in (
+        ("a", 0, "resnet"),
+        ("b", 0, "resnet"),
+        ("c", 1, "resnet"),
+        ("d", 0, "basis"),
+    ):
+        dropout = ["network.dropout=0.1"] * (network == "resnet")
+        cli(
+            "train",
+            *SMALL,
+            f"seed={seed}",
+            f"network={network}",
+            *dropout,
+            "data.cache_dir=cache",
+            f"hydra.run.dir={name}",
+        )
+    assert numbers("a") == numbers("b") != numbers("c")
+    assert [metrics(name)["data/solved"] for name in "abcd"] == [40, 0, 40, 0]
+
+
+def test_the_cosine_spans_the_run(cli):
+    cli("train", *SMALL, "optimizer=adam", "optimizer.lr=0.01", "hydra.run.dir=run")
+    rates = [row["lr"] for row in RunFolder("run").history()]
+    assert rates == pytest.approx([0.01, 0.0085355, 0.005, 0.0014645], rel=1e-4)
+
+
+def test_early_stopping_keeps_the_best_weights(cli):
+    recipe = [*SMALL, "network=mlp", "optimizer=adam", "optimizer.lr=0.02", "scheduler=constant"]
+    cli(
+        "train",
+        *recipe,
+        "trainer.max_epochs=300",
+        "trainer.early_stopping=3",
+        "hydra.run.dir=stopped",
+    )
+    history = RunFolder("stopped").history()
+    best = int(min(history, key=lambda row: row["val/loss"])["epoch"])
+    assert len(history) == best + 3 < 300
+    cli("train", *recipe, f"trainer.max_epochs={best}", "hydra.run.dir=exact")
+    assert metrics("stopped")["test/rmse_u"] == metrics("exact")["test/rmse_u"]
+
+
+def test_a_non_finite_loss_fails_the_run(cli, tmp_path):
+    result = cli(
+        "train",
+        *SMALL,
+        "network=mlp",
+        "optimizer=sgd",
+        "optimizer.lr=1e12",
+        "hydra.run.dir=run",
+        code=1,
+    )
+    assert "non-finite" in result.err and "Traceback" not in result.err
+    assert not (tmp_path / "run" / "metrics.json").exists()
+    assert "Traceback" in (tmp_path / "run" / "train.log").read_text()
+
+
+def test_runs_get_folders_of_their_own_and_are_never_overwritten(cli, tmp_path):
+    for _ in range(2):
+        cli("train", *SMALL)
+    first, _ = (tmp_path / "outputs").iterdir()
+    before = {path: path.read_bytes() for path in first.rglob("*") if path.is_file()}
+    assert "finished run" in cli("train", *SMALL, f"hydra.run.dir={first}", code=1).err
+    assert (
+        "differs in its settings"
+        in cli("train", *SMALL, "seed=1", f"hydra.run.dir={first}", code=1).err
+    )
+    assert "finished already" in cli("train", f"resume={first}").out
+    assert before == {path: path.read_bytes() for path in first.rglob("*") if path.is_file()}
+
+
+def test_two_ddp_processes_follow_one(cli, tmp_path):
+    recipe = [*SMALL, "data.n_samples=41", "data.batch_size=16", "optimizer.finish.iterations=2"]
+    done = run("train", *recipe, "trainer=ddp", "data.cache_dir=cache", cwd=tmp_path)
+    (folder,) = (tmp_path / "outputs").iterdir()
+    cli("train", *recipe, "hydra.run.dir=one")
+    for key in ("train/loss", "val/loss", "test/rmse_u"):
+        assert metrics(folder)[key] == pytest.approx(metrics("one")[key], rel=1e-3)
+    assert metrics(folder)["data/solved"] == 41
+    assert done.stdout.count("test/rmse_u") == 1 and "Warning" not in done.stderr
+    assert mfgflow.load(folder).u([1, 0, 0], [0, 0, 0]).isfinite().all()
