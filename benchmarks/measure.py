@@ -1,0 +1,89 @@
+"""What the benchmarks share: clocks, random games, training runs and tables."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfgflow.analysis.report import markdown_table
+from mfgflow.cli.arguments import path_override
+from mfgflow.games import Family
+
+FIGURES = Path(__file__).resolve().parents[1] / "docs" / "figures"
+
+
+def timed(
+    work: Callable[..., Any], *arguments: Any, repeats: int = 3, **options: Any
+) -> tuple[float, Any]:
+    """The best of several times, and the result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work(*arguments, **options)
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def draw(family: Family, count: int) -> tuple[np.ndarray, np.ndarray]:
+    eta, kappa, _ = family.domain.split(family.draw(np.random.default_rng(12345), count))
+    return eta.numpy(), kappa.numpy()
+
+
+def command(name: str, *arguments: str) -> tuple[float, float]:
+    """Run a command; return its seconds and its peak memory in GB."""
+    start = time.perf_counter()
+    line = [sys.executable, "-m", f"mfgflow.cli.{name}", *arguments]
+    with tempfile.TemporaryFile("w+") as output:
+        process = subprocess.Popen(line, stdout=output, stderr=output)
+        _, status, usage = os.wait4(process.pid, 0)
+        output.seek(0)
+        if status:
+            sys.exit(output.read())
+    return time.perf_counter() - start, usage.ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    ) / 1e9
+
+
+def train(overrides: str, keep: Path | None = None) -> dict[str, float]:
+    """The metrics of a run with an empty cache, with `seconds` for its labels and its training."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = keep or Path(scratch) / "run"
+        places = (
+            path_override("hydra.run.dir", folder),
+            path_override("data.cache_dir", Path(scratch) / "cache"),
+        )
+        wall, peak = command("train", "logger=csv", *overrides.split(), *places)
+        metrics = json.loads((folder / "metrics.json").read_text())
+    return metrics | {
+        "seconds": metrics["time/sample_s"] + metrics["time/train_s"],
+        "wall": wall,
+        "peak": peak,
+    }
+
+
+def show(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    def cell(value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        if isinstance(value, int) or abs(value) >= 100:
+            return f"{value:,.0f}"
+        return f"{value:.3g}" if abs(value) >= 0.01 else f"{value:.1e}"
+
+    table = markdown_table(header, [[cell(value) for value in row] for row in rows])
+    print(f"{title}\n\n{table}\n", flush=True)
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names, or all."""
+    known = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - known.keys():
+        sys.exit(f"There is no part {unknown.pop()}. Choose from: {', '.join(known)}.")
+    for name in sys.argv[1:] or known:
+        known[name]()

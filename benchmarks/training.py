@@ -1,0 +1,176 @@
+"""Training's accuracy and cost: python benchmarks/training.py [targets] [ingredients] ..."""
+
+import tempfile
+
+import plain_loop
+from measure import FIGURES, command, run_parts, show, train
+
+from mfgflow.analysis.canvas import canvas, save
+
+QUADRATIC = "experiment=tuned/quadratic model.d="
+FAMILIES = {f"quadratic, d = {d}": f"{QUADRATIC}{d}" for d in (3, 5, 10, 20, 100)}
+FAMILIES["cybersecurity"] = "experiment=tuned/cybersecurity"
+ERRORS = ("test/rmse_u", "test/max_u", "test/edge_max_u")
+
+
+def epoch() -> None:
+    plain = plain_loop.best_seconds(200) / 200
+    ours = train(
+        "experiment=paper/quadratic_d3 trainer.max_epochs=200 logger=wandb logger.mode=offline"
+    )
+    rows = [
+        ["plain loop", 1e3 * plain, 1],
+        ["mfgflow", 5 * ours["time/train_s"], ours["time/train_s"] / 200 / plain],
+    ]
+    show("An epoch of paper/quadratic_d3", ["loop", "ms", "ratio"], rows)
+
+
+def targets() -> None:
+    baseline, rows = plain_loop.best_seconds(2000), []
+    for name, overrides in FAMILIES.items():
+        runs = [train(f"{overrides} seed={seed}") for seed in range(3)]
+        worst = {key: max(run[key] for run in runs) for key in runs[0]}
+        errors = [worst[key] for key in (*ERRORS, "test/rmse_mu", "baseline/affine_rmse_u")]
+        rows.append(
+            [
+                name,
+                *errors,
+                worst["seconds"],
+                worst["seconds"] / baseline,
+                worst["wall"],
+                worst["peak"],
+            ]
+        )
+    header = ["family", "RMSE in u", "largest error", "at corners", "RMSE in mu", "affine fit"]
+    header += ["seconds", "share", "whole command, s", "peak GB"]
+    show(f"The worst of three seeds. The plain loop took {baseline:.0f} s", header, rows)
+
+
+def _compare(title: str, variants: dict[str, str]) -> None:
+    runs = {name: train(overrides) for name, overrides in variants.items()}
+    rows = [
+        [name, *(run[key] for key in (*ERRORS, "seconds", "peak"))] for name, run in runs.items()
+    ]
+    show(title, ["recipe", "RMSE in u", "largest error", "at corners", "seconds", "peak GB"], rows)
+
+
+def ingredients() -> None:
+    smooth = "network.activation=silu network.width=32 network.depth=2"
+    changes = {
+        "all ingredients": "",
+        "no shared weights": "network=basis",
+        "no shared weights, no time basis": f"network=fixed_grid {smooth}",
+        "nor whole trajectories": f"network=mlp data.points=1 {smooth}",
+        "no affine fit first": "network.affine_first=false",
+        "ReLU for SiLU": "network.activation=relu",
+        "L-BFGS for BFGS": "optimizer.finish.dense_limit=0",
+        "no second-order finish": "optimizer=adam",
+        "no games near the corners": "data.edge_share=0",
+        "labels from the paper's scheme": "solver=euler",
+    }
+    _compare("Leaving out, at d = 10", {name: f"{QUADRATIC}10 {c}" for name, c in changes.items()})
+
+
+def scaling() -> None:
+    sizes = ((10, 400), (10, 4000), (100, 400))
+    _compare(
+        "Scaling", {f"d = {d}, {n:,} games": f"{QUADRATIC}{d} data.n_samples={n}" for d, n in sizes}
+    )
+
+
+def overrides() -> None:
+    names = ("network=mlp", "network=resnet", "network=fixed_grid", "optimizer=adam", "model=graph")
+    _compare("One override on the default", {f"`{name}`": name for name in names})
+
+
+def constants() -> None:
+    families = (
+        "model.d=5 +vary.b=[2,6] +vary.congestion=[0.5,2]",
+        "model=cybersecurity +vary.k_I=[0.3,1] +vary.v_H=[0.3,0.9]",
+        "model=epidemic +vary.infection_rate=[0.5,1.5]",
+    )
+    rows = []
+    for family in families:
+        run = train(family)
+        share = run["test/rmse_u"] / run["test/std_u"]
+        rows.append(
+            [f"`{family}`", share, *(run[key] for key in (*ERRORS, "data/unconverged", "seconds"))]
+        )
+    header = [
+        "family",
+        "RMSE / std of u",
+        "RMSE in u",
+        "largest error",
+        "at corners",
+        "unconverged",
+        "seconds",
+    ]
+    show("Varied constants", header, rows)
+
+
+def large_graph() -> None:
+    grid = "model=graph model.layout=grid model.rows=20 model.columns=20 data.n_test=100"
+    run = train(grid)
+    keys = ("test/std_u", *ERRORS, "baseline/affine_rmse_u", "seconds", "peak")
+    header = [
+        "std of u",
+        "RMSE in u",
+        "largest error",
+        "at corners",
+        "affine fit",
+        "seconds",
+        "peak GB",
+    ]
+    show("A grid of 400 nodes", header, [[run[key] for key in keys]])
+
+
+def error_against_time() -> None:
+    figure, axes = canvas(1, 1, width=5.5)
+    recipes = (
+        ("tuned", f"{QUADRATIC}3", (4, 12, 40, 120)),
+        ("paper's", "experiment=paper/quadratic_d3", (50, 200, 600, 2000)),
+    )
+    for label, recipe, lengths in recipes:
+        runs = [train(f"{recipe} trainer.max_epochs={epochs}") for epochs in lengths]
+        points = [(run["seconds"], run["test/rmse_u"]) for run in runs]
+        axes[0, 0].loglog(*zip(*points, strict=True), "o-", label=f"{label} recipe")
+        if label == "tuned":
+            axes[0, 0].axhline(
+                runs[0]["baseline/affine_rmse_u"], color="k", ls=":", label="affine fit"
+            )
+    axes[0, 0].set(
+        xlabel="seconds for labels and training", ylabel="test RMSE in u", title="quadratic, d = 3"
+    )
+    axes[0, 0].legend()
+    save(figure, FIGURES / "error_against_time.png")
+
+
+def parallel() -> None:
+    rows = []
+    for name, launcher in (
+        ("one after another", []),
+        ("two at once", ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            places = f"hydra.sweep.dir={folder}/sweep", f"data.cache_dir={folder}/cache"
+            recipe = "experiment=paper/quadratic_d3 trainer.max_epochs=300 seed=0,1,2,3 logger=csv"
+            rows.append([name, command("train", "-m", *recipe.split(), *places, *launcher)[0]])
+    show(
+        "Four jobs of 300 epochs",
+        ["jobs", "seconds", "speed-up"],
+        [[*row, rows[0][1] / row[1]] for row in rows],
+    )
+
+
+if __name__ == "__main__":
+    run_parts(
+        epoch,
+        targets,
+        ingredients,
+        scaling,
+        overrides,
+        constants,
+        large_graph,
+        error_against_time,
+        parallel,
+    )
