@@ -53,7 +53,8 @@ def test_imports_point_one_way():
 
 
 def test_the_public_names_need_no_framework():
-    code = "import sys; from mfgflow import *; print({'hydra', 'lightning', 'wandb'} & set(sys.modules))"
+    code = "import sys; from mfgflow import *; "
+    code += "print({'hydra', 'lightning', 'wandb'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 

@@ -31,8 +31,10 @@ def write(tmp_path, content):
         "sep=;\r\nMy games, v2;;\r\n;;;\r\n" + GERMAN.replace("\nb", "\n;;;;;\nb"),
         CLEAN.replace(",", "   "),
         ",name,eta_1,eta_2,eta_3,eta_4,kappa\n0,Zoé,0.1,0.2,0.3,0.4,2.5\n1,b,1.0,0,0,0,1e1\n",
-        '"name" "eta.1" "eta.2" "eta.3" "eta.4" "kappa"\n"1" "Zoé" .1 .2 .3 .4 2.5\n"2" "b" 1 0 0 0 10\n',
-        "KAPPA_1, Eta UI, Eta US, Eta DI, Eta DS, Name\n2.5, 40%, 30%, 1/5, 0.1, Zoé\n10,0,0,0,1,b,\n",
+        '"name" "eta.1" "eta.2" "eta.3" "eta.4" "kappa"\n'
+        '"1" "Zoé" .1 .2 .3 .4 2.5\n"2" "b" 1 0 0 0 10\n',
+        "KAPPA_1, Eta UI, Eta US, Eta DI, Eta DS, Name\n"
+        "2.5, 40%, 30%, 1/5, 0.1, Zoé\n10,0,0,0,1,b,\n",
         'name,eta_1,eta_2,eta_3,eta_4,kappa\nZoé,"0,1","0,2","0,3","0,4","2,5"\nb,1,0,0,0,10\n',
     ],
 )

@@ -89,7 +89,8 @@ def test_the_tutorial_runs_outside_the_checkout(shell, tmp_path):
     result = metrics(tmp_path / "commute_run")
     assert result["test/rmse_u"] < result["baseline/affine_rmse_u"] / 5
 
-    sweep = f"mfgflow-train -m --config-dir my_conf model=commute {' '.join(SMALL)} hydra.sweep.dir=sweep"
+    sweep = f"mfgflow-train -m --config-dir my_conf model=commute {' '.join(SMALL)}"
+    sweep += " hydra.sweep.dir=sweep"
     shell(f"{sweep} network=mlp,basis hydra/launcher=joblib hydra.launcher.n_jobs=2")
     assert "2 of 2 jobs are finished" in shell("mfgflow-report sweep=sweep")
 

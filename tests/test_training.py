@@ -51,12 +51,12 @@ def test_any_combination_of_groups_builds():
 @pytest.mark.parametrize(
     "overrides",
     [
-        "network=mlp optimizer=sgd scheduler=constant data.labels=trajectory trainer.gradient_clip_val=1",
+        "network=mlp optimizer=sgd scheduler=constant data.labels=trajectory",
         "network=resnet optimizer=adamw loss=smooth_l1 scheduler=one_cycle +vary.b=[2,6]",
         "network=fixed_grid network.body=resnet solver=euler solver.steps=20 terminal_cost=zero",
         "model=cybersecurity +vary.k_I=[0.3,1]",
         "model=epidemic network=mlp",
-        "model=graph optimizer=adam",
+        "model=graph optimizer=adam trainer.gradient_clip_val=1",
         "terminal_cost=zero model.d=12",
     ],
 )

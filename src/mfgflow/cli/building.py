@@ -67,14 +67,7 @@ def _call(factory: Callable[..., Any], *given: Any, **settings: Any) -> Any:
                 hint = f"Annotate it, and put @dataclass above {factory.__name__}."
             raise InputError(f"there is no setting '{unknown[0]}'. {hint}") from None
         raise InputError(f"{error}. Set it in the config.") from None
-    try:
-        return factory(*given, **settings)
-    except TypeError as error:  # a factory that passes its settings on
-        if "unexpected keyword argument" not in str(error) or not any(
-            repr(k) in str(error) for k in settings
-        ):
-            raise
-        raise InputError(f"there is no setting {str(error).split()[-1]}.") from None
+    return factory(*given, **settings)
 
 
 def build(config: dict[str, Any], group: str, kind: type, *given: Any) -> Any:

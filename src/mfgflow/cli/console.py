@@ -52,6 +52,12 @@ def explain(error: BaseException) -> str | None:
     return None
 
 
+def exit_if_explained(error: BaseException) -> None:
+    if (message := explain(error)) is not None:
+        log.error("Error: %s", message)
+        sys.exit(1)
+
+
 @contextmanager
 def command() -> Iterator[None]:
     """Turn mistakes and signals into a line and an exit code. Bugs keep their tracebacks."""
@@ -72,10 +78,8 @@ def command() -> Iterator[None]:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
     except Exception as error:
-        if (message := explain(error)) is None:
-            raise
-        log.error("Error: %s", message)
-        sys.exit(1)
+        exit_if_explained(error)
+        raise
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)

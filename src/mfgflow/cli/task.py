@@ -5,7 +5,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from mfgflow.cli.arguments import make_importable, resolve
-from mfgflow.cli.console import set_up_output
+from mfgflow.cli.console import exit_if_explained, set_up_output
 from mfgflow.cli.sweeps import run_in_sweep
 from mfgflow.files.run_folder import RunFolder
 
@@ -21,4 +21,8 @@ def task(config: DictConfig) -> float | None:
     make_importable(hydra.runtime.cwd, *own_configs)
     if hydra.mode == RunMode.MULTIRUN:
         return run_in_sweep(resolve(config), hydra)
-    return run_job(resolve(config), RunFolder(hydra.runtime.output_dir)).get("val/loss")
+    try:
+        return run_job(resolve(config), RunFolder(hydra.runtime.output_dir)).get("val/loss")
+    except Exception as error:
+        exit_if_explained(error)  # here, since Hydra would add a line of its own
+        raise

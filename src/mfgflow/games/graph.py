@@ -1,13 +1,20 @@
 """Movement with congestion along the edges of a graph."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
-from mfgflow.errors import InputError, require_choice, require_count, require_flag, require_number
+from mfgflow.errors import (
+    InputError,
+    require_choice,
+    require_count,
+    require_flag,
+    require_number,
+    suggest,
+)
 from mfgflow.games.base import MAX_STATES, Constant, Game
 from mfgflow.games.edge_list import read_edges
 
@@ -70,6 +77,9 @@ def build_graph(
     **constants: Any,
 ) -> Graph:
     """The game on the edge-list file `edges`, or else on a ring of `nodes` or on a grid."""
+    known = [field.name for field in fields(Graph)]
+    for name in constants.keys() - known:
+        raise InputError(f"there is no setting '{name}'. {suggest(name, known)}")
     require_choice("layout", layout, ("ring", "grid"))
     if edges is not None:
         return Graph(edges=read_edges(str(edges)), **constants)

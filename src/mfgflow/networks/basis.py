@@ -1,5 +1,6 @@
 """Networks that give the coefficients of u in a time basis learned from the labels."""
 
+import inspect
 from typing import Any
 
 import torch
@@ -145,13 +146,13 @@ class Equivariant(Basis):
 
     kind = "equivariant"
 
-    def __init__(self, domain: Domain, **arguments: Any) -> None:
-        if domain.asymmetry:
+    def _allocate(self, components: int, outputs: int) -> None:
+        if reason := self.domain.asymmetry:
             raise InputError(
-                f"network=equivariant shares weights among the states, but {domain.asymmetry}. "
+                f"network=equivariant shares weights among the states, but {reason}. "
                 "Use network=basis."
             )
-        super().__init__(domain, **arguments)
+        super()._allocate(components, outputs)
 
     def default_games(self) -> int:
         return max(400, min(2000, 16_000 // self.domain.d))
@@ -177,3 +178,6 @@ class Equivariant(Basis):
 def best_for(domain: Domain, **arguments: Any) -> Basis:
     """`network=auto`: shared weights where the family allows them."""
     return Basis(domain, **arguments) if domain.asymmetry else Equivariant(domain, **arguments)
+
+
+best_for.__signature__ = inspect.signature(Basis)  # type: ignore[attr-defined]

@@ -22,6 +22,7 @@ def respond(
     u, eta and the constants, with the times at which a control switches held fixed.
     """
     tolerance = torch.full_like(problem.eta[:, 0].detach(), accuracy / 10)
+    tracked, problem = problem, problem[:]  # what the copy caches below has no gradient
     with torch.no_grad():
         scheme = Collocation(problem, first_mesh(problem))
         mu = _constant(problem, scheme)
@@ -42,8 +43,9 @@ def respond(
         exploitability = regret(scheme, u, mu, reply) if score else None
     if torch.is_grad_enabled():
         # From a cold start, so that the derivative converges along with the flow.
-        mu = _converge(scheme.forward, value(scheme.t), _constant(problem, scheme), tolerance)
-        flow = scheme.paths(mu, problem.initial, backward=False)[0]
+        scheme = Collocation(tracked, scheme.edges)
+        mu = _converge(scheme.forward, value(scheme.t), _constant(tracked, scheme), tolerance)
+        flow = scheme.paths(mu, tracked.initial, backward=False)[0]
     return flow, exploitability
 
 
