@@ -29,7 +29,7 @@ SWEEPS = {
         experiments(*(f"quadratic_d{d}_fixed" for d in (20, 10, 5, 4, 3)), "cybersecurity_fixed")
     ],
     "others": [experiments("quadratic_d10_resnet", "cybersecurity")],
-    "depth": [experiments("quadratic_d3"), "sweep=depth", "network.width=32,64"],
+    "depth": [experiments("quadratic_d3"), "sweep=depth"],
 }
 
 

@@ -46,9 +46,11 @@ def numbers(folder):
 def wandb_runs(folder):
     """Each offline run below a folder: its config, summary and state, and its records."""
     runs = []
-    for file in sorted(Path(folder).rglob("*.wandb")):
+    for file in sorted(Path(folder).rglob("offline-run-*/*.wandb")):
         inspect = [sys.executable, "-m", "wandb", "leet", "inspect", "--json"]
         content = json.loads(subprocess.check_output([*inspect, "--summary", file]))
         lines = subprocess.check_output([*inspect, file], text=True).splitlines()
-        runs.append(content | {"records": [json.loads(line) for line in lines]})
+        records = [json.loads(line) for line in lines]
+        opening = next(record["run"] for record in records if record["type"] == "run")
+        runs.append(content | {"records": records, "group": opening["run_group"]})
     return runs

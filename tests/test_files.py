@@ -103,6 +103,7 @@ def test_saved_forms_of_one_edge_list(tmp_path, content):
     [
         ("a,b\nb,c,2.5\n", "line 2: expected two nodes"),
         ("from,to,weight\na,b,2\n", "no use for the columns"),
+        ("#DIV/0!,2\n2,3\n", "line 1: expected two nodes"),
         ("a,b\nb,b\n", "joined to itself"),
         ("Paris,Rome\nrome,Oslo\n", "both 'Rome' and 'rome'"),
         ("source,target\n", "no edges"),

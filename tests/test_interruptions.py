@@ -72,8 +72,8 @@ def test_dropout_and_lbfgs_resume_exactly_under_a_new_wandb_id(cli, tmp_path):
     run("train", "resume=broken", cwd=tmp_path)
     cli("train", *recipe, "hydra.run.dir=whole")
     assert numbers("broken") == numbers("whole")
-    attempts = [attempt["run"] for attempt in wandb_runs(folder.path)]
-    assert len({attempt["id"] for attempt in attempts}) == 3
+    attempts = wandb_runs(folder.path)
+    assert len({attempt["run_id"] for attempt in attempts}) == 3
     assert {attempt["group"] for attempt in attempts} == {"broken"}
 
 

@@ -100,8 +100,8 @@ def test_parallel_jobs_solve_once_and_log_a_wandb_run_each(tmp_path):
     finished = [job for job in jobs(tmp_path) if (job / "metrics.json").exists()]
     assert len(finished) == 2 and sum(metrics(job)["data/solved"] for job in finished) == 40
     runs = wandb_runs(tmp_path / "sweep")
-    assert len({logged["run"]["id"] for logged in runs}) == 4
-    assert {logged["run"]["group"] for logged in runs} == {"sweep"}
+    assert len({logged["run_id"] for logged in runs}) == 4
+    assert {logged["group"] for logged in runs} == {"sweep"}
     assert sorted(logged["state"] for logged in runs) == [
         "failed",
         "failed",
@@ -111,12 +111,12 @@ def test_parallel_jobs_solve_once_and_log_a_wandb_run_each(tmp_path):
 
     (logged,) = wandb_runs(finished[0])
     config, result = logged["config"], metrics(finished[0])
-    assert logged["run"]["name"] == "optimizer.lr=0.01 width=16"
+    assert logged["name"] == "optimizer.lr=0.01 width=16"
     assert [config[key] for key in ("width", "depth", "seed", "game")] == [16, 4, 0, "quadratic"]
     assert config["parameters"] == result["network/parameters"] and "${" not in json.dumps(config)
     assert {key: logged["summary"][key] for key in result} == result
     records = json.dumps(logged["records"])
-    assert '"stepMetric": "epoch"' in records and "weights.safetensors" in records
+    assert '"step_metric": "epoch"' in records and "weights.safetensors" in records
     assert "figures/trajectories" in logged["summary"]
 
 

@@ -42,7 +42,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             raise InputError(f"{path} is not {encoding} text. Save it as UTF-8.") from None
         warn(f"{path} is not UTF-8; read as Windows-1252. If names look wrong, save it as UTF-8.")
         text = data.decode("cp1252", errors="replace")
-    return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\x00")
+    return text.replace("\ufeff", "").replace("\u200b", "").replace("\0", "").rstrip("\x1a")
 
 
 def rows(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -73,9 +73,14 @@ def is_index(name: str) -> bool:
     return bool(re.fullmatch(r"|index|unnamed\d+|x|x?1|row|rownames?|id|no|n", column_key(name)))
 
 
+def is_comment(cell: str) -> bool:
+    """Whether a row that starts so is a comment, and not a spreadsheet's error such as #N/A."""
+    return cell.startswith(("#", "%", "```")) and not re.match(r"#(N/A|[A-Z/0]+[!?])", cell)
+
+
 def parse_number(cell: str) -> tuple[float, int] | None:
     """The value of a cell, and the decimal places to which it was printed."""
-    cell = cell.replace("\u2212", "-").replace("\xa0", " ").replace("\u202f", " ").strip("'")
+    cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip("'")
     if fraction := _FRACTION.fullmatch(cell):
         return int(fraction[1]) / int(fraction[2]), 17
     if not (match := _NUMBER.fullmatch(cell)):

@@ -1,5 +1,6 @@
 """What a command shows: progress and results, one-line failures, and no noise from libraries."""
 
+import io
 import logging
 import os
 import signal
@@ -25,6 +26,8 @@ class Interrupted(BaseException):
 def set_up_output() -> None:
     """Also called in a launcher's worker, where no command has run."""
     if not log.handlers:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
+            sys.stdout.reconfigure(errors="backslashreplace")
         results, problems = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
         results.addFilter(lambda record: record.levelno == logging.INFO)
         problems.setLevel(logging.WARNING)

@@ -123,7 +123,7 @@ def _body(
 ) -> Iterator[tuple[int, list[str]]]:
     count, unheaded = 0, None
     for line, cells in tables.rows(path, text, separator):
-        comment = cells[0].startswith("#") and not any(map(tables.parse_number, cells[-1:]))
+        comment = tables.is_comment(cells[0]) and not any(map(tables.parse_number, cells[-1:]))
         if line <= after or cells == header or (comment and (separator == " " or len(cells) < 3)):
             continue
         count += 1

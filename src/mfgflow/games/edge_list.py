@@ -4,13 +4,14 @@ from itertools import islice
 from pathlib import Path
 
 from mfgflow import tables
-from mfgflow.errors import InputError
+from mfgflow.errors import InputError, abridge, warn
 
 _HEADERS = (
     *(("source", "target"), ("from", "to"), ("src", "dst"), ("start", "end"), ("tail", "head")),
     *(("node1", "node2"), ("endnodes1", "endnodes2"), ("origin", "destination"), ("var1", "var2")),
     *(("source", "destination"), ("fromnode", "tonode"), ("nodea", "nodeb")),
 )
+_WEIGHTS = ("weight", "weights", "w", "cost", "length", "distance", "capacity", "rate", "value")
 Rows = list[tuple[int, list[str]]]
 
 
@@ -19,13 +20,13 @@ def read_edges(file: str | Path) -> list[tuple[str, str]]:
     path = Path(file).expanduser()
     text = tables.read_text(path)
     rows = max((_rows(path, text, separator) for separator in tables.SEPARATORS), key=_score)
-    columns, body = _find_header(path, rows)
+    columns, width, body = _find_header(path, rows)
     edges: list[tuple[str, str]] = []
     for line, cells in body:
-        width = max(columns) + 1
         if len(cells) == width + 1 and cells[0] == str(len(edges) + 1) and body is not rows:
             cells = cells[1:]  # R's write.table gives its row names no heading
-        if len(cells) != width or not all(cells[column] for column in columns):
+        fits = max(columns) < len(cells) <= width
+        if not fits or any(not cells[c] or cells[c][0] == "#" for c in columns):
             raise InputError(
                 f"{path}, line {line}: expected two nodes, found {cells}. Give one edge a row, "
                 "without weights, under the header source,target."
@@ -49,7 +50,9 @@ def _rows(path: Path, text: str, separator: str) -> Rows:
             cells.pop()
         if cells[1:] and cells[0] == "#" and _header(cells[1:]):
             cells[0] = ""
-        if cells and (not cells[0].startswith(("#", "%", "sep=")) or _header(cells)):
+        if cells and (
+            not (tables.is_comment(cells[0]) or cells[0][:4] == "sep=") or _header(cells)
+        ):
             rows.append((line, cells))
     return rows
 
@@ -69,24 +72,26 @@ def _header(cells: list[str]) -> tuple[int, int] | None:
     return None
 
 
-def _find_header(path: Path, rows: Rows) -> tuple[tuple[int, int], Rows]:
-    """The columns of the two ends, and the rows that hold edges."""
+def _find_header(path: Path, rows: Rows) -> tuple[tuple[int, int], int, Rows]:
+    """The columns of the two ends, the number of columns, and the rows that hold edges."""
     for position, (line, cells) in enumerate(islice(rows, 50)):
         if columns := _header(cells):
-            others = [name for i, name in enumerate(cells) if i not in columns]
-            if len(cells) > max(columns) + 1 or not all(map(tables.is_index, others)):
+            others = [n for i, n in enumerate(cells) if i not in columns and not tables.is_index(n)]
+            if any(tables.column_key(name) in _WEIGHTS for name in others):
                 raise InputError(
                     f"{path}, line {line}: the game has no use for the columns {others}. "
                     "Keep only the two nodes of each edge."
                 )
-            return columns, [row for row in rows[position + 1 :] if row[1] != cells]
+            if others:
+                warn(f"{path}: the column(s) {abridge(others)} are not used.")
+            return columns, len(cells), [row for row in rows[position + 1 :] if row[1] != cells]
     numeric = [all(tables.parse_number(cell) for cell in cells) for _, cells in rows]
-    wordy = [not any(tables.parse_number(cell) for cell in cells) for _, cells in rows]
+    wordy = [not any(map(tables.parse_number, cells)) for _, cells in rows]
     start = numeric.index(True) if True in numeric else 0
     if start and all(numeric[start:]) and all(wordy[:start]):  # words above numbered nodes
-        return (0, 1), rows[start:]
+        return (0, 1), 2, rows[start:]
     start = next((i for i, (_, cells) in enumerate(rows) if len(cells) > 1), 0)
-    return (0, 1), rows[start:] if start else rows
+    return (0, 1), 2, rows[start:] if start else rows
 
 
 def _node(cell: str) -> str:
