@@ -152,6 +152,19 @@ def test_exploitability_is_the_difference_of_two_costs():
     assert score.item() == pytest.approx(cost(lambda v: a) - cost(rates), rel=1e-6)
 
 
+@pytest.mark.parametrize("solver", [Accurate(), Euler()])
+@pytest.mark.parametrize("name", ["clipped_rates", "one_switch"])
+def test_the_solver_makes_no_tensor_on_the_default_device(solver, name):
+    """A stand-in for a GPU: whatever does not follow the problem's device lands on `meta`."""
+    game, terminal_cost, eta, kappa = arguments((QUADRATIC | CYBERSECURITY)[name])
+    family = Family(game, terminal_cost)
+    problem = family.problem(family.domain.parameters(eta, kappa))
+    expected = solver.exploitability(problem, solver.solve(problem))
+    with torch.device("meta"):
+        score = solver.exploitability(problem, solver.solve(problem))
+    assert torch.equal(score, expected)
+
+
 def test_several_equilibria_are_found_and_one_is_passed():
     def problem(congestion):
         family = Family(Quadratic(b=0.25, congestion=congestion), LinearCongestion())

@@ -29,6 +29,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def thread_share(processes: int) -> int:
+    """The threads for each of several processes, and no more than OMP_NUM_THREADS allows."""
+    share, limit = cores() // processes, os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(share, int(limit)) if limit.isdecimal() else share)
+
+
 def choose_device(name: str | torch.device) -> torch.device:
     """auto, cpu, gpu, cuda or cuda:N. Apple's GPUs lack float64, so auto passes them over."""
     kind, _, index = str(name).partition(":")

@@ -95,9 +95,11 @@ def build_data(config: dict[str, Any], network: Network) -> DataSettings:
     return build({"data": data}, "data", DataSettings)
 
 
-def build_plan(config: dict[str, Any], progress: bool) -> Plan:
+def build_plan(config: dict[str, Any], progress: bool, in_sweep: bool = False) -> Plan:
     require_count("seed", config["seed"], 0, 2**32 - 1)
     trainer = build(config, "trainer", TrainerSettings)
+    if in_sweep and trainer.distributed:
+        raise InputError("DDP inside a sweep would hang. Use trainer.devices=1, and a launcher.")
     family = build_family(config)
     torch.manual_seed(config["seed"])
     network = build(config, "network", Network, family.domain)
@@ -119,7 +121,7 @@ def build_plan(config: dict[str, Any], progress: bool) -> Plan:
 def _build_recipe(config: dict[str, Any]) -> Recipe:
     settings, schedule = _section(config, "optimizer"), _section(config, "scheduler")
     finish = settings.pop("finish", None)
-    require_number("optimizer.lr", settings.get("lr", 1), above=0, at_most=1e30)
+    require_number("optimizer.lr", settings.get("lr", 1), above=0)
     optimizer_class = locate(settings.pop("_target_", None))
     if "fused" in inspect.signature(optimizer_class).parameters:
         settings.setdefault("fused", True)

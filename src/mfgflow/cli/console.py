@@ -1,13 +1,16 @@
 """What a command shows: progress and results, one-line failures, and no noise from libraries."""
 
+import errno
 import io
 import logging
 import os
+import shlex
 import signal
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from mfgflow.errors import MfgflowError, MfgflowWarning
@@ -52,6 +55,8 @@ def explain(error: BaseException) -> str | None:
         return " ".join(str(error).split())
     if isinstance(error, OSError) and error.strerror and error.filename:
         return f"{error.filename}: {error.strerror}. Check the path and the free space."
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return f"{error.strerror}. Free some space, and run the command again."
     return None
 
 
@@ -86,6 +91,14 @@ def command() -> Iterator[None]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+def show_how_to_sync(folder: Path, below: str) -> None:
+    pattern = f"{below}/offline-run-*"
+    if any(folder.glob(pattern)):
+        log.info(
+            "W&B logged offline; to upload: wandb sync %s/%s", shlex.quote(str(folder)), pattern
+        )
 
 
 def show_metrics(metrics: Mapping[str, float]) -> None:

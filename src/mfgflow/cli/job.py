@@ -12,13 +12,13 @@ import torch
 
 from mfgflow.cli.arguments import path_override
 from mfgflow.cli.building import build, build_plan
-from mfgflow.cli.console import Interrupted, explain, log, show_metrics
+from mfgflow.cli.console import Interrupted, explain, log, show_how_to_sync, show_metrics
 from mfgflow.cli.saved_config import settings_key
 from mfgflow.errors import InputError
 from mfgflow.files.run_folder import RunFolder
 from mfgflow.games import check_game
 from mfgflow.games.description import identity
-from mfgflow.resources import cores
+from mfgflow.resources import thread_share
 from mfgflow.storage import require_writable
 from mfgflow.training.tracking import Tracker
 
@@ -27,11 +27,9 @@ def run_job(
     config: dict[str, Any], folder: RunFolder, name: str = "", group: str = "", parallel: int = 1
 ) -> dict[str, float]:
     """Train, resume, or leave a finished job of a sweep alone. `group` names the sweep, if any."""
-    plan = build_plan(config, progress=parallel == 1)
+    plan = build_plan(config, progress=parallel == 1, in_sweep=bool(group))
     tracker, trainer, family = build(config, "logger", Tracker), plan.trainer, plan.sampler.family
-    if group and trainer.distributed:
-        raise InputError("DDP inside a sweep would hang. Use trainer.devices=1, and a launcher.")
-    torch.set_num_threads(trainer.threads or max(1, cores() // (parallel * trainer.devices)))
+    torch.set_num_threads(trainer.threads or thread_share(parallel * trainer.devices))
     if trainer.distributed and _rank() > 0:
         from mfgflow.training.run import assist
 
@@ -69,6 +67,7 @@ def run_job(
         metrics = train(plan, folder, tracker, config, name or own_name, group or own_name)
         if not group:
             show_metrics(metrics)
+            show_how_to_sync(_shown(folder), "wandb")
             log.info("The operator, metrics.json and figures/ are in %s", _shown(folder))
     return metrics
 

@@ -76,7 +76,7 @@ class Query:
         if results.mu is not None:
             log.info("  mu(%g) = %s", results.t[-1], _numbers(results.mu[0, -1]))
         if self.output:
-            write_results(results, self.output)
+            write_results(results, self.output, progress=True)
             log.info("Wrote %s", self.output)
         if self.figure:
             from mfgflow.analysis.canvas import save

@@ -13,7 +13,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from mfgflow.cli.arguments import Composer, parse, path_override, resolve
-from mfgflow.cli.console import explain, log
+from mfgflow.cli.console import explain, log, show_how_to_sync
 from mfgflow.cli.saved_config import settings_key, settings_of
 from mfgflow.errors import InputError, MfgflowError
 from mfgflow.files.run_folder import RunFolder
@@ -82,10 +82,7 @@ def _refuse_if_all_are_wrong(configs: list[dict[str, Any]]) -> None:
     errors = []
     for config in configs:
         try:
-            if build_plan(config, progress=False).trainer.distributed:
-                raise InputError(
-                    "DDP inside a sweep would hang. Use trainer.devices=1, and a launcher."
-                )
+            build_plan(config, progress=False, in_sweep=True)
             return
         except InputError as error:
             errors.append(error)
@@ -138,6 +135,7 @@ def conclude(sweep: SweepFolder, planned: list[Job]) -> None:
     log.info(
         "Compare the jobs with: mfgflow-report %s", shlex.quote(path_override("sweep", sweep.path))
     )
+    show_how_to_sync(sweep.path, "*/wandb")
     if unfinished := sum(row[1] != "finished" for row in rows[1:]):
         raise MfgflowError(
             f"{unfinished} of {len(jobs)} jobs did not finish. {how_to_continue(sweep)}"

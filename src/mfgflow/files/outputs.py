@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tqdm import trange
 
 from mfgflow.errors import InputError
 from mfgflow.results import Results
@@ -21,7 +22,7 @@ def check_output(path: Path) -> None:
     require_writable(path)
 
 
-def write_results(results: Results, file: str | Path) -> None:
+def write_results(results: Results, file: str | Path, progress: bool = False) -> None:
     """Write .npz (no pickles), or .csv or .tsv with a row for each game, time and state."""
     path = Path(file).expanduser()
     check_output(path)
@@ -41,14 +42,16 @@ def write_results(results: Results, file: str | Path) -> None:
         return
     header = ["game", "name", "t", "state", *(n for n in (*_PER_STATE, *_PER_GAME) if n in arrays)]
     header += [f"rate_to_{state}" for state in results.states if "rates" in arrays]
-    write_table(path, header, _rows(results, arrays))
+    write_table(path, header, _rows(results, arrays, progress))
 
 
-def _rows(results: Results, arrays: dict[str, np.ndarray]) -> Iterator[list[Any]]:
+def _rows(results: Results, arrays: dict[str, np.ndarray], progress: bool) -> Iterator[list[Any]]:
     states, times = [as_text(state) for state in results.states], arrays["t"].tolist()
     index = {state: i for i, state in enumerate(results.states)}
     ends = tuple([index[jump[end]] for jump in results.jumps] for end in (0, 1))
-    for game in range(len(results.u)):
+    for game in trange(
+        len(results.u), desc="Writing", unit=" games", delay=1, disable=not progress
+    ):
         name = as_text(results.names[game]) if results.names else ""
         scores = [arrays[key][game].item() for key in _PER_GAME if key in arrays]
         values = np.stack([arrays[key][game] for key in _PER_STATE if key in arrays], -1).tolist()

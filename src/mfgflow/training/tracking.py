@@ -1,17 +1,13 @@
 """Where a run's curves and results go, beside its own folder."""
 
-import logging
 import os
 import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from mfgflow.errors import require_choice, require_number, warn
 from mfgflow.files.run_folder import RunFolder
-
-log = logging.getLogger("mfgflow")
 
 
 class Tracker:
@@ -87,8 +83,6 @@ class WandbTracker(Tracker):
         if self.run is None:
             return
         with self._guarded():
-            if self.run.offline and not failed:
-                log.info("W&B logged offline; to upload: wandb sync %s", Path(self.run.dir).parent)
             self.run.finish(exit_code=int(failed))
         self.run = None
 
