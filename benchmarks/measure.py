@@ -72,9 +72,9 @@ def show(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> No
     def cell(value: Any) -> str:
         if isinstance(value, str):
             return value
-        if isinstance(value, int) or abs(value) >= 100:
+        if isinstance(value, int) or 100 <= abs(value) < 1e9:
             return f"{value:,.0f}"
-        return f"{value:.3g}" if abs(value) >= 0.01 else f"{value:.1e}"
+        return f"{value:.3g}" if 0.01 <= abs(value) < 100 else f"{value:.1e}"
 
     table = markdown_table(header, [[cell(value) for value in row] for row in rows])
     print(f"{title}\n\n{table}\n", flush=True)

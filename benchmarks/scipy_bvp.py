@@ -3,8 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
+import numpy_loop
 from numpy_loop import CYBERSECURITY_COST, INFECTED, Array, cybersecurity_generator
 from scipy.integrate import solve_bvp, solve_ivp
+from scipy.interpolate import make_interp_spline
 
 from mfgflow.games import Cybersecurity
 
@@ -53,8 +55,15 @@ def quadratic(
 
 
 def cybersecurity(eta: Array, kappa: Array, tolerance: float) -> Solved:
-    """`solve_bvp` cannot meet a tolerance across a switch; it stops at 2,000 nodes."""
+    """`solve_bvp` cannot meet a tolerance across a switch; it stops at 2,000 nodes.
+
+    From a constant guess it diverges, so it starts from the paper's scheme.
+    """
     g = Cybersecurity()
+    coarse = make_interp_spline(
+        np.linspace(0, g.T, 101), np.hstack(numpy_loop.cybersecurity(eta, kappa, 1e-3)), k=1
+    )
+    guess = (lambda t: (coarse(t)[:, :4], coarse(t)[:, 4:])), g.T
 
     def slopes(u: Array, mu: Array) -> tuple[Array, Array]:
         other, turned = [2, 3, 0, 1], [1, 0, 3, 2]
@@ -65,7 +74,7 @@ def cybersecurity(eta: Array, kappa: Array, tolerance: float) -> Solved:
         change = switch * (u[other] - u) + disease * (u[turned] - u) + CYBERSECURITY_COST[:, None]
         return -change, (switch * mu)[other] + (disease * mu)[turned] - (switch + disease) * mu
 
-    return equilibrium(slopes, lambda _: kappa * INFECTED, eta, g.T, tolerance, max_nodes=2000)
+    return equilibrium(slopes, lambda _: kappa * INFECTED, eta, g.T, tolerance, 2000, guess)
 
 
 def cybersecurity_by_steps(eta: Array, kappa: Array) -> Solved:
