@@ -55,9 +55,9 @@ def quadratic(
 
 
 def cybersecurity(eta: Array, kappa: Array, tolerance: float) -> Solved:
-    """`solve_bvp` cannot meet a tolerance across a switch; it stops at 2,000 nodes.
+    """`solve_bvp` cannot meet a tolerance across a switch: it diverges or stops at 2,000 nodes.
 
-    From a constant guess it diverges, so it starts from the paper's scheme.
+    It starts from the paper's scheme, since a constant guess fails more often still.
     """
     g = Cybersecurity()
     coarse = make_interp_spline(
@@ -74,7 +74,8 @@ def cybersecurity(eta: Array, kappa: Array, tolerance: float) -> Solved:
         change = switch * (u[other] - u) + disease * (u[turned] - u) + CYBERSECURITY_COST[:, None]
         return -change, (switch * mu)[other] + (disease * mu)[turned] - (switch + disease) * mu
 
-    return equilibrium(slopes, lambda _: kappa * INFECTED, eta, g.T, tolerance, 2000, guess)
+    with np.errstate(all="ignore"):
+        return equilibrium(slopes, lambda _: kappa * INFECTED, eta, g.T, tolerance, 2000, guess)
 
 
 def cybersecurity_by_steps(eta: Array, kappa: Array) -> Solved:

@@ -83,9 +83,12 @@ def _race(name: str, family: Family) -> list[list]:
         seconds, solutions = timed(
             lambda tol=tolerance: [bvp(*g, tol)(t) for g in games], repeats=1
         )
-        if (error := largest_error(solutions, exact)) <= 1e-6:
+        errors = np.array([largest_error(*pair) for pair in zip(solutions, exact, strict=True)])
+        if errors.max() <= 1e-6:
             break
-    methods.append((f"solve_bvp, tol {tolerance:.0e}", seconds / LOOPED, error, seconds / LOOPED))
+    label, failed = f"solve_bvp, tol {tolerance:.0e}", ~(errors < 1)
+    label += f" (diverges on {failed.sum()} of {LOOPED})" if failed.any() else ""
+    methods.append((label, seconds / LOOPED, errors[~failed].max(), seconds / LOOPED))
     return [[name, m, 1 / s, looped / LOOPED / s, e, 1e3 * one] for m, s, e, one in methods]
 
 

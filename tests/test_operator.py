@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -9,6 +10,19 @@ from reference import DATA, QUADRATIC, errors
 
 import mfgflow
 from mfgflow import InputError
+from mfgflow.games import (
+    Constant,
+    Cybersecurity,
+    Epidemic,
+    Family,
+    Game,
+    Infection,
+    Linear,
+    LinearCongestion,
+    Quadratic,
+    stack,
+)
+from mfgflow.solver.response import respond
 
 GAME = {"eta": [0.2, 0.3, 0.5], "kappa": [0.1, 0.5, 0.9]}
 
@@ -45,6 +59,56 @@ def test_gradients_match_the_solvers_differences(trained, field):
         step[part] = 1e-3 * move[part]
         difference = (total(exact, point + step) - total(exact, point - step)) / 2
         assert (gradient @ step).item() == pytest.approx(difference.item(), rel=2e-3)
+
+
+@dataclass(kw_only=True)
+class Commute(Game):
+    """Moving pays while the other place is empty enough, so the switch depends on mu."""
+
+    toll: Constant = 1.0
+    states = ("here", "there")
+    jumps = (("here", "there"), ("there", "here"))
+
+    def best_control(self, u, mu):
+        return stack((self.toll * mu[1] + u[1] - u[0] < 0).double())
+
+    def rates(self, control, mu):
+        return stack(2 * control[0], 0.0)
+
+    def cost(self, control, mu):
+        return stack(2 * control[0] * self.toll * mu[1], 0.0)
+
+
+@pytest.mark.parametrize(
+    ("game", "cost", "constant", "eta", "kappa"),
+    [
+        (Quadratic(), LinearCongestion(), "b", [0.2, 0.3, 0.5], [0.1, 0.5, 0.9]),
+        (Epidemic(), Infection(), "infection_rate", [0.8, 0.1, 0.1], [1.0]),
+        (Cybersecurity(), Infection(), "rho", [0.1, 0.2, 0.3, 0.4], [7.0]),
+        (Commute(), Linear(), "toll", [0.9, 0.1], [0.9, 0.3]),
+    ],
+    ids=["smooth", "rates with a constant", "switches", "a switch that depends on mu"],
+)
+def test_the_flows_gradient_matches_differences(game, cost, constant, eta, kappa):
+    family, d = Family(game, cost, {constant: None}), len(eta)
+    t = torch.linspace(0, game.T, 12, dtype=torch.float64)
+    middle = torch.linspace(1, -1, d, dtype=torch.float64)[:, None, None]
+
+    def flow(x):
+        def value(t):  # any smooth function will do
+            level = cost(game, x[d:-1, None, None], torch.zeros(d, 1, 1))
+            return level + 0.1 * middle * (torch.sin(5 * torch.atleast_2d(t) / game.T) - x[d] / 10)
+
+        return respond(family.problem(x[None]), value, 1e-10, score=False)[0].at(t)[:, 0]
+
+    point = torch.tensor([*eta, *kappa, getattr(game, constant)], dtype=torch.float64)
+    jacobian = torch.autograd.functional.jacobian(flow, point)
+    axes = torch.eye(len(point), dtype=torch.float64)
+    for move in (axes[0] - axes[1], axes[d], axes[-1]):
+        with torch.no_grad():
+            difference = (flow(point + 1e-3 * move) - flow(point - 1e-3 * move)) / 2e-3
+        assert difference.abs().max() > 1e-3
+        assert (jacobian @ move - difference).abs().max() < 1e-3 * difference.abs().max()
 
 
 def test_leaving_the_box_warns(trained):

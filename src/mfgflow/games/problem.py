@@ -34,15 +34,19 @@ class Problem:
         eta, kappa = self.eta.to(device), self.kappa.to(device)
         return Problem(self.template, self.terminal_cost, eta, kappa, constants)
 
+    # What is cached must keep its gradient, even if it is first asked for under `no_grad`.
+
     @cached_property
     def game(self) -> Game:
         """The game with each member's own constants."""
-        return self.template.with_constants(self.constants)
+        with torch.enable_grad():
+            return self.template.with_constants(self.constants)
 
     @cached_property
     def initial(self) -> Tensor:
         """mu(0) as (d, games, 1)."""
-        return self.eta.T.contiguous()[..., None]
+        with torch.enable_grad():
+            return self.eta.T.contiguous()[..., None]
 
     def terminal(self, mu: Tensor) -> Tensor:
         """u(T) from mu(T), both (d, games, 1)."""

@@ -47,7 +47,8 @@ def _scan(decay: Tensor, source: Tensor, start: Tensor) -> Tensor:
     y = torch.cat([start, source[..., :-1]], -1)
     decay, step = decay[..., :-1], 1
     while step < y.shape[-1]:
-        y[..., step:] += decay * y[..., :-step]
+        earlier = y[..., :-step]
+        y[..., step:] += decay * (earlier.clone() if decay.requires_grad else earlier)
         decay = decay[..., step:] * decay[..., : max(0, decay.shape[-1] - step)]
         step *= 2
     return y

@@ -9,6 +9,7 @@ from mfgflow.games.problem import Problem
 from mfgflow.solver.collocation import Collocation
 from mfgflow.solver.mesh import element_errors, first_mesh, refine
 from mfgflow.solver.paths import Paths
+from mfgflow.solver.switches import Switches
 
 _MAX_ROUNDS = 12
 
@@ -19,10 +20,9 @@ def respond(
     """The flow when all play the best control for a value function, and its exploitability.
 
     `value` maps times (1 or games, times) to u (d, games, times). The flow is differentiable in
-    u, eta and the constants, with the times at which a control switches held fixed.
+    u, eta and the constants.
     """
     tolerance = torch.full_like(problem.eta[:, 0].detach(), accuracy / 10)
-    tracked, problem = problem, problem[:]  # what the copy caches below has no gradient
     with torch.no_grad():
         scheme = Collocation(problem, first_mesh(problem))
         mu = _constant(problem, scheme)
@@ -42,11 +42,25 @@ def respond(
             mu = flow.at(scheme.t)
         exploitability = regret(scheme, u, mu, reply) if score else None
     if torch.is_grad_enabled():
-        # From a cold start, so that the derivative converges along with the flow.
-        scheme = Collocation(tracked, scheme.edges)
-        mu = _converge(scheme.forward, value(scheme.t), _constant(tracked, scheme), tolerance)
-        flow = scheme.paths(mu, tracked.initial, backward=False)[0]
+        flow = _with_gradient(problem, value, flow, tolerance)
     return flow, exploitability
+
+
+def _with_gradient(
+    problem: Problem, value: Callable[[Tensor], Tensor], flow: Paths, tolerance: Tensor
+) -> Paths:
+    def solve(edges: Tensor) -> Paths:
+        # From a cold start, so that the derivative converges along with the flow.
+        scheme = Collocation(problem, edges)
+        mu = _converge(scheme.forward, value(scheme.t), _constant(problem, scheme), tolerance)
+        return scheme.paths(mu, problem.initial, backward=False)[0]
+
+    tracked = solve(flow.edges)
+    if not problem.game.continuous_control:
+        switches = Switches(problem.game, value, flow)
+        for _ in range(switches.most):  # through mu, each switch can move the later ones
+            tracked = solve(switches.moving_edges(tracked))
+    return tracked
 
 
 def regret(scheme: Collocation, u: Tensor, mu: Tensor, reply: Tensor) -> Tensor:

@@ -1,0 +1,51 @@
+"""How the times at which a control switches move with the game, for the gradient of the flow.
+
+At a switch the controls before and after it cost the same. That equation is smooth in u, mu and
+the constants, and the implicit function theorem gives the derivative of its root.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from mfgflow.games import Game
+from mfgflow.solver.paths import Paths
+
+_REACH = 1e-4  # how far to either side of an edge we look, as a share of T
+
+
+class Switches:
+    """The edges of a flow's mesh at which the best control for `value` jumps."""
+
+    @torch.no_grad()
+    def __init__(self, game: Game, value: Callable[[Tensor], Tensor], flow: Paths) -> None:
+        self.game, self.value, self.edges = game, value, flow.edges
+        reach = _REACH * game.T
+        wide_left, left, right, wide_right = (
+            self._state(flow, step * reach) for step in (-8, -1, 1, 8)
+        )
+        self.before, self.after = game.best_control(*left), game.best_control(*right)
+        wide = game.best_control(*wide_right) - game.best_control(*wide_left)
+        # A continuous control would change eight times as much over the wider interval.
+        jumped = (self.after - self.before).abs().amax(0) > wide.abs().amax(0) / 2 + 1e-9
+        # One-sided, since mu has a kink at the switch and arrives from the left.
+        slope = (self._advantage(*self._state(flow, 0)) - self._advantage(*left)) / reach
+        found = jumped & (slope > 0) & (self.edges > 0) & (self.edges < game.T)
+        self.sensitivity = torch.where(found, -1 / slope, 0)
+        self.most = int(found.sum(1).max())
+        """The largest number of them in one game."""
+
+    def moving_edges(self, flow: Paths) -> Tensor:
+        """The same edges (games, elements + 1), with a gradient at the switches."""
+        advantage = self._advantage(*self._state(flow, 0))
+        return self.edges + self.sensitivity * (advantage - advantage.detach())
+
+    def _state(self, flow: Paths, offset: float) -> tuple[Tensor, Tensor]:
+        t = (self.edges + offset).clamp(0, self.game.T)
+        return self.value(t), flow.at(t).clamp_min(0)
+
+    def _advantage(self, u: Tensor, mu: Tensor) -> Tensor:
+        """What the control after each edge saves over the one before it."""
+        cost = self.game.cost_to_go
+        return (cost(self.before, u, mu) - cost(self.after, u, mu)).sum(0)
