@@ -25,11 +25,16 @@ def epoch() -> None:
     show("An epoch of paper/quadratic_d3", ["loop", "ms", "ratio"], rows)
 
 
+def _worst_of_three(overrides: str) -> dict[str, float]:
+    runs = [train(f"{overrides} seed={seed}") for seed in range(3)]
+    runs = [run | {"relative": run["test/rmse_u"] / run["test/std_u"]} for run in runs]
+    return {key: max(run[key] for run in runs) for key in runs[0]}
+
+
 def targets() -> None:
     baseline, rows = plain_loop.best_seconds(2000), []
     for name, overrides in FAMILIES.items():
-        runs = [train(f"{overrides} seed={seed}") for seed in range(3)]
-        worst = {key: max(run[key] for run in runs) for key in runs[0]}
+        worst = _worst_of_three(overrides)
         errors = [worst[key] for key in (*ERRORS, "test/rmse_mu", "baseline/affine_rmse_u")]
         rows.append(
             [
@@ -91,11 +96,9 @@ def constants() -> None:
     )
     rows = []
     for family in families:
-        run = train(family)
-        share = run["test/rmse_u"] / run["test/std_u"]
-        rows.append(
-            [f"`{family}`", share, *(run[key] for key in (*ERRORS, "data/unconverged", "seconds"))]
-        )
+        run = _worst_of_three(family)
+        keys = ("relative", *ERRORS, "data/unconverged", "seconds")
+        rows.append([f"`{family}`", *(run[key] for key in keys)])
     header = [
         "family",
         "RMSE / std of u",
@@ -105,7 +108,7 @@ def constants() -> None:
         "unconverged",
         "seconds",
     ]
-    show("Varied constants", header, rows)
+    show("Varied constants, the worst of three seeds", header, rows)
 
 
 def large_graph() -> None:

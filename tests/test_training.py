@@ -66,6 +66,16 @@ def test_recipes_learn(cli, overrides):
     assert len(history) == 12 and history[-1]["train/loss"] < history[0]["train/loss"]
 
 
+def test_an_operator_follows_outbreaks_from_very_few_infected(cli):
+    small = "data.n_samples=800", "trainer.max_epochs=40", "terminal_cost=zero"
+    cli("train", *SMALL, "experiment=tuned/epidemic", *small, "hydra.run.dir=run")
+    operator = mfgflow.load("run")
+    eta = [[0.9 - few, few, 0.1] for few in (0, 1e-5, 1e-4, 1e-3, 1e-2)]
+    true = mfgflow.solve(operator.family.game, operator.family.terminal_cost, eta).u
+    assert (true[-1] - true[0]).abs().max() > 1
+    assert (operator.u(eta) - true).abs().max() < 0.03
+
+
 @pytest.mark.parametrize(
     ("name", "row"),
     {

@@ -1,4 +1,4 @@
-n_samples: auto         # training and validation games; auto is 2000, or fewer with shared weights
+n_samples: auto         # training and validation games; auto is 400 to 6000, by network and game
 held_out: 0.2           # the share of them that validates
 n_test: null            # further games to test on; by default as many as validate
 batch_size: 64          # games

@@ -47,6 +47,9 @@ class Game(ABC):
     """Whether relabelling the states leaves the game as it is."""
     infected: ClassVar[Sequence[str]] = ()
     """The states that `terminal_cost=infection` charges."""
+    growing: ClassVar[Sequence[str]] = ()
+    """The states in which a tiny mass can grow large. u follows the logarithm of such a mass, so
+    `network=basis` gets that as an input too, and more games."""
     control_bounds: ClassVar[tuple[float, float] | None] = None
     """The interval that every entry of a control may take; lets the checker try more controls."""
     continuous_control: ClassVar[bool] = False

@@ -80,7 +80,9 @@ def _check_names(game: Game) -> None:
     for jump in game.jumps:
         if isinstance(jump, str) or len(jump) != 2 or jump[0] == jump[1]:
             raise InputError(f"the jump {jump!r} must be a pair of two different states.")
-    for name in {state for jump in game.jumps for state in jump}.union(game.infected) - known:
+    for name in {state for jump in game.jumps for state in jump}.union(
+        game.infected, game.growing
+    ) - known:
         raise InputError(f"'{name}' is not among the states. {suggest(str(name), states)}")
 
 

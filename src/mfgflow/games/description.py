@@ -25,10 +25,11 @@ _BUILT_IN: dict[str, type] = {
 
 
 def describe(family: Family) -> dict[str, Any]:
+    domain = dataclasses.asdict(family.domain)
     return {
         "game": describe_part(family.game),
         "terminal_cost": describe_part(family.terminal_cost),
-        "domain": dataclasses.asdict(family.domain),
+        "domain": {key: value for key, value in domain.items() if value != []},
     }
 
 

@@ -1,7 +1,7 @@
 """The inputs of a family of games: their layout, their box, and the checks on them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ class Domain:
     vary: dict[str, list[float]]
     asymmetry: str
     """Why states cannot share weights; empty if they can."""
+    growing: list[str] = field(default_factory=list)
 
     @property
     def d(self) -> int:

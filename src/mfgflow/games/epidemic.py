@@ -19,7 +19,7 @@ class Epidemic(Game):
     distancing_cost: Constant = 4.0
 
     states = ("S", "I", "R")
-    infected = ("I",)
+    infected = growing = ("I",)
     jumps = (("S", "I"), ("I", "R"))
     control_bounds = (0.0, 1.0)
     continuous_control = True

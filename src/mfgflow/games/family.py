@@ -40,6 +40,7 @@ class Family:
             kappa_range=[float(terminal_cost.low), float(terminal_cost.high)],
             vary=ranges,
             asymmetry=f"{asymmetric[0]} does not treat all states alike" if asymmetric else "",
+            growing=list(game.growing),
         )
 
     def problem(self, parameters: Tensor) -> Problem:
@@ -59,14 +60,21 @@ class Family:
         """Parameters (count, size): eta uniform on the simplex, the rest uniform in the box.
 
         A share of the games, evenly spread, is moved most of the way to a corner. None lands
-        on one, since the corners themselves are test games.
+        on one, since the corners themselves are test games. If the game has growing states, half
+        of that share have their mass there shrunk instead, by up to five orders of magnitude.
         """
         d = self.domain.d
         unit = rng.random((count, self.domain.size))
         unit[:, :d] = rng.dirichlet(np.ones(d), count)
         corners = self._unit_corners(rng, count)
         pull = 1 - (0.05 + 0.95 * rng.random((count, 2))) ** 3
-        pull *= np.diff(np.floor(np.arange(count + 1) * edge_share))[:, None]
+        moved = np.diff(np.floor(np.arange(count + 1) * edge_share))
+        pull *= moved[:, None]
+        if growing := [self.domain.states.index(state) for state in self.domain.growing]:
+            sparse = np.flatnonzero(moved)[::2]
+            unit[np.ix_(sparse, growing)] *= 1e-5 ** rng.random((len(sparse), 1))
+            unit[sparse, :d] /= unit[sparse, :d].sum(1, keepdims=True)
+            pull[sparse] = 0
         weights = np.repeat(pull, [d, self.domain.size - d], axis=1)
         return self._from_unit(unit + weights * (corners - unit))
 

@@ -13,6 +13,8 @@ from mfgflow.networks.base import Network, spread
 
 _CUT = 1e-4
 """Directions are dropped while they hold less than this share of the affine fit's error."""
+_FLOOR = 1e-6
+"""Added to the mass of a growing state before its logarithm is taken."""
 
 
 class _Rescale(nn.Module):
@@ -78,6 +80,9 @@ class Basis(Network):
     def label_times(self) -> Tensor:
         return self.domain.T * linear.chebyshev_points(self.arguments["times"])
 
+    def default_games(self) -> int:
+        return 6000 if self.domain.growing else super().default_games()
+
     def prepare(self, parameters: Tensor, t: Tensor, u: Tensor) -> None:
         plain, inputs = self._features(parameters)
         functions, energies = linear.principal(u.mT)
@@ -122,7 +127,9 @@ class Basis(Network):
     def _features(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """What the affine map sees, ending in a one, and what the core sees."""
         centred = self.centred(parameters)
-        return linear.with_one(centred), centred
+        growing = [self.domain.states.index(state) for state in self.domain.growing]
+        logarithms = (parameters[:, growing] + _FLOOR).log()
+        return linear.with_one(centred), torch.cat([centred, logarithms], 1)
 
     def _as_rows(self, coefficients: Tensor) -> Tensor:
         """(games, d, components) arranged as one row for each row of features."""

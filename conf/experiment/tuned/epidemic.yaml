@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - override /model: epidemic
+  - override /network: basis
+  - override /optimizer: adam_bfgs
