@@ -72,7 +72,7 @@ class Family:
         pull *= moved[:, None]
         if growing := [self.domain.states.index(state) for state in self.domain.growing]:
             sparse = np.flatnonzero(moved)[::2]
-            unit[np.ix_(sparse, growing)] *= 1e-5 ** rng.random((len(sparse), 1))
+            unit[sparse[:, None], growing] *= 1e-5 ** rng.random((len(sparse), 1))
             unit[sparse, :d] /= unit[sparse, :d].sum(1, keepdims=True)
             pull[sparse] = 0
         weights = np.repeat(pull, [d, self.domain.size - d], axis=1)
