@@ -113,7 +113,7 @@ def constants() -> None:
 
 def large_graph() -> None:
     grid = "model=graph model.layout=grid model.rows=20 model.columns=20 data.n_test=100"
-    run = train(grid)
+    run = train(f"{grid} trainer.early_stopping=10")
     keys = ("test/std_u", *ERRORS, "baseline/affine_rmse_u", "seconds", "peak")
     header = [
         "std of u",
@@ -124,7 +124,7 @@ def large_graph() -> None:
         "seconds",
         "peak GB",
     ]
-    show("A grid of 400 nodes", header, [[run[key] for key in keys]])
+    show("A grid of 400 nodes, stopped early", header, [[run[key] for key in keys]])
 
 
 def error_against_time() -> None:

@@ -66,6 +66,14 @@ def test_recipes_learn(cli, overrides):
     assert len(history) == 12 and history[-1]["train/loss"] < history[0]["train/loss"]
 
 
+def test_overfitting_is_reported_and_early_stopping_mends_it(cli):
+    few = *SMALL, "model=graph", "model.nodes=40", "data.n_samples=400", "trainer.max_epochs=40"
+    assert "times above its lowest" in cli("train", *few, "hydra.run.dir=long").err
+    stopped = cli("train", *few, "trainer.early_stopping=10", "hydra.run.dir=stopped")
+    assert "times above its lowest" not in stopped.err
+    assert metrics("stopped")["test/rmse_u"] < metrics("long")["test/rmse_u"]
+
+
 def test_an_operator_follows_outbreaks_from_very_few_infected(cli):
     small = "data.n_samples=800", "trainer.max_epochs=40", "terminal_cost=zero"
     cli("train", *SMALL, "experiment=tuned/epidemic", *small, "hydra.run.dir=run")

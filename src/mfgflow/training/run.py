@@ -6,6 +6,7 @@ from typing import Any
 from mfgflow import storage
 from mfgflow.analysis.evaluation import evaluate
 from mfgflow.analysis.figures import save_run_figures
+from mfgflow.errors import warn
 from mfgflow.files.run_folder import RunFolder
 from mfgflow.games.description import describe
 from mfgflow.operator import Operator, load
@@ -35,6 +36,11 @@ def train(
         operator = load(folder.operator, family.game, family.terminal_cost, sampler.device)
         evaluation = evaluate(operator, sampler, plan.solver)
         held_out = [row["val/loss"] for row in history if "val/loss" in row]
+        if not plan.trainer.early_stopping and held_out[-1] > 3 * min(held_out):
+            warn(
+                f"The held-out loss ended {held_out[-1] / min(held_out):.0f} times above its "
+                "lowest. Raise data.n_samples, or set trainer.early_stopping=10."
+            )
         metrics = evaluation.metrics | {
             "train/loss": history[-1]["train/loss"],
             "val/loss": min(held_out) if plan.trainer.early_stopping else held_out[-1],
