@@ -81,7 +81,9 @@ def test_a_full_disk_leaves_no_half_written_file(cli, tmp_path):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
 
-    done = run("train", *SMALL, "hydra.run.dir=run", cwd=tmp_path, code=1, preexec_fn=small_disk)
+    # Under this limit Python 3.11 would leave truncated bytecode for later processes.
+    options = {"preexec_fn": small_disk, "env": os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}}
+    done = run("train", *SMALL, "hydra.run.dir=run", cwd=tmp_path, code=1, **options)
     assert (
         "last.ckpt" in done.stderr
         and "free space" in done.stderr

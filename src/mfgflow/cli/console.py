@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from mfgflow.cli.collector import avoid_full_collections
 from mfgflow.errors import MfgflowError, MfgflowWarning
 
 log = logging.getLogger("mfgflow")
@@ -73,6 +74,7 @@ def command() -> Iterator[None]:
     def interrupt(number: int, frame: Any) -> None:
         raise Interrupted(number)
 
+    avoid_full_collections()
     set_up_output()
     previous = {
         number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)

@@ -5,12 +5,14 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from mfgflow.cli.arguments import make_importable, resolve
+from mfgflow.cli.collector import avoid_full_collections
 from mfgflow.cli.console import exit_if_explained, set_up_output
 from mfgflow.cli.sweeps import run_in_sweep
 from mfgflow.files.run_folder import RunFolder
 
 
 def task(config: DictConfig) -> float | None:
+    avoid_full_collections()  # a launcher's worker has run no command
     from mfgflow.cli.job import run_job
 
     hydra = HydraConfig.get()
