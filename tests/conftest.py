@@ -67,3 +67,10 @@ def trained(tmp_path_factory, private_environment):
     settings = ["data.n_samples=400", "trainer.max_epochs=30", f"hydra.run.dir={folder}"]
     assert call("train", [*SMALL, *settings]) == 0
     return folder
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Runs in this process skip their figures, which take most of a small run's time. For tests
+    that start many runs of one shape and read none of their figures."""
+    monkeypatch.setattr("mfgflow.training.run.save_run_figures", lambda *arguments: None)

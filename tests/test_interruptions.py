@@ -10,6 +10,8 @@ from commands import SMALL, metrics, numbers, run, start, wait_for, wandb_runs
 
 from mfgflow.files.run_folder import RunFolder
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 RECIPE = [
     *SMALL,
     "data.n_samples=1500",

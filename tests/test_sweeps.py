@@ -10,6 +10,8 @@ from mfgflow.analysis.report import escape
 from mfgflow.analysis.sweep import read_sweep
 from mfgflow.analysis.sweep_figures import error_against_games
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 SWEEP = [*SMALL, "hydra.sweep.dir=sweep"]
 
 

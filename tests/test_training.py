@@ -66,6 +66,7 @@ def test_recipes_learn(cli, overrides):
     assert len(history) == 12 and history[-1]["train/loss"] < history[0]["train/loss"]
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_overfitting_is_reported_and_early_stopping_mends_it(cli):
     few = *SMALL, "model=graph", "model.nodes=40", "data.n_samples=400", "trainer.max_epochs=40"
     assert "times above its lowest" in cli("train", *few, "hydra.run.dir=long").err
@@ -120,6 +121,7 @@ def test_each_model_brings_its_terminal_cost():
     ].endswith("Zero")
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_seed_decides_the_numbers_and_networks_share_their_games(cli, tmp_path):
     for name, seed, network in (
         ("a", 0, "resnet"),
@@ -178,6 +180,7 @@ def test_a_non_finite_loss_fails_the_run(cli, tmp_path):
     assert "Traceback" in (tmp_path / "run" / "train.log").read_text()
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_runs_get_folders_of_their_own_and_are_never_overwritten(cli, tmp_path):
     for _ in range(2):
         cli("train", *SMALL)
