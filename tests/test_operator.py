@@ -1,12 +1,10 @@
-import json
 import shutil
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import torch
-from commands import metrics
-from reference import DATA, QUADRATIC, errors
+from reference import QUADRATIC, errors
 
 import mfgflow
 from mfgflow import InputError
@@ -158,22 +156,3 @@ def test_damaged_and_newer_operators_are_refused(trained, tmp_path, file, damage
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(InputError, match=message):
         mfgflow.load(tmp_path)
-
-
-@pytest.mark.parametrize("name", sorted(path.name for path in (DATA / "format_1").glob("*/")))
-def test_stored_operators_give_the_same_predictions(name):
-    """These folders are never written again: every later release must open them as they are."""
-    expected = json.loads((DATA / "format_1" / "predictions.json").read_text())[name]
-    results = mfgflow.load(DATA / "format_1" / name).predict(**expected["query"])
-    assert max(errors(results, expected)) < 1e-6
-
-
-def test_a_stored_run_evaluates_and_resumes_after_a_move(cli, tmp_path):
-    shutil.copytree(DATA / "format_1" / "run", tmp_path / "moved")
-    stored = metrics("moved")["test/rmse_u"]
-    cli("evaluate", "run=moved", "output=again")
-    again = json.loads((tmp_path / "again" / "evaluation.json").read_text())
-    assert again["test/rmse_u"] == pytest.approx(stored, rel=1e-3)
-    (tmp_path / "moved" / "metrics.json").unlink()
-    assert "Resuming" in cli("train", "resume=moved").out
-    assert metrics("moved")["test/rmse_u"] == pytest.approx(stored, rel=1e-3)

@@ -1,0 +1,79 @@
+seed: 0
+vary: {}
+resume: null
+trust: []
+terminal_cost:
+  _target_: mfgflow.games.LinearCongestion
+  low: 0.0
+  high: 1.0
+model:
+  _target_: mfgflow.games.Quadratic
+  d: 3
+  b: 4.0
+  congestion: 1.0
+  T: 1.0
+solver:
+  update: auto
+  damping: 0.0
+  tolerance: null
+  max_iterations: 1000
+  _target_: mfgflow.solver.Accurate
+  accuracy: 1.0e-06
+data:
+  n_samples: 200
+  held_out: 0.2
+  n_test: 20
+  batch_size: 4
+  labels: auto
+  points: 8
+  times: 101
+  edge_share: 0.2
+  seed: 0
+  max_unconverged: 0.05
+  check_uniqueness: true
+  cache_dir: null
+network:
+  _target_: mfgflow.networks.best_for
+  width: 4
+  depth: 2
+  activation: silu
+  times: 129
+  components: 48
+  outputs: 256
+  affine_first: true
+trainer:
+  max_epochs: 16
+  accelerator: auto
+  devices: 1
+  num_nodes: 1
+  strategy: auto
+  check_val_every_n_epoch: 1
+  gradient_clip_val: null
+  early_stopping: 5
+  checkpoint_seconds: 0
+  enable_progress_bar: false
+  threads: 1
+optimizer:
+  _target_: torch.optim.Adam
+  lr: 0.003
+  weight_decay: 0.0
+  finish:
+    share: 0.5
+    iterations: 4
+    dense_limit: 4000
+scheduler:
+  _target_: torch.optim.lr_scheduler.CosineAnnealingLR
+  interval: epoch
+  length: T_max
+  eta_min: 0.0
+loss:
+  _target_: torch.nn.MSELoss
+logger:
+  _target_: mfgflow.training.tracking.WandbTracker
+  project: mfgflow
+  entity: null
+  group: null
+  name: null
+  tags: []
+  mode: auto
+  timeout: 20
