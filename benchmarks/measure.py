@@ -1,22 +1,42 @@
 """What the benchmarks share: clocks, random games, training runs and tables."""
 
+import atexit
+import io
 import json
 import os
+import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mfgflow.analysis.report import markdown_table
-from mfgflow.cli.arguments import path_override
+from mfgflow.config.flags import path_override
 from mfgflow.games import Family
 
-FIGURES = Path(__file__).resolve().parents[1] / "docs" / "figures"
+ROOT = Path(__file__).resolve().parents[1]
+FIGURES = ROOT / "docs" / "figures"
+BASELINE = "d8f384a"
+"""The commit of the first release, with which later code is compared."""
+
+
+@cache
+def released() -> dict[str, str]:
+    """An environment in which Python imports the `BASELINE`'s mfgflow, taken from git."""
+    folder = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, folder)
+    archive = subprocess.check_output(["git", "archive", BASELINE, "src", "conf"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    (folder / "conf").rename(folder / "src" / "mfgflow" / "conf")
+    return os.environ | {"PYTHONPATH": str(folder / "src")}
 
 
 def timed(
@@ -36,12 +56,12 @@ def draw(family: Family, count: int) -> tuple[np.ndarray, np.ndarray]:
     return eta.numpy(), kappa.numpy()
 
 
-def command(name: str, *arguments: str) -> tuple[float, float]:
+def command(name: str, *arguments: str, env: dict[str, str] | None = None) -> tuple[float, float]:
     """Run a command; return its seconds and its peak memory in GB."""
     start = time.perf_counter()
     line = [sys.executable, "-m", f"mfgflow.cli.{name}", *arguments]
     with tempfile.TemporaryFile("w+") as output:
-        process = subprocess.Popen(line, stdout=output, stderr=output)
+        process = subprocess.Popen(line, stdout=output, stderr=output, env=env)
         _, status, usage = os.wait4(process.pid, 0)
         output.seek(0)
         if status:
@@ -51,7 +71,9 @@ def command(name: str, *arguments: str) -> tuple[float, float]:
     ) / 1e9
 
 
-def train(overrides: str, keep: Path | None = None) -> dict[str, float]:
+def train(
+    overrides: str, keep: Path | None = None, env: dict[str, str] | None = None
+) -> dict[str, float]:
     """The metrics of a run with an empty cache, with `seconds` for its labels and its training."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = keep or Path(scratch) / "run"
@@ -59,7 +81,7 @@ def train(overrides: str, keep: Path | None = None) -> dict[str, float]:
             path_override("hydra.run.dir", folder),
             path_override("data.cache_dir", Path(scratch) / "cache"),
         )
-        wall, peak = command("train", "logger=csv", *overrides.split(), *places)
+        wall, peak = command("train", "logger=csv", *overrides.split(), *places, env=env)
         metrics = json.loads((folder / "metrics.json").read_text())
     return metrics | {
         "seconds": metrics["time/sample_s"] + metrics["time/train_s"],

@@ -10,7 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from mfgflow.cli.arguments import path_override
+from mfgflow.config.flags import path_override
 
 ROOT = Path(__file__).resolve().parents[1]
 SWEEPS_FOLDER = ROOT / "multirun_outputs" / "paper"

@@ -3,7 +3,7 @@
 import tempfile
 
 import plain_loop
-from measure import FIGURES, command, run_parts, show, train
+from measure import FIGURES, command, released, run_parts, show, train
 
 from mfgflow.analysis.canvas import canvas, save
 
@@ -14,15 +14,23 @@ ERRORS = ("test/rmse_u", "test/max_u", "test/edge_max_u")
 
 
 def epoch() -> None:
-    plain = plain_loop.best_seconds(200) / 200
-    ours = train(
-        "experiment=paper/quadratic_d3 trainer.max_epochs=200 logger=wandb logger.mode=offline"
-    )
-    rows = [
-        ["plain loop", 1e3 * plain, 1],
-        ["mfgflow", 5 * ours["time/train_s"], ours["time/train_s"] / 200 / plain],
-    ]
+    """The best of three turns each, taken alternately."""
+    recipe = "experiment=paper/quadratic_d3 trainer.max_epochs=200 logger=wandb logger.mode=offline"
+    turns = [(plain_loop.best_seconds(200), train(recipe)["time/train_s"]) for _ in range(3)]
+    plain, ours = map(min, zip(*turns, strict=True))
+    rows = [["plain loop", 5 * plain, 1], ["mfgflow", 5 * ours, ours / plain]]
     show("An epoch of paper/quadratic_d3", ["loop", "ms", "ratio"], rows)
+
+
+def overhead() -> None:
+    """Lightning's steps against the first release's own loop; the best of three turns each."""
+    rows = []
+    for name in ("quadratic, d = 3", "quadratic, d = 10", "cybersecurity"):
+        turns = [[train(FAMILIES[name], env=env) for env in (released(), None)] for _ in range(3)]
+        before, now = (min(run["seconds"] for run in runs) for runs in zip(*turns, strict=True))
+        rows.append([name, before, now, now / before, *(run["test/rmse_u"] for run in turns[0])])
+    header = ["family", "own loop, s", "Lightning, s", "ratio", "RMSE before", "RMSE now"]
+    show("Labels and training of the tuned recipes", header, rows)
 
 
 def _worst_of_three(overrides: str) -> dict[str, float]:
@@ -168,6 +176,7 @@ def parallel() -> None:
 if __name__ == "__main__":
     run_parts(
         epoch,
+        overhead,
         targets,
         ingredients,
         scaling,

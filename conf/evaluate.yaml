@@ -1,5 +1,5 @@
 defaults:
-  - trained
+  - operator
   - _self_
 
 n_test: null     # by default, the run's own test games

@@ -1,5 +1,5 @@
 defaults:
-  - trained
+  - operator
   - games
   - _self_
 

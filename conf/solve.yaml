@@ -6,3 +6,4 @@ defaults:
   - solver: accurate
 
 vary: {}  # constants that the input must have a column for; any other may have one too
+check_game: true

@@ -17,8 +17,12 @@ defaults:
 
 seed: 0
 vary: {}      # +vary.b=[2,6] draws the constant b from that range
-resume: null  # the folder of an unfinished run
-trust: []     # with resume: the _target_ classes of your own that its config may name
+callbacks: {} # +callbacks.NAME._target_=module.Class adds a Lightning callback
+init: null    # a run whose weights the training starts from
+resume: null  # an unfinished run to continue
+rerun: null   # a run whose saved config this one starts from
+trust: []     # with resume or rerun: the _target_ classes of your own that the config may name
+check_game: true
 
 hydra:
   output_subdir: null  # the run writes config.yaml itself, once it knows that the folder is free

@@ -37,6 +37,8 @@ def call(name, arguments):
         patch.setattr(sys, "argv", [f"mfgflow-{name}", *map(str, arguments)])
         patch.setattr(sys, "path", list(sys.path))
         patch.setattr(logging.getLogger("mfgflow"), "handlers", [])
+        patch.setattr(logging.getLogger(), "handlers", [])
+        warnings.simplefilter("ignore", DeprecationWarning)  # as in a process of its own
         try:
             import_module(f"mfgflow.cli.{name}").main()
         except SystemExit as stop:
@@ -47,9 +49,13 @@ def call(name, arguments):
 
 
 @pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
-    """cli("solve", ...) runs a command in an empty folder, and expects the exit code `code`."""
+def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(in_empty_folder, capsys):
+    """cli("solve", ...) runs a command in an empty folder, and expects the exit code `code`."""
 
     def run(name, *arguments, code=0):
         returned = call(name, arguments)
@@ -73,4 +79,4 @@ def trained(tmp_path_factory, private_environment):
 def undrawn(monkeypatch):
     """Runs in this process skip their figures, which take most of a small run's time. For tests
     that start many runs of one shape and read none of their figures."""
-    monkeypatch.setattr("mfgflow.training.run.save_run_figures", lambda *arguments: None)
+    monkeypatch.setattr("mfgflow.training.attempt.save_run_figures", lambda *arguments: None)

@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 
@@ -8,20 +9,20 @@ import mfgflow
 
 LAYERS = [
     "errors",
-    "storage",
+    "console",
     "resources",
-    "tables",
+    "formats",
     "games",
+    "results",
     "solver",
     "networks",
-    "results",
     "players",
-    "solving",
     "operator",
-    "files",
+    "runs",
     "data",
     "analysis",
     "training",
+    "config",
     "cli",
 ]
 """A module imports only from its own layer and from those before it."""
@@ -29,8 +30,8 @@ FIRST_USER = {
     "lightning": "data",
     "matplotlib": "analysis",
     "wandb": "training",
-    "hydra": "cli",
-    "omegaconf": "cli",
+    "hydra": "config",
+    "omegaconf": "config",
 }
 
 
@@ -60,4 +61,7 @@ def test_the_public_names_need_no_framework():
 
 def test_the_public_names_are_documented():
     page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
-    assert [name for name in mfgflow.__all__ if f"`{name}" not in page] == []
+    table = [line.split("|")[1] for line in page.splitlines() if line.startswith("| `")]
+    documented = set(re.findall(r"`(\w+)[`(]", "".join(table)))
+    assert {"train", "FlowMapModule"} <= set(dir(mfgflow)) <= documented
+    assert all(hasattr(mfgflow, name) for name in documented)

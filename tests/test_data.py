@@ -98,7 +98,7 @@ def test_unconverged_games_are_counted_and_never_labels(sampler):
 )
 def test_labels_are_the_solution_at_their_times(sampler, network, labels, times):
     made = sampler(labels=labels, points=1)
-    parameters, t, u = Labeller(network(FAMILY.domain), made.settings)(
+    parameters, t, u = Labeller(FAMILY.domain, made.settings, network(FAMILY.domain).label_times())(
         made.blocks("train", Accurate())
     )
     assert u.shape == (16, times, 3)

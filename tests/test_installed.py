@@ -74,6 +74,32 @@ def test_the_wheel_runs_the_documented_main_job(shell, tmp_path):
     assert "Predicted 2 game(s)" in shell("mfgflow-predict run=my_run input=games.csv")
     shell(f"python -c {shlex.quote(blocks('docs/python.md', 'python')[0])}")
     assert (tmp_path / "game.png").exists()
+    shell(f"python -c {shlex.quote(blocks('docs/python.md', 'python')[2])}")
+    assert (tmp_path / "operator.pt2").exists()
+
+
+def test_the_documented_python_trains(shell):
+    check = "assert run.metrics['test/rmse_u'] < 1e-5 and u.shape == (1, 101, 5)"
+    shell(f"python -c {shlex.quote(blocks('docs/python.md', 'python')[1] + check)}")
+    assert "test/rmse_u" in shell(
+        f"python -c {shlex.quote(*blocks('docs/lightning.md', 'python'))}"
+    )
+
+
+def test_the_page_on_networks_runs_outside_the_checkout(shell, tmp_path):
+    page = "docs/your_network.md"
+    network, script = blocks(page, "python")
+    (tmp_path / "gated.py").write_text(network)
+    (tmp_path / "my_conf" / "network").mkdir(parents=True)
+    (tmp_path / "my_conf" / "network" / "gated.yaml").write_text(blocks(page, "yaml")[0])
+    small = " data.n_samples=300 trainer.max_epochs=16 logger=csv"
+    for line in blocks(page, "sh")[0].splitlines():
+        shell(line + small * line.startswith("mfgflow-train"))
+    result = metrics(tmp_path / "gated_run")
+    assert result["test/rmse_u"] < result["baseline/affine_rmse_u"] / 10
+    shell(f"python -c {shlex.quote(script)}")
+    result = metrics(tmp_path / "python_run")
+    assert result["test/rmse_u"] < result["test/std_u"] / 4
 
 
 def test_the_tutorial_runs_outside_the_checkout(shell, tmp_path):

@@ -8,7 +8,7 @@ import socket
 import pytest
 from commands import SMALL, metrics, numbers, run, start, wait_for, wandb_runs
 
-from mfgflow.files.run_folder import RunFolder
+from mfgflow.runs.run_folder import RunFolder
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 

@@ -6,8 +6,9 @@ import mfgflow
 from mfgflow.games import Cybersecurity, Family, Infection, LinearCongestion, Quadratic
 from mfgflow.games.description import describe
 from mfgflow.networks import KINDS, MLP, Equivariant, ResNet, linear
-from mfgflow.training.quasi_newton import BFGS
+from mfgflow.training.bfgs import BFGS
 
+BUILT_IN = ["mlp", "resnet", "fixed_grid", "basis", "equivariant"]
 FAMILY = Family(Quadratic(d=4), LinearCongestion(), {"b": [2, 6]})
 
 
@@ -22,7 +23,7 @@ def prepared(kind):
     return network, parameters, t, u
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", BUILT_IN)
 def test_the_cores_loss_is_the_error_in_u_and_reaches_every_weight(kind):
     network, parameters, t, u = prepared(kind)
     inputs, targets = network.encode(parameters, t, u)
@@ -33,7 +34,7 @@ def test_the_cores_loss_is_the_error_in_u_and_reaches_every_weight(kind):
     assert (loss * network.unit**2).item() == pytest.approx(error.item(), rel=1e-3)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", BUILT_IN)
 def test_a_saved_network_predicts_the_same(kind, tmp_path):
     operator = mfgflow.Operator(prepared(kind)[0], describe(FAMILY))
     operator.save(tmp_path)

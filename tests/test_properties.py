@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mfgflow
-from mfgflow.files.inputs import read_games
 from mfgflow.games import Cybersecurity, Epidemic, Family, Linear, Quadratic, build_graph
+from mfgflow.games.table import read_games
+from mfgflow.solver import Accurate, Euler
 
 quick = settings(max_examples=15, deadline=None, derandomize=True, database=None)
 games = st.one_of(
@@ -37,14 +38,18 @@ def draw(game, seed):
 def test_mass_is_conserved_and_nothing_is_left_to_exploit(game, seed):
     eta, kappa = draw(game, seed)
     results = mfgflow.solve(game, Linear(), eta, kappa)
-    assert results.mu.min() >= 0
-    assert (results.mu.sum(2) - 1).abs().max() < 1e-12
     assert (results.mu[:, 0] - eta).abs().max() < 1e-9
-    # The drift itself conserves mass; the solver's rescaling removes rounding errors only.
-    assert (
-        game.drift(results.u.permute(2, 0, 1), results.mu.permute(2, 0, 1)).sum(0).abs().max()
-        < 1e-11
-    )
+    # Before any rescaling: the solver's own polynomials, and the paper's scheme, which has none.
+    family = Family(game, Linear())
+    problem, t = family.problem(family.domain.parameters(eta, kappa)), family.domain.times(57)
+    for solver in (Accurate(), Euler(steps=400, max_iterations=2)):
+        mu = solver.solve(problem).mu.at(t)
+        assert (mu.sum(0) - 1).abs().max() < 1e-9 and mu.min() > -1e-6
+    # The flow is the integral of the drift, so no rescaling has hidden a leak.
+    fine = mfgflow.solve(game, Linear(), eta, kappa, times=family.domain.times(4001))
+    drift = game.drift(fine.u.permute(2, 0, 1), fine.mu.permute(2, 0, 1))
+    moved = torch.trapezoid(drift, fine.t).T
+    assert (moved - (fine.mu[:, -1] - eta)).abs().max() < 2e-3
     assert results.exploitability.min() >= 0 and results.exploitability.max() < 1e-9
 
 

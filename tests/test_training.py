@@ -4,20 +4,35 @@ import pytest
 import torch
 import yaml
 from commands import ROOT, SMALL, metrics, numbers, run
+from hydra._internal.utils import get_args
 
 import mfgflow
-from mfgflow.cli.arguments import Composer, resolve
-from mfgflow.cli.building import build_plan
-from mfgflow.files.run_folder import RunFolder
+from mfgflow.analysis.evaluation import evaluate
+from mfgflow.config.compose import Composer, resolve
+from mfgflow.config.objects import training_arguments
+from mfgflow.data.sampler import Sampler
+from mfgflow.data.settings import DataSettings
+from mfgflow.games import Family, LinearCongestion, Quadratic
+from mfgflow.games.description import describe
+from mfgflow.networks import MLP
+from mfgflow.runs.run_folder import RunFolder
+from mfgflow.solver import Accurate
+from mfgflow.training.record import Origin
+from mfgflow.training.run import rehearse
 
 
 def options(group):
-    return sorted(path.stem for path in (ROOT / "conf" / group).glob("*.yaml"))
+    return sorted(
+        path.stem for path in (ROOT / "conf" / group).glob("*.yaml") if path.stem != "own"
+    )
 
 
 def compose(*overrides):
-    with Composer("train", None) as composer:
-        return resolve(composer(overrides))
+    return resolve(Composer("train", get_args([]))(overrides))
+
+
+def build_plan(config):
+    return rehearse(**training_arguments(config), origin=Origin(config))
 
 
 def test_a_run_folder_is_complete_and_beats_the_affine_fit(trained):
@@ -25,7 +40,6 @@ def test_a_run_folder_is_complete_and_beats_the_affine_fit(trained):
     assert result["test/rmse_u"] < 1e-5 and 1e-3 < result["baseline/affine_rmse_u"] < 1.6e-3
     assert result["test/rmse_u"] < result["test/max_u"] < 2e-4
     assert result["test/edge_max_u"] < 5e-4 and result["test/rmse_mu"] < 1e-6
-    assert result["test/paper_loss_entries"] == pytest.approx(3 * result["test/paper_loss_samples"])
     assert {"test/exploitability", "time/sample_s", "time/train_s"} <= result.keys()
     assert {path.stem for path in (trained / "figures").iterdir()} == {
         "trajectories",
@@ -44,26 +58,62 @@ def test_any_combination_of_groups_builds():
     sections = {g: [compose(f"{g}={option}")[g] for option in options(g)] for g in groups}
     base = compose()
     for chosen in itertools.product(*sections.values()):
-        plan = build_plan(base | dict(zip(groups, chosen, strict=True)), progress=False)
+        plan = build_plan(base | dict(zip(groups, chosen, strict=True)))
         assert plan.network.arguments["width"] == chosen[0]["width"]
 
 
+@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize(
     "overrides",
     [
         "network=mlp optimizer=sgd scheduler=constant data.labels=trajectory",
         "network=resnet optimizer=adamw loss=smooth_l1 scheduler=one_cycle +vary.b=[2,6]",
         "network=fixed_grid network.body=resnet solver=euler solver.steps=20 terminal_cost=zero",
-        "model=cybersecurity +vary.k_I=[0.3,1]",
         "model=epidemic network=mlp",
-        "model=graph optimizer=adam trainer.gradient_clip_val=1",
+    ],
+)
+def test_direct_recipes_explain_nine_tenths_of_the_variance_of_u(cli, overrides):
+    sizes = "data.n_samples=300", "data.n_test=40", "data.batch_size=16", "trainer.max_epochs=30"
+    cli("train", *SMALL, *overrides.split(), *sizes, "hydra.run.dir=run")
+    assert metrics("run")["test/rmse_u"] < 0.1**0.5 * metrics("run")["test/std_u"]
+
+
+@pytest.mark.usefixtures("undrawn")
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "model=cybersecurity +vary.k_I=[0.3,1]",
+        "model=graph model.nodes=3 optimizer=adam data.batch_size=8 trainer.gradient_clip_val=1",
         "terminal_cost=zero model.d=12",
     ],
 )
-def test_recipes_learn(cli, overrides):
-    cli("train", *SMALL, *overrides.split(), "trainer.max_epochs=12", "hydra.run.dir=run")
-    history = RunFolder("run").history()
-    assert len(history) == 12 and history[-1]["train/loss"] < history[0]["train/loss"]
+def test_basis_recipes_halve_the_error_of_the_affine_fit_that_they_start_from(cli, overrides):
+    sizes = "data.n_samples=300", "data.n_test=40", "trainer.max_epochs=30"
+    cli("train", *SMALL, *overrides.split(), *sizes, "hydra.run.dir=run")
+    assert metrics("run")["test/rmse_u"] < metrics("run")["baseline/affine_rmse_u"] / 2
+
+
+def test_the_papers_losses_of_a_known_error():
+    """The uniform game's u is known in closed form; this network gives that plus (3, 0.2, 0)."""
+
+    class Offset(MLP):
+        def forward(self, parameters, t):
+            exact = 0.5 + (2 - t.expand(len(parameters), -1)[..., None]) / 3
+            return exact + torch.tensor([3.0, 0.2, 0])
+
+    class Uniform(Family):
+        def draw(self, rng, count, edge_share=0):
+            return torch.tensor([1 / 3] * 3 + [0.5] * 3, dtype=torch.float64).repeat(count, 1)
+
+    family = Uniform(Quadratic(), LinearCongestion())
+    operator = mfgflow.Operator(Offset(family.domain), describe(family))
+    sampler = Sampler(family, DataSettings(n_samples=10, n_test=7), torch.device("cpu"))
+    found = evaluate(operator, sampler, Accurate()).metrics
+    each = (3 - 0.5) + 0.2**2 / 2  # smooth L1 is linear above one, and quadratic below
+    assert found["test/paper_loss_entries"] == pytest.approx(7 * each)
+    assert found["test/paper_loss_samples"] == pytest.approx(7 * each / 3)
+    assert found["test/rmse_u"] == pytest.approx(((9 + 0.04) / 3) ** 0.5)
+    assert found["test/max_u"] == pytest.approx(3)
 
 
 @pytest.mark.usefixtures("undrawn")
@@ -103,15 +153,15 @@ def test_an_operator_follows_outbreaks_from_very_few_infected(cli):
     }.items(),
 )
 def test_the_presets_hold_the_papers_table(name, row):
-    plan = build_plan(compose(f"experiment=paper/{name}"), progress=False)
+    plan = build_plan(compose(f"experiment=paper/{name}"))
     data, network = plan.sampler.settings, plan.network
-    optimizer = plan.recipe.optimizer(network.parameters())
-    classes = (type(part).__name__ for part in (optimizer, plan.recipe.loss, network))
-    sizes = network.domain.d, data.n_samples, plan.trainer.max_epochs, network.arguments["width"]
+    optimizer = plan.optimizer(network.parameters())
+    classes = (type(part).__name__ for part in (optimizer, plan.loss, network))
+    sizes = network.domain.d, data.n_samples, plan.trainer["max_epochs"], network.arguments["width"]
     assert (*sizes, optimizer.defaults["lr"], *classes, plan.solver.steps) == row
     assert (data.batch_size, data.points, data.edge_share, data.times) == (64, 1, 0, row[-1] + 1)
     assert network.arguments["depth"] == 4 and not network.arguments["standardize"]
-    assert network.arguments.get("steps", row[-1]) == row[-1] and plan.recipe.finish is None
+    assert network.arguments.get("steps", row[-1]) == row[-1] and plan.finish is None
 
 
 def test_each_model_brings_its_terminal_cost():

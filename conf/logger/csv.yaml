@@ -1,2 +1,3 @@
-# history.csv and metrics.json in the run folder, and nothing else.
-_target_: mfgflow.training.tracking.Tracker
+# Whatever is logged, a callback's values too, in csv/version_N/metrics.csv of the run folder.
+_target_: lightning.pytorch.loggers.CSVLogger
+name: csv

@@ -1,3 +1,4 @@
+# Any further argument of lightning.Trainer takes a plus, as in +trainer.precision=64.
 max_epochs: 1000            # optimizer=adam_bfgs brings its own
 accelerator: auto           # cpu or gpu; the solver runs there too
 devices: 1                  # more than one is DDP

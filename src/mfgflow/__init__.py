@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mfgflow.analysis.figures import plot as plot
+    from mfgflow.data.module import GamesDataModule as GamesDataModule
     from mfgflow.errors import ConvergenceError as ConvergenceError
     from mfgflow.errors import InputError as InputError
     from mfgflow.errors import MfgflowError as MfgflowError
     from mfgflow.errors import MfgflowWarning as MfgflowWarning
-    from mfgflow.files.outputs import write_results as write_results
     from mfgflow.games import Constant as Constant
     from mfgflow.games import Game as Game
     from mfgflow.games import check_game as check_game
@@ -21,20 +21,28 @@ if TYPE_CHECKING:
     from mfgflow.operator import load as load
     from mfgflow.players import simulate as simulate
     from mfgflow.results import Results as Results
-    from mfgflow.solving import solve as solve
+    from mfgflow.results import write_results as write_results
+    from mfgflow.solver.equilibrium import solve as solve
+    from mfgflow.training.module import FlowMapModule as FlowMapModule
+    from mfgflow.training.plan import Run as Run
+    from mfgflow.training.run import train as train
 
 _MODULES = {
     "analysis.figures": ["plot"],
     "errors": ["ConvergenceError", "InputError", "MfgflowError", "MfgflowWarning"],
-    "files.outputs": ["write_results"],
     "games": ["Constant", "Game", "check_game", "stack"],
     "operator": ["Operator", "load"],
     "players": ["simulate"],
-    "results": ["Results"],
-    "solving": ["solve"],
+    "results": ["Results", "write_results"],
+    "solver": ["solve"],
+    "training.plan": ["Run"],
+    "training.run": ["train"],
 }
+_WITH_LIGHTNING = {"GamesDataModule": "data.module", "FlowMapModule": "training.module"}
+"""Left out of `__all__`, so that `from mfgflow import *` does not load Lightning."""
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)
+_HOMES |= _WITH_LIGHTNING
 
 
 def __getattr__(name: str) -> Any:
@@ -44,4 +52,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return sorted(_HOMES)

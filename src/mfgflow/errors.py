@@ -1,10 +1,15 @@
 """The failures that a user can mend. Commands print these as one line; all else is a bug."""
 
 import difflib
+import errno
+import inspect
 import math
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
+from typing import Any
 
 
 class MfgflowError(Exception):
@@ -23,8 +28,35 @@ class MfgflowWarning(UserWarning):
     """The answer is given, but the user should know something about it."""
 
 
+class Interrupted(BaseException):
+    """SIGINT or SIGTERM in a command, with advice on how to continue."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+        self.advice = ""
+
+
+def explain(error: BaseException) -> str | None:
+    """One line for a failure that the user can mend; None for a bug."""
+    if isinstance(error, MfgflowError):
+        return " ".join(str(error).split())
+    if isinstance(error, OSError) and error.strerror and error.filename:
+        return f"{error.filename}: {error.strerror}. Check the path and the free space."
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return f"{error.strerror}. Free some space, and run the command again."
+    return None
+
+
 def warn(message: str) -> None:
     warnings.warn(message, MfgflowWarning, stacklevel=3)
+
+
+def warn_of_idle(chosen: Collection[str], idle: Iterable[tuple[str, str]]) -> None:
+    """Warn of each key that the user chose, and that lies in an idle (setting or group, reason)."""
+    for group, reason in idle:
+        for key in chosen:
+            if re.match(rf"{re.escape(group)}($|[./])", key):
+                warn(f"{key} has no effect, since {reason}.")
 
 
 def suggest(word: str, options: Iterable[str]) -> str:
@@ -41,6 +73,42 @@ def abridge(items: Iterable[object], most: int = 8) -> str:
     words = [str(item) for item in items]
     more = f" and {len(words) - most} more" if len(words) > most else ""
     return (", ".join(words[:most]) or "(none)") + more
+
+
+@contextmanager
+def naming(group: str) -> Iterator[None]:
+    """Say in which group of settings a mistake lies."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith("In "):
+            raise
+        raise InputError(f"In {group}: {error}") from error.__cause__
+
+
+def call(factory: Callable[..., Any], /, *given: Any, **settings: Any) -> Any:
+    """Call with a message, and not a TypeError, for a setting that is unknown or missing."""
+    try:
+        return factory(*given, **settings)
+    except TypeError as error:
+        target: Any = getattr(factory, "func", factory)
+        named = {*settings, *getattr(factory, "keywords", ())}
+        if inspect.isabstract(target):
+            missing = ", ".join(sorted(target.__abstractmethods__))
+            raise InputError(f"{target.__name__} must define {missing}.") from None
+        unknown = re.search(r"unexpected keyword argument '(\w+)'", str(error))
+        if unknown and (name := unknown[1]) in named:
+            known = [*inspect.signature(target).parameters][len(given) :]
+            hint = suggest(name, [key for key in dict.fromkeys([*known, *named]) if key != name])
+            if hasattr(target, name):
+                hint = f"Annotate it, and put @dataclass above {target.__name__}."
+            raise InputError(f"there is no setting '{name}'. {hint}") from None
+        try:
+            inspect.signature(factory).bind(*given, **settings)
+        except TypeError as mismatch:
+            name = getattr(target, "__name__", type(target).__name__)
+            raise InputError(f"{name}: {mismatch}. Check its arguments.") from None
+        raise
 
 
 def require_choice(name: str, value: object, options: Iterable[str]) -> None:

@@ -9,13 +9,15 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from mfgflow import storage
-from mfgflow.errors import InputError, MfgflowError, warn
-from mfgflow.games import Family
+from mfgflow.errors import InputError, warn
+from mfgflow.formats import whole
+from mfgflow.games import Family, Game, TerminalCost
 from mfgflow.games.description import rebuild
-from mfgflow.games.domain import Domain
-from mfgflow.networks import KINDS, Network
-from mfgflow.resources import choose_device, require_memory
+from mfgflow.games.domain import Domain, Numbers, Times
+from mfgflow.networks import Network
+from mfgflow.networks.description import describe_network, rebuild_network
+from mfgflow.networks.own import NetworkLike
+from mfgflow.resources import IN_CACHE, choose_device, require_memory
 from mfgflow.results import Collector, Results, chunk_limit, policy
 from mfgflow.solver.mesh import games_at_once
 from mfgflow.solver.paths import as_distribution
@@ -23,7 +25,7 @@ from mfgflow.solver.response import respond
 
 FORMAT_VERSION = 1
 _DESCRIPTION, _WEIGHTS = "operator.json", "weights.safetensors"
-_BLOCK_NUMBERS = 2**19
+_REMEDY = "Restore it from a copy, or train again."
 
 
 class Operator:
@@ -38,8 +40,8 @@ class Operator:
         self,
         network: Network,
         description: dict[str, Any],
-        game: Any = None,
-        terminal_cost: Any = None,
+        game: Game | type[Game] | None = None,
+        terminal_cost: TerminalCost | type[TerminalCost] | None = None,
     ) -> None:
         self.network = network.eval().requires_grad_(False)
         self.domain, self.description = network.domain, description
@@ -58,13 +60,16 @@ class Operator:
 
     def u(
         self,
-        eta: Any,
-        kappa: Any = None,
+        eta: Numbers,
+        kappa: Numbers | None = None,
         *,
-        constants: Mapping[str, Any] | None = None,
-        times: Any = 101,
+        constants: Mapping[str, Numbers] | None = None,
+        times: Times = 101,
     ) -> Tensor:
-        """The value function alone, (games, times, d): one forward pass."""
+        """The value function alone, (games, times, d): one forward pass.
+
+        The arguments are those of `predict`.
+        """
         parameters, t = self._inputs(eta, kappa, constants, times)
         needed = 8 * len(parameters) * len(t) * self.domain.d
         require_memory(needed, "Holding u", "Ask for fewer times or fewer games at once.")
@@ -72,18 +77,30 @@ class Operator:
 
     def predict(
         self,
-        eta: Any,
-        kappa: Any = None,
+        eta: Numbers,
+        kappa: Numbers | None = None,
         *,
-        constants: Mapping[str, Any] | None = None,
-        times: Any = 101,
+        constants: Mapping[str, Numbers] | None = None,
+        times: Times = 101,
         mu: bool = True,
         exploitability: bool = False,
         control: bool = False,
         rates: bool = False,
         progress: bool = False,
     ) -> Results:
-        """u, and what follows from it by one forward solve (and a backward one for the score)."""
+        """u, and what follows from it by one forward solve (and a backward one for the score).
+
+        Args:
+            eta: The initial distributions, (d,) or (games, d).
+            kappa: The terminal cost's parameters, (k,) or (games, k); None if it has none.
+            constants: A number or (games,) for each constant that varied in training, by name.
+            times: A count of equally spaced times from 0 to T, or the times themselves.
+            mu: Whether to give the flow of the players who follow the predicted u.
+            exploitability: Whether to score each prediction.
+            control: Whether to give the control.
+            rates: Whether to give the jump rates, which `simulate` needs.
+            progress: Whether a long prediction shows a bar.
+        """
         if not (mu or exploitability or control or rates):
             u = self.u(eta, kappa, constants=constants, times=times)
             return Results(self.domain.times(times).to(self.device), self.domain.states, u)
@@ -103,18 +120,31 @@ class Operator:
             collector.add(chunk, self.device, u=u, mu=flow, exploitability=score, **pieces)
         return Results(t, self.domain.states, **collector.arrays, jumps=jumps, names=[])
 
+    def export(self) -> "torch.export.ExportedProgram":
+        """The map to u as a program that runs without mfgflow, for any number of games and times.
+
+        It takes float64 `parameters` (games, size), whose columns are eta, kappa and the varied
+        constants in sorted order, and `t` (times,). It does not check them.
+        """
+        parameters = torch.stack([*self.domain.box()] * 2).to(self.device)
+        free = {0: torch.export.Dim.DYNAMIC}
+        example = parameters, self.domain.times(5).to(self.device)
+        return torch.export.export(self.network, example, dynamic_shapes=(free, free))
+
     def save(self, folder: str | Path) -> None:
-        tensors = {name: x.cpu().contiguous() for name, x in self.network.state_dict().items()}
+        """Write `operator.json` and `weights.safetensors` into a folder, for `mfgflow.load`."""
+        state = self.network.state_dict()  # cloned, since safetensors refuses tied weights
+        tensors = {name: x.cpu().contiguous().clone() for name, x in state.items()}
         weights = safetensors.torch.save(tensors)
         content = {
             "format_version": FORMAT_VERSION,
-            "network": {"kind": self.network.kind, "arguments": self.network.arguments},
+            "network": describe_network(self.network),
             "family": self.description,
-            "weights_sha256": storage.digest(weights),
+            "weights_sha256": whole.digest(weights),
         }
-        content["sha256"] = storage.digest(content)
-        storage.write_file(Path(folder) / _WEIGHTS, weights)
-        storage.write_json(Path(folder) / _DESCRIPTION, content)
+        content["sha256"] = whole.digest(content)
+        whole.write_file(Path(folder) / _WEIGHTS, weights)
+        whole.write_json(Path(folder) / _DESCRIPTION, content)
 
     def _inputs(self, eta: Any, kappa: Any, constants: Any, times: Any) -> tuple[Tensor, Tensor]:
         parameters = self.domain.parameters(eta, kappa, constants).to(self.device)
@@ -123,7 +153,7 @@ class Operator:
         return parameters, self.domain.times(times).to(self.device)
 
     def _forward(self, parameters: Tensor, t: Tensor) -> Tensor:
-        size = max(1, _BLOCK_NUMBERS // self.network.footprint(t))
+        size = max(1, IN_CACHE // self.network.footprint(t))
         shared = t.ndim == 1 or len(t) == 1
         u = parameters.new_empty(len(parameters), t.shape[-1], self.domain.d)
         for start in range(0, len(parameters), size):
@@ -137,34 +167,46 @@ class Operator:
 
 def load(
     path: str | Path,
-    game: Any = None,
-    terminal_cost: Any = None,
+    game: Game | type[Game] | None = None,
+    terminal_cost: TerminalCost | type[TerminalCost] | None = None,
     device: str | torch.device = "cpu",
+    network: "NetworkLike | None" = None,
 ) -> Operator:
-    """The operator of a run folder, or of an operator's own folder. No code in it is run.
+    """A saved operator. No code in it is run, and nothing that it names is imported.
 
-    For more than `u` of a game or terminal cost of your own, pass its class or an instance.
+    Args:
+        path: A run folder, or an operator's own folder.
+        game: The class of a game of your own, or an instance; all but `u` needs it.
+        terminal_cost: Likewise for a terminal cost of your own.
+        device: Where the operator computes: auto, cpu, gpu, cuda or cuda:N.
+        network: The class of a network of your own, or an instance built as for training.
     """
+    content, weights = read_operator(path)
+    try:
+        family = content["family"]
+        description = {key: family[key] for key in ("game", "terminal_cost", "domain")}
+        built = rebuild_network(content["network"], Domain(**family["domain"]), weights, network)
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        if network is not None or "name" in content.get("network", ()):
+            raise
+        raise InputError(f"{path} is damaged ({type(error).__name__}). {_REMEDY}") from None
+    return Operator(built.to(choose_device(device)), description, game, terminal_cost)
+
+
+def read_operator(path: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The description and the weights of a saved operator, both checked against their sums."""
     folder = Path(path).expanduser()
     folder = folder / "operator" if (folder / "operator").is_dir() else folder
-    file, remedy = folder / _DESCRIPTION, "Restore it from a copy, or train again."
+    file = folder / _DESCRIPTION
     if not file.is_file():
         if (folder / "run.json").is_file():
             raise InputError(f"{path} is unfinished. Continue it: mfgflow-train resume={path}")
         raise InputError(f"There is no run or operator at {path}. Check the path.")
-    content = storage.read_json(file, remedy)
-    storage.require_version(file, content.get("format_version"), FORMAT_VERSION)
-    if content.pop("sha256", None) != storage.digest(content):
-        raise InputError(f"{file} is damaged or was edited. {remedy}")
+    content = whole.read_json(file, _REMEDY)
+    whole.require_version(file, content.get("format_version"), FORMAT_VERSION)
+    if content.pop("sha256", None) != whole.digest(content):
+        raise InputError(f"{file} is damaged or was edited. {_REMEDY}")
     weights = (folder / _WEIGHTS).read_bytes() if (folder / _WEIGHTS).is_file() else b""
-    if storage.digest(weights) != content.get("weights_sha256"):
-        raise InputError(f"{folder / _WEIGHTS} is damaged or missing. {remedy}")
-    try:
-        saved, family = content["network"], content["family"]
-        description = {key: family[key] for key in ("game", "terminal_cost", "domain")}
-        with torch.random.fork_rng(devices=[]):  # loading leaves the caller's seed alone
-            network = KINDS[saved["kind"]](Domain(**family["domain"]), **saved["arguments"])
-        network.load_state_dict(safetensors.torch.load(weights))
-    except (KeyError, TypeError, ValueError, RuntimeError, MfgflowError) as error:
-        raise InputError(f"{file} is damaged ({type(error).__name__}). {remedy}") from None
-    return Operator(network.to(choose_device(device)), description, game, terminal_cost)
+    if whole.digest(weights) != content.get("weights_sha256"):
+        raise InputError(f"{folder / _WEIGHTS} is damaged or missing. {_REMEDY}")
+    return content, safetensors.torch.load(weights)

@@ -24,6 +24,12 @@ def simulate(results: Results, players: int, game: int = 0, seed: int = 0) -> Si
 
     Rates are taken as linear between the times of `results`, and jumps are drawn exactly for
     those rates, by thinning. Ask for enough times to follow the rates.
+
+    Args:
+        results: A solution or a prediction, made with `rates=True`.
+        players: How many players to draw from the initial distribution.
+        game: The index of the game within `results`.
+        seed: The seed of the draws.
     """
     if results.rates is None or results.mu is None:
         raise InputError("simulate needs the jump rates; solve or predict with rates=True.")

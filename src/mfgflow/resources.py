@@ -1,4 +1,4 @@
-"""What the machine has: memory, cores and devices."""
+"""What the machine has: memory, cores and devices, and how much work suits them at once."""
 
 import os
 from pathlib import Path
@@ -8,6 +8,10 @@ import torch
 
 from mfgflow.errors import InputError, suggest
 
+IN_CACHE = 2**19
+"""The float64 numbers that stay in a CPU's cache: the size of a block that is swept many times."""
+AT_ONCE = 2**21
+"""The numbers of a temporary array that is swept once. This keeps memory bounded."""
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from mfgflow.formats import result_files
 from mfgflow.games.problem import Problem
-from mfgflow.resources import require_memory
+from mfgflow.resources import AT_ONCE, require_memory
 
 
 @dataclass
@@ -38,6 +40,21 @@ class Results:
 
     def name(self, game: int) -> str:
         return (self.names[game] if self.names else "") or str(game + 1)
+
+
+def write_results(results: Results, file: str | Path, progress: bool = False) -> None:
+    """Write results to a file, whole or not at all.
+
+    Args:
+        results: What `solve` or `Operator.predict` gave.
+        file: An `.npz` archive, which holds no pickles, or a `.csv` or `.tsv` table with a row for
+            each game, time and state.
+        progress: Whether to show a bar while a large table is written.
+    """
+    tensors = {name: x for name, x in vars(results).items() if isinstance(x, Tensor)}
+    arrays = {name: x.detach().cpu().numpy() for name, x in tensors.items()}
+    names = results.states, results.jumps, results.names
+    result_files.write(Path(file).expanduser(), arrays, *names, progress)
 
 
 class Collector:
@@ -82,4 +99,4 @@ def policy(
 
 def chunk_limit(numbers_each: int) -> int:
     """The most games whose results are worth holding in one chunk."""
-    return max(1, 2**22 // numbers_each)
+    return max(1, AT_ONCE // numbers_each)

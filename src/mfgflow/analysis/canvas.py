@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from mfgflow.errors import InputError
-from mfgflow.storage import replacing, require_writable
+from mfgflow.formats.whole import replacing, require_writable
 
 
 def canvas(rows: int, columns: int, width: float = 4.2) -> tuple[Figure, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfgflow.data.sampler import Sampler
+from mfgflow.data.sampler import Block, Sampler
 from mfgflow.games.domain import Domain
 from mfgflow.networks.linear import with_one
 from mfgflow.operator import Operator
@@ -57,16 +57,24 @@ def scoring_times(domain: Domain) -> Tensor:
     return domain.T * torch.cat([inner.new_zeros(1), inner, inner.new_ones(1)])
 
 
-@torch.no_grad()
-def evaluate(operator: Operator, sampler: Sampler, label_solver: Solver) -> Evaluation:
-    """Score whole trajectories against the accurate solver, whatever made the labels."""
-    domain, t = operator.domain, scoring_times(operator.domain)
-    affine = _affine_fit(operator, sampler, label_solver, t)
-    u, mu, baseline, edge = Errors(), Errors(), Errors(), Errors()
-    scores, moments = [], []
-    shown: list[Results] = []
-    for block in sampler.blocks("test", Accurate()):
+class Evaluator:
+    """Scores whole trajectories against the accurate solver, whatever made the labels."""
+
+    @torch.no_grad()
+    def __init__(self, operator: Operator, sampler: Sampler, label_solver: Solver) -> None:
+        self.operator, self.sampler, self.label_solver = operator, sampler, label_solver
+        self.t = scoring_times(operator.domain)
+        self.affine = _affine_fit(operator, sampler, label_solver, self.t)
+        self.u, self.mu, self.baseline = Errors(), Errors(), Errors()
+        self.scores: list[Tensor] = []
+        self.moments: list[Tensor] = []
+        self.shown: list[Results] = []
+
+    @torch.no_grad()
+    def add(self, block: Block) -> None:
+        """Score a block of test games."""
         assert block.mu is not None
+        operator, domain, t = self.operator, self.operator.domain, self.t
         true_u, true_mu = (
             y.permute(1, 2, 0) for y in (block.u.at(t), as_distribution(block.mu.at(t)))
         )
@@ -74,34 +82,47 @@ def evaluate(operator: Operator, sampler: Sampler, label_solver: Solver) -> Eval
             **_arguments(domain, block.parameters), times=t, exploitability=True
         )
         assert learned.mu is not None and learned.exploitability is not None
-        u.add(learned.u, true_u)
-        mu.add(learned.mu, true_mu)
+        self.u.add(learned.u, true_u)
+        self.mu.add(learned.mu, true_mu)
         features = with_one(operator.network.centred(block.parameters))
-        baseline.add((features @ affine).view_as(true_u), true_u)
-        scores.append(learned.exploitability.cpu())
-        moments.append(torch.stack([true_u.mean((1, 2)), true_u.square().mean((1, 2))], 1))
-        for values in [] if shown else [(true_u, true_mu), (learned.u, learned.mu)]:
+        self.baseline.add((features @ self.affine).view_as(true_u), true_u)
+        self.scores.append(learned.exploitability.cpu())
+        self.moments.append(torch.stack([true_u.mean((1, 2)), true_u.square().mean((1, 2))], 1))
+        for values in [] if self.shown else [(true_u, true_mu), (learned.u, learned.mu)]:
             first_u, first_mu = (y[:_SHOWN_GAMES].cpu().clone() for y in values)
-            shown.append(Results(t, domain.states, first_u, first_mu))
-    for block in sampler.blocks("edge", Accurate()):
-        predicted = operator.u(**_arguments(domain, block.parameters), times=t)
-        edge.add(predicted, block.u.at(t).permute(1, 2, 0))
-    mean, square = torch.cat(moments).mean(0).tolist()
-    metrics = {
-        "test/rmse_u": u.rmse,
-        "test/max_u": u.max,
-        "test/std_u": max(square - mean**2, 0) ** 0.5,
-        "test/edge_max_u": edge.max,
-        "test/rmse_mu": mu.rmse,
-        "test/max_mu": mu.max,
-        "test/exploitability": float(torch.cat(scores).mean()),
-        "test/max_exploitability": float(torch.cat(scores).max()),
-        **_paper_losses(operator, sampler, label_solver),
-        "baseline/affine_rmse_u": baseline.rmse,
-    }
-    if (norm := operator.network.weight_norm()) is not None:
-        metrics["network/weight_norm"] = norm
-    return Evaluation(metrics, shown[0], shown[1], {"u": u, "mu": mu})
+            self.shown.append(Results(t, domain.states, first_u, first_mu))
+
+    @torch.no_grad()
+    def conclude(self) -> Evaluation:
+        """The metrics of the games that were added, and of the corners."""
+        operator, edge, scores = self.operator, Errors(), torch.cat(self.scores)
+        for block in self.sampler.blocks("edge", Accurate()):
+            predicted = operator.u(**_arguments(operator.domain, block.parameters), times=self.t)
+            edge.add(predicted, block.u.at(self.t).permute(1, 2, 0))
+        mean, square = torch.cat(self.moments).mean(0).tolist()
+        metrics = {
+            "test/rmse_u": self.u.rmse,
+            "test/max_u": self.u.max,
+            "test/std_u": max(square - mean**2, 0) ** 0.5,
+            "test/edge_max_u": edge.max,
+            "test/rmse_mu": self.mu.rmse,
+            "test/max_mu": self.mu.max,
+            "test/exploitability": float(scores.mean()),
+            "test/max_exploitability": float(scores.max()),
+            **_paper_losses(operator, self.sampler, self.label_solver),
+            "baseline/affine_rmse_u": self.baseline.rmse,
+        }
+        if (norm := operator.network.weight_norm()) is not None:
+            metrics["network/weight_norm"] = norm
+        return Evaluation(metrics, self.shown[0], self.shown[1], {"u": self.u, "mu": self.mu})
+
+
+def evaluate(operator: Operator, sampler: Sampler, label_solver: Solver) -> Evaluation:
+    """The errors on all of a sampler's test games."""
+    evaluator = Evaluator(operator, sampler, label_solver)
+    for block in sampler.blocks("test", Accurate()):
+        evaluator.add(block)
+    return evaluator.conclude()
 
 
 def _arguments(domain: Domain, parameters: Tensor) -> dict[str, Any]:

@@ -19,6 +19,11 @@ def plot(results: Results, true: Results | None = None, games: int = 3) -> Figur
     """u, mu and the rates, where present, of the first games; beside `true` if that is given.
 
     Of more than eight states or jumps, eight evenly spread ones are drawn.
+
+    Args:
+        results: What to draw.
+        true: The same games at the same times, to draw as thick pale lines behind.
+        games: How many games to draw, one a column.
     """
     fields = [name for name in _AXIS_LABELS if getattr(results, name) is not None]
     count = min(games, len(results.u))
@@ -77,7 +82,9 @@ def plot_losses(history: list[dict[str, float]]) -> Figure:
     ax = axes[0, 0]
     for key, label in (("train/loss", "training"), ("val/loss", "held out")):
         points = [(row["epoch"], max(row[key], 1e-34)) for row in history if key in row]
-        ax.semilogy(*zip(*points, strict=True), label=label, marker="." if len(points) < 20 else "")
+        if points:
+            marker = "." if len(points) < 20 else ""
+            ax.semilogy(*zip(*points, strict=True), label=label, marker=marker)
     ax.set(xlabel="epoch", ylabel="loss")
     ax.legend()
     return figure

@@ -9,8 +9,8 @@ from mfgflow.analysis import sweep_figures
 from mfgflow.analysis.canvas import save
 from mfgflow.analysis.sweep import Sweep
 from mfgflow.errors import InputError
-from mfgflow.storage import require_writable, write_file
-from mfgflow.tables import as_text, write_table
+from mfgflow.formats.tables import as_text, write_table
+from mfgflow.formats.whole import require_writable, write_file
 
 _SHOWN = (
     "test/rmse_u",

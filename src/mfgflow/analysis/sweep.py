@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from mfgflow.errors import InputError
-from mfgflow.files.run_folder import RunFolder
-from mfgflow.files.sweep_folder import Job, SweepFolder, short_name
+from mfgflow.runs.run_folder import RunFolder
+from mfgflow.runs.sweep_folder import Job, SweepFolder, short_name
 
 _SEEDS = ("seed", "data.seed")
 
@@ -27,7 +27,7 @@ class Setting:
 
     @property
     def label(self) -> str:
-        return describe(self.values) or "all jobs"
+        return _label(self.values) or "all jobs"
 
     def statistics(self, metric: str) -> tuple[float, float] | None:
         """The mean and the sample standard deviation (NaN for one seed); None without values."""
@@ -55,18 +55,18 @@ class Sweep:
         """The settings with results, grouped by all swept keys but `axes`."""
         finished = (setting for setting in self.settings if setting.runs)
         return _grouped(
-            finished, lambda s: describe({k: v for k, v in s.values.items() if k not in axes})
+            finished, lambda s: _label({k: v for k, v in s.values.items() if k not in axes})
         )
 
 
-def describe(values: dict[str, Any]) -> str:
+def _label(values: dict[str, Any]) -> str:
     return ", ".join(f"{short_name(key)}={value}" for key, value in values.items())
 
 
 def read_sweep(path: str | Path) -> Sweep:
     folder = SweepFolder(path)
     if not (jobs := folder.jobs()):
-        raise InputError(f"There is no sweep at {path}. Name a folder that mfgflow-train -m wrote.")
+        raise InputError(f"There is no sweep at {path}. Name a folder that holds runs.")
     keys = _swept_keys(jobs)
     jobs.sort(key=lambda job: [_order(_value(job, key)) for key in (*keys, "seed")])
     settings, missing = [], []
@@ -76,7 +76,7 @@ def read_sweep(path: str | Path) -> Sweep:
             if (status := folder.status(job)) == "finished":
                 setting.runs.append(folder.run(job))
             else:
-                label = describe(setting.values | {"seed": job.settings.get("seed")})
+                label = _label(setting.values | {"seed": job.settings.get("seed")})
                 missing.append((label, status, job.error))
         settings.append(setting)
     return Sweep(folder.path, keys, settings, missing)

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from mfgflow.analysis.canvas import canvas, literal
 from mfgflow.analysis.sweep import Setting, Sweep
-from mfgflow.operator import load
+from mfgflow.games.domain import Domain
+from mfgflow.operator import read_operator
 
 WIDTH, DEPTH, GAMES = "network.width", "network.depth", "data.n_samples"
 ERROR, NORM = "test/rmse_u", "network/weight_norm"
@@ -79,7 +80,7 @@ def error_against_games(sweep: Sweep) -> Figure | None:
             ax.plot(
                 games, np.exp(level) * games**slope, color=colour, label=f"fitted slope {slope:.2f}"
             )
-            domain = load(settings[0].runs[0].path).domain
+            domain = Domain(**read_operator(settings[0].runs[0].path)[0]["family"]["domain"])
             theory = -0.5 / (domain.size + 4)  # the RMSE is the root of the excess risk
             bound = mean[0] * (games / games[0]) ** theory
             ax.plot(games, bound, ":", color=colour, label=f"theory's slope {theory:.3f}")

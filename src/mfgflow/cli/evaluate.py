@@ -8,34 +8,33 @@ examples:
 
 from pathlib import Path
 
-from mfgflow.cli.arguments import configure
-from mfgflow.cli.console import command, log, show_metrics
-from mfgflow.cli.saved_config import require_trusted
-from mfgflow.files.run_folder import RunFolder
-from mfgflow.storage import require_writable, write_json
+from mfgflow.config.compose import configure
+from mfgflow.config.saved import require_trusted
+from mfgflow.console import command, log, show_metrics
+from mfgflow.formats.whole import require_writable, write_json
+from mfgflow.runs.run_folder import RunFolder
 
 
 @command()
 def main() -> None:
-    config = configure("evaluate", __doc__, plain=["terminal_cost"])
+    config = configure("evaluate", __doc__, plain=["terminal_cost", "network"])
     from mfgflow.analysis.evaluation import evaluate
     from mfgflow.analysis.figures import save_run_figures
-    from mfgflow.cli.building import build, build_data
-    from mfgflow.cli.trained import open_operator
+    from mfgflow.config.objects import build, open_operator
     from mfgflow.data.sampler import Sampler
+    from mfgflow.data.settings import DataSettings
     from mfgflow.solver import Solver
 
     operator, run = open_operator(config), RunFolder(str(config["run"]))
     saved = run.config()
-    require_trusted({key: saved[key] for key in ("solver", "data")}, [])
+    require_trusted(saved["solver"], [])
     saved["data"] |= {key: config[key] for key in ("n_test", "seed") if config[key] is not None}
     saved["data"]["cache_dir"] = config["cache_dir"]
     output = None if config["output"] is None else Path(str(config["output"])).expanduser()
     if output:
         require_writable(output / "evaluation.json")
-    sampler = Sampler(
-        operator.family, build_data(saved, operator.network), operator.device, progress=True
-    )
+    settings = DataSettings.of(saved["data"], operator.network.default_games())
+    sampler = Sampler(operator.family, settings, operator.device, progress=True)
     evaluation = evaluate(operator, sampler, build(saved, "solver", Solver))
     log.info("%s on %s test games:", run.path, f"{sampler.settings.count('test'):,}")
     show_metrics(evaluation.metrics)

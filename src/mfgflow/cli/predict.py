@@ -13,16 +13,16 @@ one for each varied constant, and optionally name. `--cfg job` prints every sett
 
 import time
 
-from mfgflow.cli.arguments import configure
-from mfgflow.cli.console import command
+from mfgflow.config.compose import configure
+from mfgflow.console import command
 from mfgflow.errors import require_flag, warn
 
 
 @command()
 def main() -> None:
-    config = configure("predict", __doc__, plain=["terminal_cost"])
+    config = configure("predict", __doc__, plain=["terminal_cost", "network"])
     from mfgflow.cli.query import Query
-    from mfgflow.cli.trained import open_operator
+    from mfgflow.config.objects import open_operator
 
     for key in ("mu", "exploitability"):
         require_flag(key, config[key])

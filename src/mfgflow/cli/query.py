@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from mfgflow.cli.console import log
+from mfgflow.console import log
 from mfgflow.errors import InputError, abridge, require_count, require_flag, warn
-from mfgflow.files.inputs import read_games, renormalise
-from mfgflow.files.outputs import check_output, write_results
+from mfgflow.formats.result_files import check_output
+from mfgflow.formats.tables import parse_number
 from mfgflow.games.domain import MAX_TIMES, Domain
-from mfgflow.results import Results
-from mfgflow.tables import parse_number
+from mfgflow.games.table import read_games, renormalise
+from mfgflow.results import Results, write_results
 
 
 class Query:
@@ -48,6 +48,8 @@ class Query:
         self.names: list[str] = []
         if not isinstance(config["constants"], dict):
             raise InputError("Give each constant by its name, as in +constants.b=3.")
+        if config["encoding"] is not None and not source:
+            warn("encoding has no effect, since no input file is read.")
         if source:
             if any(value not in (None, {}) for value in self.arguments.values()):
                 raise InputError("Give either input=FILE or eta, kappa and constants, not both.")

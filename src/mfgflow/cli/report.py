@@ -5,8 +5,8 @@ examples:
   mfgflow-report sweep=multirun_outputs/my_sweep output=my_report
 """
 
-from mfgflow.cli.arguments import configure
-from mfgflow.cli.console import command, log
+from mfgflow.config.compose import configure
+from mfgflow.console import command, log
 from mfgflow.errors import InputError
 
 

@@ -12,21 +12,24 @@ and optionally name and any of the game's constants. `--cfg job` prints every se
 
 import time
 
-from mfgflow.cli.arguments import configure
-from mfgflow.cli.console import command
+from mfgflow.config.compose import configure
+from mfgflow.console import command
+from mfgflow.errors import require_flag
 
 
 @command()
 def main() -> None:
     config = configure("solve", __doc__)
-    from mfgflow.cli.building import build, build_family
     from mfgflow.cli.query import Query
+    from mfgflow.config.objects import build, build_family
     from mfgflow.games import check_game
     from mfgflow.solver import Solver
-    from mfgflow.solving import require_converged, solve
+    from mfgflow.solver.equilibrium import require_converged, solve
 
     family, solver = build_family(config), build(config, "solver", Solver)
-    check_game(family.game, family.terminal_cost)
+    require_flag("check_game", config["check_game"])
+    if config["check_game"]:
+        check_game(family.game, family.terminal_cost)
     query = Query(config, family.domain, optional=family.game.constant_names, fixed=["T"])
     start = time.perf_counter()
     options = {"solver": solver, "device": config["device"], "strict": False, "progress": True}

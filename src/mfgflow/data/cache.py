@@ -10,8 +10,8 @@ import torch
 from filelock import FileLock
 from torch import Tensor
 
-from mfgflow import storage
 from mfgflow.errors import warn
+from mfgflow.formats import whole
 
 FORMAT_VERSION = 1
 
@@ -36,7 +36,7 @@ class Cache:
                 warn(f"The cache entry {path} is damaged; solving its games again.")
             tensors = {name: x.cpu().contiguous().clone() for name, x in compute().items()}
             seal = {"format_version": torch.tensor(FORMAT_VERSION), "sha256": _checksum(tensors)}
-            storage.write_file(path, safetensors.torch.save(tensors | seal))
+            whole.write_file(path, safetensors.torch.save(tensors | seal))
             return tensors
 
 
@@ -48,7 +48,7 @@ def _read(path: Path) -> dict[str, Tensor] | None:
         return None
     if not 1 <= version < 256:  # a damaged number, not a version from the future
         return None
-    storage.require_version(path, version, FORMAT_VERSION)
+    whole.require_version(path, version, FORMAT_VERSION)
     return tensors if torch.equal(checksum, _checksum(tensors)) else None
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from mfgflow.data.sampler import Block
 from mfgflow.data.settings import DataSettings
 from mfgflow.errors import InputError
-from mfgflow.networks import Network
+from mfgflow.games.domain import Domain
 
 
 class Labels(NamedTuple):
@@ -24,13 +24,11 @@ class Labels(NamedTuple):
 class Labeller:
     """Whole trajectories, or a few random times of an equally spaced grid for each game."""
 
-    def __init__(self, network: Network, settings: DataSettings) -> None:
-        own = network.label_times()
+    def __init__(self, domain: Domain, settings: DataSettings, own: Tensor | None = None) -> None:
+        """`own` is the times at which a network needs whole trajectories, if it does."""
         if own is not None and settings.labels == "point":
-            raise InputError(
-                f"network={network.kind} learns whole trajectories. Set data.labels=auto."
-            )
-        self.grid = network.domain.times(settings.times) if own is None else own
+            raise InputError("This network learns whole trajectories. Set data.labels=auto.")
+        self.grid = domain.times(settings.times) if own is None else own
         self.points = settings.points if own is None and settings.labels != "trajectory" else None
 
     @property

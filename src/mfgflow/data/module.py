@@ -1,66 +1,209 @@
 """The LightningDataModule."""
 
+import math
 from collections.abc import Iterator
+from typing import Any
 
 import lightning
+import numpy as np
+import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from mfgflow.data.labels import Labeller, Labels
-from mfgflow.data.sampler import Sampler
+from mfgflow.data.sampler import BLOCK, Block, Sampler
+from mfgflow.data.settings import DataSettings
+from mfgflow.errors import InputError
+from mfgflow.games import Family, checker
 from mfgflow.networks import Network
-from mfgflow.solver import Solver
+from mfgflow.solver import Accurate, Solver
 
-Split = tuple[Tensor, Tensor]
+_VALIDATION_FACTOR = 8
+"""Validation keeps no activations for a gradient, so it affords larger batches and fewer steps."""
 
 
 class GamesDataModule(lightning.LightningDataModule):
-    """Serves the inputs and targets of a network's core, and fits what surrounds that core.
+    """Draws games of a family, solves them through the cache, and serves them in minibatches.
 
-    A loader yields its whole split as one batch that stays on the device. The LightningModule
-    slices minibatches from it, which costs far less than a pass through Lightning for each.
+    For a `FlowMapModule`, a batch is the (inputs, targets) of its network's core, and in the
+    second-order finish it holds all training games. For any other module, or without a Trainer,
+    it is parameters (games, size), t (games, times) and u (games, times, d), in float64.
+
+    Args:
+        family: The game, its terminal cost, and the ranges of the constants that vary.
+        n_samples: The training and validation games; by default as many as suit the network.
+        batch_size: The games of a minibatch. Under DDP the ranks share them out.
+        solver: What makes the labels; `Accurate()` by default.
+        check_game: Whether to run the checker first.
+        progress: Whether solving shows a bar.
+        **settings: Any other key of the `data` config group, such as `seed` or `cache_dir`.
     """
 
-    def __init__(self, sampler: Sampler, solver: Solver, network: Network) -> None:
+    def __init__(
+        self,
+        family: Family,
+        n_samples: int | str = "auto",
+        batch_size: int = 64,
+        *,
+        solver: Solver | None = None,
+        check_game: bool = True,
+        progress: bool = False,
+        **settings: Any,
+    ) -> None:
         super().__init__()
-        self.sampler, self.solver, self.network = sampler, solver, network
-        self.labeller = Labeller(network, sampler.settings)
-        self.splits: dict[str, Split] = {}
+        if not isinstance(family, Family):
+            raise InputError("The family must be a Family(game, terminal_cost).")
+        self.family, self.solver, self.batch_size = family, solver or Accurate(), batch_size
+        self._settings = {"n_samples": n_samples, "batch_size": batch_size, **settings}
+        self.sampler = Sampler(family, self._settings_for(None), torch.device("cpu"), progress)
+        if check_game:
+            checker.check_game(family.game, family.terminal_cost)
+        self._network: Network | None = None
+        self._labels: dict[str, Labels] = {}
+        self._encoded: dict[str, _Games] = {}
 
-    def setup(self, stage: str = "fit") -> None:
-        """Every rank may call this: the cache lets only one of them solve each game."""
-        if not self.splits:
-            train = self._labels("train")
-            self.network.prepare(*train)
-            self.splits["train"] = self.network.encode(*train)
-            self.splits["validation"] = self.network.encode(*self._labels("validation"))
+    def serve(self, network: Network | None, device: torch.device) -> None:
+        """Solve on this device, and label for this network from now on."""
+        if network is not self._network:
+            self._network, self._labels = network, {}
+        self.sampler.settings, self.sampler.device = self._settings_for(network), device
+        self._encoded = {}
 
-    def encode_again(self) -> None:
-        """Bring the targets in line with a network whose state was replaced."""
-        self.splits = {stream: self.network.encode(*self._labels(stream)) for stream in self.splits}
+    def labels(self, stream: str) -> Labels:
+        """The `train` or `validation` games. Every rank may ask: the cache lets one solve each."""
+        if stream not in self._labels:
+            if self.sampler.settings.check_uniqueness:
+                self.sampler.check_uniqueness()
+            own_times = None if self._network is None else self._network.label_times()
+            labeller = Labeller(self.family.domain, self.sampler.settings, own_times)
+            self._labels[stream] = labeller(self.sampler.blocks(stream, self.solver))
+        return self._labels[stream]
 
-    def _labels(self, stream: str) -> Labels:
-        return self.labeller(self.sampler.blocks(stream, self.solver))
+    def setup(self, stage: str) -> None:
+        """A `FlowMapModule` calls `serve` next, with its network."""
+        if not hasattr(self._module, "wants_full_batch"):
+            self.serve(None, torch.device("cpu"))
 
-    def train_dataloader(self) -> "_Whole":
-        return self._loader("train")
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+        if self._network is not None:  # the encoded games are kept there
+            return batch
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
-    def val_dataloader(self) -> "_Whole":
-        return self._loader("validation")
+    def train_dataloader(self) -> "DataLoader | _Fixed":
+        module = self._module
+        if getattr(module, "wants_full_batch", False):
+            return self._loader("train", len(self.games("train")), None)
+        seed = getattr(module, "seed", self.sampler.settings.seed)
+        loader = self._loader("train", self.batch_size, seed)
+        if getattr(self.trainer, "overfit_batches", 0):
+            return _Fixed(loader)
+        return loader
 
-    def _loader(self, stream: str) -> "_Whole":
-        device = self.trainer.strategy.root_device if self.trainer else self.sampler.device
-        inputs, targets = self.splits[stream]
-        return _Whole((inputs.to(device), targets.to(device)))
+    def val_dataloader(self) -> DataLoader:
+        return self._loader("validation", _VALIDATION_FACTOR * self.batch_size, None)
+
+    def test_dataloader(self) -> "_TestBlocks":
+        return _TestBlocks(self.sampler)
+
+    def games(self, stream: str) -> "_Games":
+        """What the loader of a stream draws from. It is encoded only when it is first needed, so
+        that the network has its final precision, and the state of a checkpoint or of rank 0."""
+        if stream not in self._encoded:
+            parameters, t, u = self.labels(stream)
+            if self._network is None:
+                self._encoded[stream] = _Games(parameters, t.expand(len(u), -1), u)
+            else:
+                device = self._network.unit.device
+                encoded = self._network.encode(parameters.to(device), t.to(device), u.to(device))
+                self._encoded[stream] = _Games(*encoded)
+                del self._labels[stream]
+        return self._encoded[stream]
+
+    @property
+    def _module(self) -> lightning.LightningModule | None:
+        return None if self.trainer is None else self.trainer.lightning_module
+
+    def _settings_for(self, network: Network | None) -> DataSettings:
+        games = DataSettings.n_samples if network is None else network.default_games()
+        return DataSettings.of(self._settings, games)
+
+    def _loader(self, stream: str, size: int, seed: int | None) -> DataLoader:
+        games, trainer = self.games(stream), self.trainer
+        ranks = (1, 0) if trainer is None else (trainer.world_size, trainer.global_rank)
+        sampler = _Minibatches(games, size, *ranks, seed)
+        # A generator of its own, or the loader would draw from the one that dropout uses.
+        return DataLoader(
+            games, None, sampler=sampler, collate_fn=tuple, generator=torch.Generator()
+        )
 
 
-class _Whole:
-    """A loader of one batch. Lightning would take a plain list for several loaders."""
+def epoch_draws(seed: int, epoch: int, games: int) -> tuple[Tensor, int]:
+    """The order of an epoch's games, and a seed for its dropout. Since they follow from the
+    epoch's number, a resumed run needs no generator's state."""
+    rng = np.random.default_rng([seed, epoch + 1])
+    return torch.from_numpy(rng.permutation(games)), int(rng.integers(2**31))
 
-    def __init__(self, split: Split) -> None:
-        self.split = split
+
+class _Games(TensorDataset):
+    """Indexed by a whole minibatch at once, which is many times faster than collating games."""
+
+    def __getitem__(self, index: Any) -> Any:
+        rows, *weight = index if isinstance(index, tuple) else (index,)
+        if isinstance(rows, Tensor):
+            return *(values.index_select(0, rows) for values in self.tensors), *weight
+        return *(values[rows] for values in self.tensors), *weight
+
+
+class _Minibatches(DistributedSampler):
+    """The rows of each minibatch. Under DDP each rank gets its part of every minibatch, with the
+    weight that makes the mean over the ranks that over the games, so no game is repeated and the
+    run follows a single process."""
+
+    def __init__(self, games: _Games, size: int, ranks: int, rank: int, seed: int | None) -> None:
+        super().__init__(games, ranks, rank, shuffle=seed is not None, seed=seed or 0)
+        self.games, self.size, self.device = len(games), size, games.tensors[0].device
 
     def __len__(self) -> int:
-        return 1
+        return math.ceil(self.games / self.size)
 
-    def __iter__(self) -> Iterator[Split]:
-        yield self.split
+    def __iter__(self) -> Iterator[Any]:
+        order = epoch_draws(self.seed, self.epoch, self.games)[0].to(self.device)
+        for start in range(0, self.games, self.size):
+            stop = min(start + self.size, self.games)
+            own = len(range(start + self.rank, stop, self.num_replicas))
+            part = slice(start + self.rank, stop, self.num_replicas) if own else slice(1)
+            rows = order[part] if self.shuffle else part
+            weight = own * self.num_replicas / (stop - start)
+            yield rows if self.num_replicas == 1 else (rows, weight)
+
+
+class _Fixed:
+    """The same minibatches in every epoch. For that, Lightning would swap a loader's sampler for
+    one of single games."""
+
+    def __init__(self, loader: DataLoader) -> None:
+        self._batches = list(loader)
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._batches)
+
+
+class _TestBlocks:
+    """The test games, a block at a time, as the accurate solver solves them."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler = sampler
+
+    def __len__(self) -> int:
+        return math.ceil(self._sampler.settings.count("test") / BLOCK)
+
+    def __iter__(self) -> Iterator[Block]:
+        blocks = self._sampler.blocks("test", Accurate())
+        block = next(blocks, None)
+        while block is not None:
+            # One ahead: Lightning stops at the last, and the sampler reports only after it.
+            current, block = block, next(blocks, None)
+            yield current

@@ -1,7 +1,6 @@
 """Drawing games and solving them: the first half of the paper's Algorithm 1."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,29 +11,33 @@ from tqdm import tqdm
 from mfgflow.data.cache import Cache
 from mfgflow.data.settings import DataSettings
 from mfgflow.errors import ConvergenceError, abridge, warn
+from mfgflow.formats.whole import digest
 from mfgflow.games import Family
 from mfgflow.games.description import describe_part, identity
 from mfgflow.solver import Solver
 from mfgflow.solver.paths import Paths, merge
 from mfgflow.solver.uniqueness import require_unique
-from mfgflow.storage import digest
 
 STREAMS = ("train", "validation", "test", "edge", "uniqueness")
 """A stream's position is part of its seed, so new ones go last."""
-_BLOCK = 256
+BLOCK = 256
+"""The games of a block. It is part of their seeds, so it must stay."""
 _NUMERICS = 1
 """Raise this when a change to a solver or a built-in game changes the solutions."""
 
 
-@dataclass
 class Block:
-    """Converged games. Their solutions answer at any time, so they serve every network."""
+    """Converged games. Their solutions answer at any time, so they serve every network.
 
-    parameters: Tensor
-    u: Paths
-    mu: Paths | None
-    rng: np.random.Generator
-    """This block's own generator, for drawing label times."""
+    No dataclass, whose tensors Lightning would cast to the precision of the training.
+    """
+
+    def __init__(
+        self, parameters: Tensor, u: Paths, mu: Paths | None, rng: np.random.Generator
+    ) -> None:
+        self.parameters, self.u, self.mu = parameters, u, mu
+        self.rng = rng
+        """This block's own generator, for drawing label times."""
 
 
 class Sampler:
@@ -74,8 +77,8 @@ class Sampler:
             disable=not self.progress,
         )
         with bar:
-            for start in range(0, total, _BLOCK):
-                rng = self._rng(stream, start // _BLOCK)
+            for start in range(0, total, BLOCK):
+                rng = self._rng(stream, start // BLOCK)
                 parameters = self._draw(stream, rng)[: total - start]
                 with_flow = stream == "test"
                 key = [_NUMERICS, self._family_key, describe_part(solver), with_flow]
@@ -107,8 +110,8 @@ class Sampler:
 
     def _draw(self, stream: str, rng: np.random.Generator) -> Tensor:
         if stream == "edge":
-            return self.family.corners(rng, _BLOCK)
-        return self.family.draw(rng, _BLOCK, 0 if stream == "test" else self.settings.edge_share)
+            return self.family.corners(rng, BLOCK)
+        return self.family.draw(rng, BLOCK, 0 if stream == "test" else self.settings.edge_share)
 
     def _solve(self, parameters: Tensor, solver: Solver, with_flow: bool) -> dict[str, Tensor]:
         problem = self.family.problem(parameters).to(self.device)

@@ -1,8 +1,17 @@
 """The `data` config group."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
-from mfgflow.errors import InputError, require_choice, require_count, require_flag, require_number
+from mfgflow.errors import (
+    InputError,
+    call,
+    require_choice,
+    require_count,
+    require_flag,
+    require_number,
+)
 
 MAX_GAMES = 100_000_000
 
@@ -42,6 +51,13 @@ class DataSettings:
         require_count("seed", self.seed, 0, 2**32 - 1)
         require_number("max_unconverged", self.max_unconverged, at_least=0, below=1)
         require_flag("check_uniqueness", self.check_uniqueness)
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], default_games: int) -> "DataSettings":
+        """Settings as a user gives them, where `n_samples` may be auto or left out."""
+        if settings.get("n_samples") in (None, "auto"):
+            settings = {**settings, "n_samples": default_games}
+        return call(cls, **settings)
 
     @property
     def n_validation(self) -> int:

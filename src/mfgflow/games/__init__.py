@@ -2,11 +2,11 @@
 
 from mfgflow.games.base import Constant, Game, stack
 from mfgflow.games.checker import Findings, check_game
-from mfgflow.games.cybersecurity import Cybersecurity
-from mfgflow.games.epidemic import Epidemic
 from mfgflow.games.family import Family
-from mfgflow.games.graph import Graph, build_graph
-from mfgflow.games.quadratic import Quadratic
+from mfgflow.games.library.cybersecurity import Cybersecurity
+from mfgflow.games.library.epidemic import Epidemic
+from mfgflow.games.library.graph import Graph, build_graph
+from mfgflow.games.library.quadratic import Quadratic
 from mfgflow.games.terminal import Infection, Linear, LinearCongestion, TerminalCost, Zero
 
 __all__ = [

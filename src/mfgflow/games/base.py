@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from mfgflow.errors import InputError, require_count, require_number
+from mfgflow.resources import IN_CACHE
 
 Constant: TypeAlias = float | Tensor
 """A number, or one value per game with shape (games, 1)."""
 
 MAX_STATES = 10_000
 MAX_HORIZON = 1e4
-_BLOCK_ENTRIES = 2**19
 
 
 def stack(*rows: Constant) -> Tensor:
@@ -150,13 +150,14 @@ class Game(ABC):
     def _jump_indices(self) -> Tensor:
         index = {name: i for i, name in enumerate(self.states)}
         ends = [[index[jump[end]] for jump in self.jumps] for end in (0, 1)]
-        return torch.tensor(ends, dtype=torch.long)
+        with torch.inference_mode(False):  # cached, so autograd may meet it later
+            return torch.tensor(ends, dtype=torch.long)
 
     def _by_blocks(
         self, function: Callable[[Tensor, Tensor], Tensor], u: Tensor, mu: Tensor
     ) -> Tensor:
         """Evaluate a few times at once, since a game can have far more jumps than states."""
-        times = max(1, _BLOCK_ENTRIES // max(1, self._jump_indices.shape[1] * u.shape[1]))
+        times = max(1, IN_CACHE // max(1, self._jump_indices.shape[1] * u.shape[1]))
         if times >= u.shape[2]:
             return function(u, mu)
         blocks = zip(u.split(times, 2), mu.split(times, 2), strict=True)

@@ -33,7 +33,12 @@ class Findings:
 
 
 def check_game(game: Game, terminal_cost: TerminalCost | None = None) -> Findings:
-    """Raise `InputError` at the first fault in a game; otherwise say whether it looks monotone."""
+    """Raise `InputError` at the first fault in a game; otherwise say whether it looks monotone.
+
+    Args:
+        game: The game, which is tried on fixed random u and mu.
+        terminal_cost: A terminal cost to try along with it.
+    """
     try:
         _check_names(game)
         u, mu = probes(game)

@@ -8,15 +8,15 @@ from typing import Any
 import torch
 
 from mfgflow.errors import InputError
+from mfgflow.formats.whole import digest
 from mfgflow.games import terminal
 from mfgflow.games.base import Game
 from mfgflow.games.checker import probes
-from mfgflow.games.cybersecurity import Cybersecurity
-from mfgflow.games.epidemic import Epidemic
 from mfgflow.games.family import Family
-from mfgflow.games.graph import Graph
-from mfgflow.games.quadratic import Quadratic
-from mfgflow.storage import digest
+from mfgflow.games.library.cybersecurity import Cybersecurity
+from mfgflow.games.library.epidemic import Epidemic
+from mfgflow.games.library.graph import Graph
+from mfgflow.games.library.quadratic import Quadratic
 
 _TERMINAL_COSTS = terminal.Linear, terminal.LinearCongestion, terminal.Infection, terminal.Zero
 _BUILT_IN: dict[str, type] = {

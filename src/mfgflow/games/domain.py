@@ -1,14 +1,19 @@
 """The inputs of a family of games: their layout, their box, and the checks on them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mfgflow.errors import InputError, abridge, require_count, suggest
+
+Numbers: TypeAlias = float | Sequence[float] | Sequence[Sequence[float]] | np.ndarray | Tensor
+"""A number, a row of them, or a row for each game."""
+Times: TypeAlias = int | Sequence[float] | np.ndarray | Tensor
+"""A count of equally spaced times from 0 to T, or the times themselves."""
 
 MAX_TIMES = 1_000_000
 _SUM_TOLERANCE = 1e-6
@@ -46,7 +51,10 @@ class Domain:
         return eta, kappa, constants
 
     def parameters(
-        self, eta: Any, kappa: Any = None, constants: Mapping[str, Any] | None = None
+        self,
+        eta: Numbers,
+        kappa: Numbers | None = None,
+        constants: Mapping[str, Numbers] | None = None,
     ) -> Tensor:
         """Check one game or a batch, and return (games, size). Gradients pass through.
 
@@ -65,7 +73,7 @@ class Domain:
         eta = parts[0] = _distribution(parts[0])
         return torch.cat([p.to(eta.device).expand(max(counts, default=1), -1) for p in parts], 1)
 
-    def times(self, times: Any) -> Tensor:
+    def times(self, times: Times) -> Tensor:
         """`times` equally spaced points if it is an int, else the given points of [0, T]."""
         if isinstance(times, int | np.integer):
             require_count("times", times, 2, MAX_TIMES)
@@ -90,7 +98,7 @@ class Domain:
         return f"Outside the box that was trained on ({', '.join(ranges)}): game {games}."
 
 
-def _numbers(name: str, value: Any) -> Tensor:
+def _numbers(name: str, value: Numbers) -> Tensor:
     if isinstance(value, Tensor):
         return value.double()
     try:
@@ -99,7 +107,7 @@ def _numbers(name: str, value: Any) -> Tensor:
         raise InputError(f"{name} must hold numbers, in rows of one length.") from None
 
 
-def _table(name: str, value: Any, width: int) -> Tensor:
+def _table(name: str, value: Numbers | None, width: int) -> Tensor:
     """(games, width) from a number, one row or several."""
     if value is None:
         if width:

@@ -1,34 +1,57 @@
 """What every network offers to training and to the operator."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
+from mfgflow.errors import InputError
 from mfgflow.games.domain import Domain
+
+KINDS: dict[str, type["Network"]] = {}
+"""Every subclass of `Network` that has been imported. Loading an operator builds no others."""
 
 
 class Network(nn.Module, ABC):
     """A map from parameters and times to u, around a `core` that gradient descent trains.
 
     Scaling and whatever is fitted in closed form stay outside the core, in float64. The core
-    works in float32 on inputs and targets that `encode` computes once.
+    works in the Trainer's precision, on inputs and targets that `encode` computes once.
     """
 
     kind: ClassVar[str]
-    """The name under which the network is saved."""
+    """The name under which the network is saved; by default that of its class."""
     flow_accuracy: ClassVar[float] = 1e-4
     """How finely to solve for mu. A u with kinks is costly to follow, and not accurate anyway."""
+    smooth: ClassVar[bool] = False
+    """Whether the core has so little left to learn that the second-order finish pays."""
     core: nn.Module
     unit: Tensor
     """The error in u that an error of one in every target stands for."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.kind = vars(cls).get("kind", cls.__name__)
+        if cls.is_built_in() and cls.kind == cls.__name__:  # a base of other networks
+            return
+        if cls.kind in KINDS and KINDS[cls.kind].is_built_in():
+            raise InputError(f"The kind '{cls.kind}' of {cls.__name__} is taken. Choose another.")
+        KINDS[cls.kind] = cls
+
+    @classmethod
+    def is_built_in(cls) -> bool:
+        return cls.__module__.startswith("mfgflow.networks.")
 
     def __init__(self, domain: Domain, arguments: dict[str, Any]) -> None:
         super().__init__()
         self.domain = domain
         self.arguments = arguments
         """Plain values from which the constructor builds the same shapes again."""
+        self.prepared = False
+        """Whether what lies outside the core has been fitted or loaded."""
         self.add_buffer("unit", fill=1)
 
     @abstractmethod
@@ -47,9 +70,23 @@ class Network(nn.Module, ABC):
     def encode(self, parameters: Tensor, t: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """The core's inputs and targets, each with one game on the first axis."""
 
+    def adapt(self, parameters: Tensor, t: Tensor, u: Tensor) -> None:  # noqa: B027 (optional)
+        """Make a network that was trained on another family fit to learn these labels."""
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of the core's weights."""
+        return next(self.core.parameters(), self.unit).dtype
+
+    @property
+    def width(self) -> int:
+        """The units of a hidden layer, for estimates of memory."""
+        width = self.arguments.get("width")
+        return width if isinstance(width, int) else 64
+
     def footprint(self, t: Tensor) -> int:
         """About how many numbers a forward pass at times t holds for one game."""
-        return t.shape[-1] * (self.domain.d + self.arguments["width"])
+        return t.shape[-1] * (self.domain.d + self.width)
 
     def weight_norm(self) -> float | None:
         """The paper's K, where the core is a plain ReLU network."""
@@ -59,6 +96,17 @@ class Network(nn.Module, ABC):
         """How many games `data.n_samples=auto` draws."""
         return 2000
 
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Without dropout and the like for a while; each layer then has its own mode again."""
+        modes = [(layer, layer.training) for layer in self.modules()]
+        try:
+            self.eval()
+            yield
+        finally:
+            for layer, mode in modes:
+                layer.training = mode
+
     def add_buffer(self, name: str, *shape: int, fill: float = 0) -> None:
         self.register_buffer(name, torch.full(shape, fill, dtype=torch.float64))
 
@@ -66,6 +114,23 @@ class Network(nn.Module, ABC):
         """Parameters with their box mapped to [-1, 1]."""
         low, high = (bound.to(parameters.device) for bound in self.domain.box())
         return (2 * parameters - (low + high)) / torch.where(high > low, high - low, 1)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A change of precision reaches the core alone: the closed-form fits need float64."""
+        outside = dict(self.named_buffers(recurse=False))
+        super()._apply(fn, recurse)
+        for name, values in outside.items():
+            setattr(self, name, values.to(getattr(self, name).device))
+        return self
+
+    def _load_from_state_dict(self, state: Mapping[str, Any], prefix: str, *rest: Any) -> None:
+        """The core takes the precision in which it was saved."""
+        for name, _ in self.core.named_parameters(f"{prefix}core"):
+            if name in state and state[name].dtype != self.dtype:
+                self.core.to(state[name].dtype)
+            break
+        self.prepared = True
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def spread(values: Tensor) -> Tensor:

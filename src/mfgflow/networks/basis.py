@@ -1,6 +1,6 @@
 """Networks that give the coefficients of u in a time basis learned from the labels."""
 
-import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -41,6 +41,7 @@ class Basis(Network):
 
     kind = "basis"
     flow_accuracy = 1e-6
+    smooth = True
     series: Tensor
     affine: Tensor
     directions: Tensor
@@ -64,18 +65,19 @@ class Basis(Network):
         require_flag("affine_first", affine_first)
         arguments = {"width": width, "depth": depth, "activation": activation, "times": times}
         super().__init__(domain, {**arguments, "affine_first": affine_first})
+        self._most_components, self._most_outputs = components, outputs
         self._allocate(components, outputs)
 
     def forward(self, parameters: Tensor, t: Tensor) -> Tensor:
         plain, inputs = self._features(parameters)
-        rest = self.core(((inputs - self.shift) / self.scale).float()).double()
+        rest = self.core(((inputs - self.shift) / self.scale).to(self.dtype)).double()
         coefficients = torch.cat([plain, rest], -1) @ torch.cat([self.affine, self.directions])
-        coefficients = coefficients.reshape(len(parameters), self.domain.d, -1)
+        coefficients = coefficients.reshape(-1, self.domain.d, self.series.shape[1])
         return (coefficients @ self._functions(t).mT).mT
 
     def footprint(self, t: Tensor) -> int:
         own_times = 2 * len(self.series) if t.ndim == 2 and len(t) > 1 else 0
-        return t.shape[-1] * (self.domain.d + own_times) + self.arguments["width"]
+        return t.shape[-1] * (self.domain.d + own_times) + self.width
 
     def label_times(self) -> Tensor:
         return self.domain.T * linear.chebyshev_points(self.arguments["times"])
@@ -86,7 +88,7 @@ class Basis(Network):
     def prepare(self, parameters: Tensor, t: Tensor, u: Tensor) -> None:
         plain, inputs = self._features(parameters)
         functions, energies = linear.principal(u.mT)
-        functions = functions[: self.arguments["components"]]
+        functions = functions[: self._most_components]
         coefficients = u.mT @ functions.T
         affine = linear.least_squares(plain, self._as_rows(coefficients))
         misfit = (self._as_rows(coefficients) - plain @ affine).square().sum() / u[:, 0].numel()
@@ -99,7 +101,7 @@ class Basis(Network):
             affine[:-1], affine[-1] = 0, rows.flatten(0, -2).mean(0)
         directions, energies = linear.principal(rows - plain @ affine)
         allowed = allowed * rows.shape[-1] / len(functions)
-        count = linear.enough(energies, allowed, self.arguments["outputs"])
+        count = linear.enough(energies, allowed, self._most_outputs)
         size = energies[:count].mean().sqrt().clamp_min(1e-30)
 
         self._allocate(len(functions), count)
@@ -114,7 +116,16 @@ class Basis(Network):
         plain, inputs = self._features(parameters)
         rest = self._as_rows(u.mT @ self._functions(t)) - plain @ self.affine
         targets = rest @ self.directions.T / self.directions[0].square().sum()
-        return ((inputs - self.shift) / self.scale).float(), targets.float()
+        return ((inputs - self.shift) / self.scale).to(self.dtype), targets.to(self.dtype)
+
+    def adapt(self, parameters: Tensor, t: Tensor, u: Tensor) -> None:
+        """The old basis could not express the new family, so it is fitted again. The core keeps
+        each of its weights whose shape stays."""
+        old = dict(self.core.named_parameters())
+        self.prepare(parameters, t, u)
+        for name, weight in self.core.named_parameters():
+            if name in old and old[name].shape == weight.shape:
+                weight.detach().copy_(old[name])
 
     @property
     def rescale(self) -> _Rescale:
@@ -144,8 +155,21 @@ class Basis(Network):
         self.add_buffer("directions", outputs, columns)
         self.add_buffer("shift", inputs.shape[-1])
         self.add_buffer("scale", inputs.shape[-1], fill=1)
+        self.core = self._body(inputs.shape[-1], outputs).append(_Rescale(outputs))
+
+    def _body(self, inputs: int, outputs: int) -> nn.Sequential:
         layers = (self.arguments[name] for name in ("width", "depth", "activation"))
-        self.core = bodies.perceptron(inputs.shape[-1], outputs, *layers).append(_Rescale(outputs))
+        return bodies.perceptron(inputs, outputs, *layers)
+
+    def _load_from_state_dict(self, state: Mapping[str, Any], prefix: str, *rest: Any) -> None:
+        """`prepare` chose the numbers of components and outputs, so they follow the saved ones."""
+        series, directions = (state.get(prefix + name) for name in ("series", "directions"))
+        if series is not None and directions is not None:
+            sizes, device = (series.shape[1], len(directions)), self.unit.device
+            if sizes != (self.series.shape[1], len(self.directions)):
+                self._allocate(*sizes)
+                self.to(device)
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 class Equivariant(Basis):
@@ -183,8 +207,5 @@ class Equivariant(Basis):
 
 
 def best_for(domain: Domain, **arguments: Any) -> Basis:
-    """`network=auto`: shared weights where the family allows them."""
+    """`network=auto`: shared weights where the family allows them. See `Basis` for arguments."""
     return Basis(domain, **arguments) if domain.asymmetry else Equivariant(domain, **arguments)
-
-
-best_for.__signature__ = inspect.signature(Basis)  # type: ignore[attr-defined]

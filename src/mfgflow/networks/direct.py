@@ -40,10 +40,10 @@ class Direct(Network):
         return bodies.weight_norm(self.core)
 
     def _scaled(self, parameters: Tensor) -> Tensor:
-        return ((parameters - self.shift) / self.scale).float()
+        return ((parameters - self.shift) / self.scale).to(self.dtype)
 
     def _targets(self, u: Tensor) -> Tensor:
-        return ((u - self.level) / self.unit).float()
+        return ((u - self.level) / self.unit).to(self.dtype)
 
 
 class Pointwise(Direct):
@@ -61,11 +61,13 @@ class Pointwise(Direct):
     def _inputs(self, parameters: Tensor, t: Tensor) -> Tensor:
         if self.arguments["standardize"]:
             t = 4 * t / self.domain.T - 2
-        t = t.float().expand(len(parameters), -1)[..., None]
+        t = t.to(self.dtype).expand(parameters.shape[0], -1)[..., None]
         return torch.cat([t, self._scaled(parameters)[:, None].expand(-1, t.shape[1], -1)], -1)
 
 
 class MLP(Pointwise):
+    """`depth` hidden layers of `width` units, with the `activation` relu, silu, tanh or gelu."""
+
     kind = "mlp"
 
     def __init__(
@@ -82,6 +84,8 @@ class MLP(Pointwise):
 
 
 class ResNet(Pointwise):
+    """As `MLP`, with a skip around each layer. Inner layers are `bottleneck` times as wide."""
+
     kind = "resnet"
 
     def __init__(
@@ -130,13 +134,13 @@ class FixedGrid(Direct):
 
     def forward(self, parameters: Tensor, t: Tensor) -> Tensor:
         grid = self.core(self._scaled(parameters)).unflatten(1, (-1, self.domain.d)).double()
-        place = t.expand(len(parameters), -1)[..., None] * (self.steps / self.domain.T)
-        index = place.detach().floor().clamp(0, self.steps - 1).long()
-        before, after = (grid.take_along_dim(index + offset, 1) for offset in (0, 1))
+        place = t.expand(parameters.shape[0], -1)[..., None] * (self.steps / self.domain.T)
+        index = place.detach().floor().clamp(0, self.steps - 1).long().expand(-1, -1, self.domain.d)
+        before, after = (grid.gather(1, index + offset) for offset in (0, 1))
         return before.lerp(after, place - index) * self.unit + self.level
 
     def footprint(self, t: Tensor) -> int:
-        return (t.shape[-1] + self.steps) * self.domain.d + self.arguments["width"]
+        return (t.shape[-1] + self.steps) * self.domain.d + self.width
 
     def label_times(self) -> Tensor:
         return self.domain.times(self.steps + 1)

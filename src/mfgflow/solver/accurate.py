@@ -7,16 +7,14 @@ from torch import Tensor
 
 from mfgflow.errors import require_number
 from mfgflow.games.problem import Problem
+from mfgflow.resources import AT_ONCE
 from mfgflow.solver.collocation import Collocation
 from mfgflow.solver.legendre import NODES
 from mfgflow.solver.mesh import MAX_ELEMENTS, element_errors, first_mesh, games_at_once, refine
 from mfgflow.solver.paths import Paths, merge
 from mfgflow.solver.picard import Solution, Solver, first_state
 from mfgflow.solver.response import regret
-from mfgflow.solver.updates import Progress
-
-_MAX_ENTRIES = 2**21
-"""A chunk whose refined mesh holds more values than this is split."""
+from mfgflow.solver.updates import Iteration
 
 
 @dataclass
@@ -26,7 +24,7 @@ class _Work:
     positions: Tensor
     scheme: Collocation
     state: tuple[Tensor, Tensor, Tensor]
-    progress: Progress
+    iteration: Iteration
     error: Tensor
     round_length: int
 
@@ -49,25 +47,25 @@ class Accurate(Solver):
         scheme = Collocation(problem, first_mesh(problem))
         positions = torch.arange(len(problem), device=problem.eta.device)
         state = first_state(problem, start, scheme.t.shape[1])
-        progress = Progress.start(problem.eta)
-        pending = [_Work(positions, scheme, state, progress, 0 * progress.step, 8)]
+        iteration = Iteration.start(problem.eta)
+        pending = [_Work(positions, scheme, state, iteration, 0 * iteration.step, 8)]
         converged, iterations = torch.zeros_like(positions).bool(), torch.zeros_like(positions)
         us, mus = [], []
         while pending:
             work = pending.pop()
             u, mu, excess = self._round(work)
-            progress, residual = work.progress, work.progress.residual
+            iteration, residual = work.iteration, work.iteration.residual
             solved = (residual <= self._tolerance(work)) & (excess.amax(1) <= 1)
-            hopeless = ~residual.isfinite() | (progress.iterations >= self.max_iterations)
+            hopeless = ~residual.isfinite() | (iteration.count >= self.max_iterations)
             hopeless |= (work.scheme.lengths > 0).sum(1) > MAX_ELEMENTS
             done = solved | hopeless
-            converged[work.positions], iterations[work.positions] = solved, progress.iterations
+            converged[work.positions], iterations[work.positions] = solved, iteration.count
             if done.any():
                 games = slice(None) if done.all() else done
                 us.append((work.positions[games], u[games]))
                 mus.append((work.positions[games], mu[games]))
             if not done.all():
-                size = max(1, _MAX_ENTRIES // work.state[0][:, 0].numel())
+                size = max(1, AT_ONCE // work.state[0][:, 0].numel())
                 for part in torch.nonzero(~done)[:, 0].split(size):
                     pending.append(self._remesh(work, part, u[part], mu[part], excess[part]))
         return Solution(merge(us), merge(mus), converged, iterations)
@@ -87,7 +85,7 @@ class Accurate(Solver):
         """Iterate on the present mesh; return u, mu and each element's error over its bound."""
         scheme = work.scheme
         tolerance = torch.maximum(self._tolerance(work), 1e-3 * work.error)
-        work.state = self.iterate(scheme, work.state, work.progress, tolerance, work.round_length)
+        work.state = self.iterate(scheme, work.state, work.iteration, tolerance, work.round_length)
         u, mu, guess = work.state
         u_paths, u_jumps = scheme.paths(u, scheme.terminal(guess), backward=True)
         mu_paths, mu_jumps = scheme.paths(mu, scheme.problem.initial, backward=False)
@@ -98,20 +96,22 @@ class Accurate(Solver):
         return u_paths, mu_paths, errors / self.accuracy
 
     def _remesh(self, work: _Work, games: Tensor, u: Paths, mu: Paths, excess: Tensor) -> _Work:
-        problem, progress = work.scheme.problem[games], work.progress[games]
+        problem, iteration = work.scheme.problem[games], work.iteration[games]
         error = excess.amax(1) * self.accuracy
         # While the iteration is far from its limit, the errors are those of a wrong solution.
-        settled = progress.residual <= torch.maximum(10 * error, self._tolerance(work)[games])
+        settled = iteration.residual <= torch.maximum(10 * error, self._tolerance(work)[games])
         excess = excess * settled[:, None]
         state = [y[:, games] for y in work.state]
         scheme = Collocation(problem, refine(problem, u, mu, excess))
         if (excess > 1).any():
             state = [Paths.through(u.edges, y).at(scheme.t) for y in state]
-            progress.step = (4 * progress.step).clamp_max(1)  # the old mesh may have been to blame
+            iteration.step = (4 * iteration.step).clamp_max(
+                1
+            )  # the old mesh may have been to blame
         error = torch.where(excess.amax(1) > 1, error, 0)
         length = min(work.round_length + (2 if settled.all() else work.round_length), 64)
         moved = state[0], state[1], state[2]
-        return _Work(work.positions[games], scheme, moved, progress, error, length)
+        return _Work(work.positions[games], scheme, moved, iteration, error, length)
 
 
 def _magnitude(u: Tensor) -> Tensor:

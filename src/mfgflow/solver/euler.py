@@ -8,11 +8,12 @@ from torch import Tensor
 
 from mfgflow.errors import InputError, require_count
 from mfgflow.games.problem import Problem
+from mfgflow.resources import AT_ONCE
 from mfgflow.solver.mesh import games_at_once
 from mfgflow.solver.paths import Paths
 from mfgflow.solver.picard import Solution, Solver, first_state
 from mfgflow.solver.response import respond
-from mfgflow.solver.updates import Progress
+from mfgflow.solver.updates import Iteration
 
 
 @dataclass
@@ -55,7 +56,7 @@ class Euler(Solver):
         require_count("steps", self.steps, high=1_000_000)
 
     def chunk_size(self, problem: Problem) -> int:
-        return max(1, 2**21 // (problem.eta.shape[1] * self.steps))
+        return max(1, AT_ONCE // (problem.eta.shape[1] * self.steps))
 
     def check(self, problem: Problem) -> None:
         self._require_stable(problem, problem.terminal(problem.initial), problem.initial)
@@ -63,15 +64,15 @@ class Euler(Solver):
     @torch.no_grad()
     def solve(self, problem: Problem, start: Tensor | None = None) -> Solution:
         self.check(problem)
-        progress = Progress.start(problem.eta)
+        iteration = Iteration.start(problem.eta)
         scheme = _Steps(problem, problem.game.T / self.steps)
         state = first_state(problem, start, self.steps + 1)
-        tolerance = self.stop_at * progress.step
-        u, mu, _ = self.iterate(scheme, state, progress, tolerance, self.max_iterations)
+        tolerance = self.stop_at * iteration.step
+        u, mu, _ = self.iterate(scheme, state, iteration, tolerance, self.max_iterations)
         self._require_stable(problem, u[..., 1:], mu[..., :-1])
         grid = torch.linspace(0, problem.game.T, self.steps + 1, dtype=u.dtype, device=u.device)
         paths = Paths(grid[None], u.contiguous()), Paths(grid[None], mu.contiguous())
-        return Solution(*paths, progress.residual <= tolerance, progress.iterations)
+        return Solution(*paths, iteration.residual <= tolerance, iteration.count)
 
     @torch.no_grad()
     def exploitability(self, problem: Problem, solution: Solution) -> Tensor:

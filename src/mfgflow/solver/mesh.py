@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.games.problem import Problem
+from mfgflow.resources import AT_ONCE, IN_CACHE
 from mfgflow.solver.collocation import Collocation, decay_rate
 from mfgflow.solver.legendre import NODES, polynomials
 from mfgflow.solver.paths import Paths
@@ -13,7 +14,6 @@ from mfgflow.solver.paths import Paths
 MAX_ELEMENTS = 2000
 _FIRST_ELEMENT = 5.1  # in units of the fastest decay time
 _GROWTH = 3.0
-_CHUNK_ENTRIES = 2**18
 _ZOOMS, _ZOOM_POINTS = 9, 17
 
 
@@ -31,7 +31,7 @@ def first_mesh(problem: Problem) -> Tensor:
 
 def games_at_once(problem: Problem) -> int:
     """A chunk whose arrays stay in a CPU's cache, or that keeps a GPU busy."""
-    entries = _CHUNK_ENTRIES if problem.eta.device.type == "cpu" else 64 * _CHUNK_ENTRIES
+    entries = IN_CACHE // 2 if problem.eta.device.type == "cpu" else 8 * AT_ONCE
     elements = first_mesh(problem[:16]).shape[1] - 1
     return max(1, entries // (problem.eta.shape[1] * elements * NODES))
 

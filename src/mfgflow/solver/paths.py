@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfgflow.resources import AT_ONCE
 from mfgflow.solver.legendre import NODES, element, polynomials
-
-_BLOCK_ENTRIES = 2**21
 
 
 @dataclass
@@ -41,7 +40,7 @@ class Paths:
         t = torch.atleast_2d(t.to(self.edges))
         d, games = self.values.shape[:2]
         shared = len(t) == len(self.edges) == 1 and self.values.ndim == 4
-        block = games if shared else max(1, _BLOCK_ENTRIES // (t.shape[1] * d * 12))
+        block = games if shared else max(1, AT_ONCE // (t.shape[1] * d * 12))
         parts = [slice(start, start + block) for start in range(0, games, block)]
         blocks = [self[part]._evaluate(rows(t, part)) for part in parts]
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1)
@@ -59,7 +58,7 @@ class Paths:
         terms = self.values.shape[3]
         weights = polynomials(2 * share - 1, terms)
         index = index[..., None].expand_as(weights)
-        if count == 1 and elements * t.shape[1] * terms < _BLOCK_ENTRIES:
+        if count == 1 and elements * t.shape[1] * terms < AT_ONCE:
             columns = index[0] * terms + torch.arange(terms, device=t.device)
             matrix = t.new_zeros(t.shape[1], elements * terms).scatter_(1, columns, weights[0])
             return self.values.flatten(2) @ matrix.T

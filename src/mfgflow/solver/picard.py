@@ -12,7 +12,7 @@ from mfgflow.errors import require_choice, require_count, require_number
 from mfgflow.games.problem import Problem
 from mfgflow.solver.collocation import distance
 from mfgflow.solver.paths import Paths
-from mfgflow.solver.updates import RULES, Anderson, Damping, Progress
+from mfgflow.solver.updates import RULES, Anderson, Damping, Iteration
 
 _INNER_SHARE = 0.05
 """Each solve is carried this far below the last residual: more is wasted on a wrong guess."""
@@ -97,31 +97,31 @@ class Solver(ABC):
         self,
         scheme: Scheme,
         state: tuple[Tensor, Tensor, Tensor],
-        progress: Progress,
+        iteration: Iteration,
         tolerance: Tensor,
         most: int,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Advance (u, mu, guess of mu) until all games are within `tolerance`, or `most` times."""
         u, mu, guess = state
         auto = self.update == "auto"
-        update = Anderson(progress) if auto else Damping(self.update, self.damping, progress)
-        change = gap = progress.residual.clamp_max(2)
-        progress.residual = torch.full_like(change, torch.inf)
-        floor, move, u_left = tolerance / 4, progress.residual, progress.residual
-        for _ in range(min(most, self.max_iterations - int(progress.iterations.max()))):
-            progress.iterations += progress.residual > tolerance
+        update = Anderson(iteration) if auto else Damping(self.update, self.damping, iteration)
+        change = gap = iteration.residual.clamp_max(2)
+        iteration.residual = torch.full_like(change, torch.inf)
+        floor, move, u_left = tolerance / 4, iteration.residual, iteration.residual
+        for _ in range(min(most, self.max_iterations - int(iteration.count.max()))):
+            iteration.count += iteration.residual > tolerance
             unsolved = u_left
             new, u_left = scheme.backward(guess, u, torch.maximum(_INNER_SHARE * change, floor))
             change, u = distance(new, u), new
             # Under strong coupling, a small gap in mu is a large error in u.
             seen = (change > 10 * (tolerance + unsolved + u_left)) & (move > 0)
-            progress.coupling = torch.where(seen, change / move, progress.coupling).clamp(1, 1e3)
-            mu_floor = floor / progress.coupling
+            iteration.coupling = torch.where(seen, change / move, iteration.coupling).clamp(1, 1e3)
+            mu_floor = floor / iteration.coupling
             mu, mu_left = scheme.forward(u, mu, torch.maximum(_INNER_SHARE * gap, mu_floor))
             gap = distance(mu, guess)
-            error = torch.maximum(gap, mu_left) * progress.coupling
-            progress.residual = torch.stack([change, u_left, error]).amax(0)
-            if not (progress.residual > tolerance).any():  # a NaN is not waited for
+            error = torch.maximum(gap, mu_left) * iteration.coupling
+            iteration.residual = torch.stack([change, u_left, error]).amax(0)
+            if not (iteration.residual > tolerance).any():  # a NaN is not waited for
                 break
             guess, old = update(guess, mu, gap), guess
             move = gap if guess is mu else distance(guess, old)

@@ -10,10 +10,10 @@ _MEMORY = 12
 
 
 @dataclass
-class Progress:
+class Iteration:
     """What the Picard loop knows about each game; all fields are (games,)."""
 
-    iterations: Tensor
+    count: Tensor
     residual: Tensor
     """The larger of the last change of u and the gap between mu and its guess."""
     step: Tensor
@@ -22,24 +22,24 @@ class Progress:
     """How far u moves for a move of the guess; at least one."""
 
     @classmethod
-    def start(cls, eta: Tensor) -> "Progress":
+    def start(cls, eta: Tensor) -> "Iteration":
         ones = torch.ones_like(eta[:, 0])
         return cls(torch.zeros_like(ones, dtype=torch.long), ones * torch.inf, ones, ones)
 
-    def __getitem__(self, games: Tensor) -> "Progress":
-        return Progress(**{name: values[games] for name, values in vars(self).items()})
+    def __getitem__(self, games: Tensor) -> "Iteration":
+        return Iteration(**{name: values[games] for name, values in vars(self).items()})
 
 
 class Damping:
     """guess <- delta guess + (1 - delta) mu, with delta set by the iteration's number k."""
 
-    def __init__(self, rule: str, damping: float, progress: Progress) -> None:
-        self.rule, self.damping, self.progress = rule, damping, progress
+    def __init__(self, rule: str, damping: float, iteration: Iteration) -> None:
+        self.rule, self.damping, self.iteration = rule, damping, iteration
 
     def __call__(self, guess: Tensor, mu: Tensor, gap: Tensor) -> Tensor:
         if self.rule == "constant":
             return mu.lerp(guess, self.damping)
-        k = self.progress.iterations.to(mu.dtype)[:, None]
+        k = self.iteration.count.to(mu.dtype)[:, None]
         return mu.lerp(guess, self.damping / k if self.rule == "decaying" else 1 - 1 / k)
 
 
@@ -50,11 +50,11 @@ class Anderson:
     back on damping where the map is too far from linear to extrapolate.
     """
 
-    def __init__(self, progress: Progress) -> None:
-        self.progress = progress
-        self.best = torch.full_like(progress.step, torch.inf)
-        self.stalled = torch.zeros_like(progress.step)
-        self.active = bool((progress.step < 1).any())
+    def __init__(self, iteration: Iteration) -> None:
+        self.iteration = iteration
+        self.best = torch.full_like(iteration.step, torch.inf)
+        self.stalled = torch.zeros_like(iteration.step)
+        self.active = bool((iteration.step < 1).any())
         self.last: tuple[Tensor, Tensor] | None = None
         self.moves: list[Tensor] = []
         self.changes: list[Tensor] = []
@@ -67,10 +67,10 @@ class Anderson:
         if not self.active:
             return mu
         self.stalled[restart] = 0
-        self.progress.step = torch.where(restart, self.progress.step / 2, self.progress.step)
-        self.progress.step.clamp_(min=1e-3)
+        self.iteration.step = torch.where(restart, self.iteration.step / 2, self.iteration.step)
+        self.iteration.step.clamp_(min=1e-3)
         point, residual = (y.transpose(0, 1).flatten(1) for y in (guess, mu - guess))
-        step = self.progress.step[:, None]
+        step = self.iteration.step[:, None]
         new = point + step * residual
         if self.last is not None:
             self.moves = [*self.moves[1 - _MEMORY :], point - self.last[0]]

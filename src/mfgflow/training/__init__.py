@@ -1,1 +1,5 @@
-"""Fitting a network with Lightning, and tracking the fit."""
+"""Training: `train`, the LightningModule, and the parts of a recipe."""
+
+from mfgflow.training.recipe import Finish, Schedule
+
+__all__ = ["Finish", "Schedule"]

@@ -1,178 +1,396 @@
 """The LightningModule that trains every network."""
 
+import copy
+import dataclasses
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import lightning
-import numpy as np
 import torch
 from torch import Tensor
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from mfgflow.errors import ConvergenceError
+from mfgflow.analysis.evaluation import Evaluation, Evaluator
+from mfgflow.data.module import GamesDataModule, epoch_draws
+from mfgflow.data.sampler import Block
+from mfgflow.errors import ConvergenceError, InputError, warn
+from mfgflow.games import Family, Game, TerminalCost
+from mfgflow.games.description import describe
+from mfgflow.games.domain import Domain
 from mfgflow.networks import Network
-from mfgflow.training.quasi_newton import BFGS
-from mfgflow.training.settings import Recipe, TrainerSettings
+from mfgflow.networks.description import describe_network, rebuild_network
+from mfgflow.networks.own import NetworkLike, build_network
+from mfgflow.operator import Operator
+from mfgflow.training import checkpoints, recipe
+from mfgflow.training.compatibility import require_compatible
+from mfgflow.training.recipe import Finish, Loss, OptimizerLike, SchedulerLike
 
 
 class FlowMapModule(lightning.LightningModule):
-    """One training step is one epoch: minibatches at first, then the recipe's finish if it has one.
+    """Learns a family's flow map from a `GamesDataModule`, under any `lightning.Trainer`.
 
-    All randomness of an epoch comes from the seed and the epoch's number, so a resumed run needs
-    no generator state. Under DDP the ranks share out each batch, and so follow the same path as
-    a single process, up to rounding.
+    A step is one minibatch, or one step of the finish. It logs `train/loss` and `val/loss`, in the
+    units of u, and `lr`; testing logs a run's `test/...` metrics.
+
+    Args:
+        network: A `Network` such as `MLP(family.domain)`, its kind such as "auto", or a plain
+            module of your own: its class, an instance, or an `Own`. `load_from_checkpoint` needs it
+            only for one of your own.
+        optimizer: What builds the optimizer from the weights, or an optimizer.
+        scheduler: A `Schedule`, what builds a scheduler from the optimizer, a scheduler, or None.
+        loss: A function of the core's outputs and its targets, both (rows, outputs); by default
+            the mean squared error.
+        finish: The second-order finish, or None. "auto" is `Finish()` for the networks with a time
+            basis, which makes the tuned recipe, and None for the others.
+        seed: The seed of the minibatches' order and of dropout; by default PyTorch's own seed.
     """
+
+    network: Network
+    trainer: Any  # Lightning sets several of its public arguments outside the class's annotations
 
     def __init__(
         self,
-        network: Network,
-        recipe: Recipe,
-        settings: TrainerSettings,
-        batch_size: int,
-        seed: int,
+        network: "NetworkLike | None" = None,
+        optimizer: OptimizerLike = recipe.ADAM,
+        scheduler: "SchedulerLike | None" = recipe.COSINE,
+        loss: Loss | None = None,
+        finish: Finish | str | None = "auto",
+        seed: int | None = None,
     ) -> None:
         super().__init__()
-        self.automatic_optimization = False
-        self.network, self.recipe, self.settings = network, recipe, settings
-        self.batch_size, self.seed = batch_size, seed
-        share = recipe.finish.share if recipe.finish else 0
-        self.minibatch_epochs = settings.max_epochs - round(share * settings.max_epochs)
+        if isinstance(finish, dict):  # from a checkpoint
+            finish = Finish(**finish)
+        if not (finish in ("auto", None) or isinstance(finish, Finish)):
+            raise InputError(f'finish must be a Finish, "auto" or None, not {finish!r}.')
+        self.seed = torch.initial_seed() % 2**32 if seed is None else seed
+        plain = dataclasses.asdict(finish) if isinstance(finish, Finish) else finish
+        self.save_hyperparameters({"finish": plain, "seed": self.seed})
+        self._given = (network,)  # in a tuple, so that a plain module is no second submodule
+        if isinstance(network, Network):
+            self.network = network
+        self._optimizer, self._finish = optimizer, finish
+        self.schedule = recipe.as_schedule(scheduler)
+        self.loss = torch.nn.MSELoss() if loss is None else loss
+        self.description: dict[str, Any] | None = None
+        """The family that the network was prepared for, as plain values."""
         self.history: list[dict[str, float]] = []
-        """A row for each epoch. Losses are scaled back to the units of u."""
-        self.best: dict[str, Any] = {"loss": math.inf, "epoch": 0}
-        self._clock = 0.0
+        """A row for each epoch."""
+        self.evaluation: Evaluation | None = None
+        """What the last test found."""
+        self.finishing = False
+        """Whether the Trainer's optimizer is that of the finish."""
+        self._family: Family | None = None
+        self._minibatch_epochs: float = math.inf
+        self._losses: dict[str, list[tuple[Tensor, int]]] = {"train/loss": []}
+        self._loaded_recipe: list[str] | None = None
 
     @property
-    def done(self) -> bool:
-        patience = self.settings.early_stopping
-        checked = self.history and "val/loss" in self.history[-1]
-        stalled = patience and checked and len(self.history) - self.best["epoch"] >= patience
-        return bool(stalled) or len(self.history) >= self.settings.max_epochs
+    def finish(self) -> Finish | None:
+        if isinstance(self._finish, str):
+            return recipe.FINISH if self.network.smooth else None
+        return self._finish if self._finish and self._finish.share else None
+
+    @property
+    def wants_full_batch(self) -> bool:
+        return self.finishing or self.current_epoch >= self._minibatch_epochs
+
+    def operator(
+        self,
+        game: Game | type[Game] | None = None,
+        terminal_cost: TerminalCost | type[TerminalCost] | None = None,
+    ) -> Operator:
+        """A copy of the network as it is now, to predict with or to save.
+
+        After `load_from_checkpoint`, name a game or terminal cost of your own as for `load`.
+        """
+        if self.description is None:
+            raise InputError("The module has no operator yet. Fit it, or load a checkpoint.")
+        if self._family is not None:
+            game = game or self._family.game
+            terminal_cost = terminal_cost or self._family.terminal_cost
+        return Operator(copy.deepcopy(self.network), self.description, game, terminal_cost)
+
+    def forward(self, parameters: Tensor, t: Tensor) -> Tensor:
+        """u (games, times, d) from parameters (games, size) and t (times,)."""
+        return self.network(parameters, t)
+
+    def prepare(self, data: GamesDataModule, device: torch.device, fit: bool = True) -> None:
+        """Build the network, and fit its closed-form parts to the labels, unless that is done."""
+        description = describe(data.family)
+        if not hasattr(self, "network"):
+            self.network = build_network(self._given[0] or "auto", data.family.domain)
+        network, other = self.network, self.description not in (None, description)
+        if network.domain != data.family.domain or (other and not fit):
+            raise InputError("The network belongs to another family than the data. Use its own.")
+        data.serve(network, device)
+        if fit and (other or not network.prepared):
+            place = network.unit.device
+            labels = (values.to(place) for values in data.labels("train"))
+            (network.adapt if network.prepared else network.prepare)(*labels)
+            network.to(place).prepared = True
+        self._family, self.description = data.family, description
+
+    def setup(self, stage: str) -> None:
+        trainer, data = self.trainer, self._data
+        if not isinstance(data, GamesDataModule) or stage == "predict":
+            raise InputError("Fit and test with a GamesDataModule; predict with module.operator().")
+        if not hasattr(self, "network"):
+            self.network = build_network(self._given[0] or "auto", data.family.domain)
+        require_compatible(trainer, self.finish if stage == "fit" else None)
+        self.prepare(data, trainer.strategy.root_device, fit=stage == "fit")
+        if stage != "fit":
+            return
+        if not any(weight.requires_grad for weight in self.network.parameters()):
+            self.network.requires_grad_(True).train()  # that of a loaded operator
+        if self._loaded_recipe not in (None, self._recipe()):
+            warn(
+                f"The checkpoint was trained with {', '.join(self._loaded_recipe or ())}, and this "
+                f"goes on with {', '.join(self._recipe())}. Pass yours to load_from_checkpoint."
+            )
+        self._plan_epochs(len(data.labels("train").u))
+
+    def _plan_epochs(self, games: int) -> None:
+        """Share the epochs between the minibatches and the finish."""
+        trainer, share = self.trainer, self.finish.share if self.finish else 0
+        batches, limit = math.ceil(games / self._data.batch_size), trainer.limit_train_batches
+        batches = min(batches, limit) if isinstance(limit, int) else int(batches * limit)
+        self._steps_each = max(1, math.ceil(batches / trainer.accumulate_grad_batches))
+        epochs = math.inf if trainer.max_epochs in (None, -1) else trainer.max_epochs
+        if math.isinf(epochs) and trainer.max_steps > 0:
+            epochs = math.ceil(trainer.max_steps / ((1 - share) * self._steps_each + share))
+        self._minibatch_epochs = epochs - round(share * epochs) if share else math.inf
+        if trainer.fast_dev_run:
+            self._minibatch_epochs = math.inf
+        self._scheduled_epochs = max(1, min(epochs, self._minibatch_epochs))
+        self.finishing = self._minibatch_epochs == 0
+        if share:  # so that the loader can change when the finish starts
+            trainer.reload_dataloaders_every_n_epochs = 1
 
     def configure_optimizers(self) -> Any:
-        weights = list(self.network.core.parameters())
-        optimizer = self.recipe.optimizer(weights)
-        steps = max(1, self.minibatch_epochs)
-        if self.recipe.interval == "step":
-            games = len(self.trainer.datamodule.splits["train"][0])  # type: ignore[attr-defined]
-            steps *= math.ceil(games / self.batch_size)
-        optimizers = [optimizer]
-        if finish := self.recipe.finish:
-            dense = sum(weight.numel() for weight in weights) <= finish.dense_limit
-            optimizers.append((BFGS if dense else _limited_memory)(weights, finish.iterations))
-        return optimizers, [self.recipe.scheduler(optimizer, steps)]
+        weights = [weight for weight in self.parameters() if weight.requires_grad]
+        self._unit, self._scale = float(self.network.unit), 1.0
+        if self.finishing and self.finish:
+            optimizer, scale = self.finish.optimizer(weights)
+            self._scale = scale * self.trainer.accumulate_grad_batches
+            return optimizer
+        # Lightning cannot clip for a fused optimizer under mixed precision.
+        optimizer = recipe.build_optimizer(
+            self._optimizer, weights, fuse="mixed" not in self.trainer.precision
+        )
+        if self.schedule is None:
+            return optimizer
+        steps = self._scheduled_epochs * self._steps_each
+        steps = min(steps, self.trainer.max_steps) if self.trainer.max_steps > 0 else steps
+        moves = steps if self.schedule.interval == "step" else steps / self._steps_each
+        scheduler = self.schedule(optimizer, math.ceil(moves) if steps < math.inf else None)
+        if isinstance(scheduler, ReduceLROnPlateau) and not self.trainer.enable_validation:
+            raise InputError("A plateau scheduler follows val/loss. Leave validation on.")
+        options = {"interval": self.schedule.interval, "reduce_on_plateau": False}
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **options}}
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            scheduler.step()
+
+    def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: Any) -> None:
+        for group in optimizer.param_groups:  # as `zero_grad` does, without its profiling
+            for weight in group["params"]:
+                weight.grad = None
+
+    def configure_gradient_clipping(self, *arguments: Any, **options: Any) -> None:
+        if not self.finishing:  # a line search needs true gradients
+            super().configure_gradient_clipping(*arguments, **options)
+
+    def on_fit_start(self) -> None:
+        self._started = time.perf_counter()
 
     def on_train_start(self) -> None:
-        self._clock = time.perf_counter() - (
-            self.history[-1]["time/train_s"] if self.history else 0
-        )
+        del self.history[self.current_epoch :]
+        self._started -= self.history[-1]["time/train_s"] if self.history else 0
+        self._row: dict[str, float] = {}
 
-    def training_step(self, batch: tuple[Tensor, Tensor]) -> None:
-        epoch = len(self.history) + 1
-        row: dict[str, float] = {"epoch": epoch}
-        if epoch <= self.minibatch_epochs:
-            row["lr"] = self.trainer.optimizers[0].param_groups[0]["lr"]
-            loss = self._minibatch_epoch(*batch, epoch)
+    def on_train_epoch_start(self) -> None:
+        if self.wants_full_batch:  # after a checkpoint from within the epoch before
+            self._start_finish()
+        games = len(self._data.games("train"))
+        seed = epoch_draws(self.seed, self.current_epoch, games)[1] + self.global_rank
+        torch.default_generator.manual_seed(seed)
+        if self.device.type == "cuda":
+            torch.cuda.manual_seed(seed)
+        self._row, self._losses["train/loss"] = {}, []
+        if self.finishing:
+            self.network.eval()  # a line search needs the same loss twice, so no dropout
         else:
-            loss = self._finish_epoch(*batch)
-        row["train/loss"] = self._in_units_of_u(loss, epoch)
-        row["time/train_s"] = time.perf_counter() - self._clock
-        self.history.append(row)
+            self._row["lr"] = float(self.trainer.optimizers[0].param_groups[0]["lr"])
 
-    def validation_step(self, batch: tuple[Tensor, Tensor]) -> None:
-        epoch = len(self.history)
-        loss = self._in_units_of_u(self._mean_over_ranks(self._loss(*batch)), epoch)
-        self.history[-1]["val/loss"] = loss
-        self.log("val/loss", loss, batch_size=1, logger=False)
-        if self.settings.early_stopping and loss < self.best["loss"]:
-            weights = {name: x.clone() for name, x in self.network.core.state_dict().items()}
-            self.best = {"loss": loss, "epoch": epoch, "weights": weights}
-        self.trainer.should_stop = self.done
+    def training_step(self, batch: tuple[Any, ...], batch_idx: int) -> Tensor:
+        outputs, targets = self._rows(batch)
+        loss = self.loss(outputs, targets)
+        if not self.finishing:
+            true = loss if self._unit == 1 else self._in_units_of_u(outputs, targets)
+            self._add_loss("train/loss", true, batch)
+        if len(batch) > 2:
+            loss = loss * batch[2]
+            if self.finishing or isinstance(self.trainer.optimizers[0], torch.optim.LBFGS):
+                # A line search must see the very same value on every rank.
+                loss = self.trainer.strategy.reduce(loss.detach().clone()) + (loss - loss.detach())
+        return loss if self._scale == 1 else self._scale * loss
 
-    def keep_best(self) -> None:
-        """With early stopping, go back to the weights of the lowest validation loss."""
-        if "weights" in self.best:
-            self.network.core.load_state_dict(self.best["weights"])
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        trainer, losses = self.trainer, self._losses["train/loss"]
+        if self.finishing:  # where the step ended, and not at each trial of its line search
+            with torch.no_grad():
+                self._add_loss("train/loss", self._in_units_of_u(*self._rows(batch)), batch)
+        if trainer.log_every_n_steps and trainer.global_step % trainer.log_every_n_steps == 0:
+            self.log("train/step_loss", losses[-1][0], sync_dist=True)
+        if trainer.is_last_batch:
+            self._log_mean("train/loss")
+
+    def on_validation_start(self) -> None:
+        self._unit, self._losses["val/loss"] = float(self.network.unit), []
+
+    def validation_step(self, batch: tuple[Any, ...], batch_idx: int) -> None:
+        self._add_loss("val/loss", self._in_units_of_u(*self._rows(batch)), batch)
+        if [batch_idx + 1] == self.trainer.num_val_batches:
+            self._log_mean("val/loss")
+
+    def on_validation_end(self) -> None:
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            self._record("val/loss")
+            for config in self.trainer.lr_scheduler_configs:
+                # Here, since Lightning would move it after the epoch's checkpoint is written.
+                if isinstance(config.scheduler, ReduceLROnPlateau):
+                    config.scheduler.step(self._row["val/loss"])
+
+    def on_train_epoch_end(self) -> None:
+        self._log_mean("train/loss")  # of an epoch that was cut short
+        self._record("train/loss")
+        self._row["time/train_s"] = time.perf_counter() - self._started
+        for key in self._row.keys() & {"lr", "time/train_s"}:
+            self.log(
+                key, self.network.unit.new_tensor(self._row[key]), reduce_fx="max", sync_dist=True
+            )
+        self.history.append(
+            {"epoch": self.current_epoch + 1, "step": self.global_step, **self._row}
+        )
+        if self.current_epoch + 1 == self._minibatch_epochs != self.trainer.max_epochs:
+            self._start_finish()
+
+    def _start_finish(self) -> None:
+        if not self.finishing:
+            self.finishing = True
+            self.trainer.strategy.setup_optimizers(self.trainer)
+
+    def on_train_end(self) -> None:
+        if self.finishing:
+            self.network.train()
+
+    def on_test_start(self) -> None:
+        if not self.network.prepared:
+            raise InputError("The network is untrained. Fit it, or pass ckpt_path.")
+        with self._as_saved():
+            self._evaluator = Evaluator(self.operator(), self._data.sampler, self._data.solver)
+
+    def test_step(self, batch: Block, batch_idx: int) -> None:
+        with self._as_saved():
+            self._evaluator.add(batch)
+
+    def on_test_epoch_end(self) -> None:
+        with self._as_saved():
+            self.evaluation = self._evaluator.conclude()
+        for key, value in self.evaluation.metrics.items():
+            self.log(key, self.network.unit.new_tensor(value), sync_dist=True)
+        del self._evaluator
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["history"], checkpoint["best"] = self.history, self.best
+        checkpoint["mfgflow"] = {
+            "format_version": checkpoints.FORMAT_VERSION,
+            "network": describe_network(self.network),
+            "family": self.description,
+            "finishing": self.finishing,
+            "recipe": self._recipe(),
+        }
+        checkpoint["history"] = self.history
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history, self.best = checkpoint["history"], checkpoint["best"]
+        if "mfgflow" not in checkpoint:
+            if self.description is None:
+                raise InputError("This checkpoint names no network. Use mfgflow.load on its run.")
+            checkpoints.upgrade(checkpoint, self._minibatch_epochs, self._steps_each)
+        own, weights = checkpoints.own_part(checkpoint), checkpoint["state_dict"]
+        if self.description is None:
+            prefixed = (key for key in weights if key.startswith("network."))
+            state = {key.removeprefix("network."): weights[key] for key in prefixed}
+            domain, self.description = Domain(**own["family"]["domain"]), own["family"]
+            self.network = rebuild_network(own["network"], domain, state, self._given[0])
+            self._loaded_recipe = own["recipe"]
+            self.strict_loading = False  # a loss with a state of its own need not be named
+        elif own.get("family", self.description) != self.description:
+            raise InputError("The checkpoint is of another family than the data. Use its own.")
+        self.history, self.finishing = checkpoint["history"], own["finishing"]
+        self.seed = checkpoint.get("hyper_parameters", {}).get("seed", self.seed)
 
-    def _minibatch_epoch(self, inputs: Tensor, targets: Tensor, epoch: int) -> Tensor:
-        optimizer = self.trainer.optimizers[0]
-        scheduler: Any = self.trainer.lr_scheduler_configs[0].scheduler
-        weights, clip = optimizer.param_groups[0]["params"], self.settings.gradient_clip_val
-        rng = np.random.default_rng([self.seed, epoch])
-        order = torch.from_numpy(rng.permutation(len(inputs))).to(self.device)
-        dropout_seed = int(rng.integers(2**31)) + self.global_rank
-        torch.default_generator.manual_seed(dropout_seed)
-        if self.device.type == "cuda":
-            torch.cuda.manual_seed(dropout_seed)
-        total = inputs.new_zeros(())
-        batches = (values[order].split(self.batch_size) for values in (inputs, targets))
-        for x, y in zip(*batches, strict=True):
-            total.add_(self._backward(weights, x, y), alpha=len(x) / len(inputs))
-            if clip:
-                torch.nn.utils.clip_grad_norm_(weights, clip)
-            optimizer.step()
-            if self.recipe.interval == "step":
-                scheduler.step()
-        if self.recipe.interval == "epoch":
-            scheduler.step()
-        return self._mean_over_ranks(total)
-
-    def _finish_epoch(self, inputs: Tensor, targets: Tensor) -> Tensor:
-        optimizer = self.trainer.optimizers[1]
-        weights = optimizer.param_groups[0]["params"]
-        # BFGS starts best from a curvature near one; L-BFGS ignores curvatures below 1e-10.
-        scale = 30.0 if isinstance(optimizer, BFGS) else 1e4
-        self.network.eval()  # a line search needs the same loss twice, so no dropout
-
-        def closure() -> Any:
-            return self._mean_over_ranks(self._backward(weights, inputs, targets, scale))
-
-        return torch.as_tensor(optimizer.step(closure)).detach() / scale
-
-    def _backward(self, weights: list[Tensor], x: Tensor, y: Tensor, scale: float = 1) -> Tensor:
-        for weight in weights:
-            weight.grad = None
-        loss = self._loss(x, y) if scale == 1 else scale * self._loss(x, y)
-        if self.settings.distributed:
-            self.manual_backward(loss)
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Lightning notes the running hook some forty times a step; that needs no type checks."""
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
         else:
-            loss.backward()  # Lightning's hooks would add a fifth to a small step
-        return loss.detach()
+            super().__setattr__(name, value)
 
-    def _loss(self, x: Tensor, y: Tensor) -> Tensor:
-        """This rank's part of the loss, weighted so that the mean over ranks is the whole."""
-        if not self.settings.distributed:
-            return self.recipe.loss(self.network.core(x), y)
-        share = slice(self.global_rank, None, self.trainer.world_size)
-        weight = len(x[share]) * self.trainer.world_size / len(x)
-        share = share if weight else slice(1)
-        return weight * self.recipe.loss(self.network.core(x[share]), y[share])
+    @property
+    def _data(self) -> GamesDataModule:
+        return self.trainer.datamodule
 
-    def _mean_over_ranks(self, loss: Tensor) -> Tensor:
-        return self.trainer.strategy.reduce(loss, reduce_op="mean")
+    def _recipe(self) -> list[str]:
+        parts = self._optimizer, self.schedule and self.schedule.scheduler, self.loss
+        targets = (getattr(part, "func", part) for part in parts)
+        return [getattr(target, "__name__", type(target).__name__) for target in targets]
 
-    def _in_units_of_u(self, loss: Tensor, epoch: int) -> float:
+    def _rows(self, batch: tuple[Any, ...]) -> tuple[Tensor, Tensor]:
+        """The core's outputs and its targets, as (rows, outputs)."""
+        outputs, targets = self.network.core(batch[0]), batch[1]
+        return outputs.flatten(0, -2).to(targets.dtype), targets.flatten(0, -2)
+
+    def _in_units_of_u(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """The loss of the unscaled values, which is right whatever power of them it goes with."""
+        return self.loss(outputs.detach() * self._unit, targets * self._unit)
+
+    def _add_loss(self, name: str, loss: Tensor, batch: tuple[Any, ...]) -> None:
+        """Kept until the last batch, since a call of `log` costs half of a small step."""
+        games = batch[0].shape[0] if len(batch) == 2 or batch[2] else 0
+        self._losses[name].append((loss.detach(), games))
+
+    def _log_mean(self, name: str) -> None:
+        if self._losses[name]:
+            losses, games = zip(*self._losses[name], strict=True)
+            values = torch.stack(losses).flatten().double()
+            counts = values.new_tensor(games)
+            sums = torch.stack([values @ counts, counts.sum()])
+            total, count = self.trainer.strategy.reduce(sums, reduce_op="sum")
+            options: dict[str, Any] = {"on_step": False, "on_epoch": True, "prog_bar": True}
+            self.log(name, total / count, batch_size=1, sync_dist=True, **options)
+            self._losses[name] = []
+
+    def _record(self, name: str) -> None:
+        if (loss := self.trainer.callback_metrics.get(name)) is None:
+            return
         if not loss.isfinite():
             raise ConvergenceError(
-                f"The loss turned non-finite in epoch {epoch}. Lower optimizer.lr, or set "
-                "trainer.gradient_clip_val."
+                f"The loss turned non-finite in epoch {self.current_epoch + 1}. Lower "
+                "optimizer.lr, or set trainer.gradient_clip_val."
             )
-        return float(loss) * float(self.network.unit) ** 2
+        self._row[name] = float(loss)
 
-
-def _limited_memory(weights: list[Any], iterations: int) -> torch.optim.Optimizer:
-    return torch.optim.LBFGS(
-        weights,
-        max_iter=iterations,
-        max_eval=2 * iterations + 10,
-        history_size=50,
-        tolerance_grad=0,
-        tolerance_change=0,
-        line_search_fn="strong_wolfe",
-    )
+    @contextmanager
+    def _as_saved(self) -> Iterator[None]:
+        """Test the operator as a user will run it, outside the Trainer's autocast and modes."""
+        default = torch.get_default_dtype()
+        torch.set_default_dtype(torch.float32)
+        try:
+            with torch.inference_mode(False), torch.autocast(self.device.type, enabled=False):
+                yield
+        finally:
+            torch.set_default_dtype(default)

@@ -1,64 +1,116 @@
-"""One run from end to end: labels, training, the operator, its errors and figures."""
+"""`mfgflow.train`: one run from end to end, for Python and for the command alike."""
 
-import time
-from typing import Any
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from mfgflow import storage
-from mfgflow.analysis.evaluation import evaluate
-from mfgflow.analysis.figures import save_run_figures
-from mfgflow.errors import warn
-from mfgflow.files.run_folder import RunFolder
-from mfgflow.games.description import describe
-from mfgflow.operator import Operator, load
-from mfgflow.training.fit import fit, prepare
-from mfgflow.training.settings import Plan
-from mfgflow.training.tracking import Tracker
+import torch
+
+from mfgflow.errors import InputError, warn_of_idle
+from mfgflow.games import Family, Game, TerminalCost
+from mfgflow.networks.own import NetworkLike
+from mfgflow.runs.run_folder import RunFolder
+from mfgflow.solver import Accurate, Solver
+from mfgflow.training import recipe, record
+from mfgflow.training.plan import Plan, Run
+from mfgflow.training.recipe import Finish, Loss, OptimizerLike, SchedulerLike
+from mfgflow.training.record import Origin
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Callback
+    from lightning.pytorch.loggers import Logger
+
+    from mfgflow.training.attempt import Attempt
 
 
 def train(
-    plan: Plan, folder: RunFolder, tracker: Tracker, config: dict[str, Any], name: str, group: str
-) -> dict[str, float]:
-    """Finish the run in a folder that the caller has claimed, and return its metrics."""
-    sampler, family = plan.sampler, plan.sampler.family
-    start = time.perf_counter()
-    data = prepare(plan)
-    sample_seconds, solved = time.perf_counter() - start, sampler.solved
-    weights = sum(weight.numel() for weight in plan.network.parameters())
-    plain = {key: plan.network.arguments[key] for key in ("width", "depth")}
-    plain |= {"parameters": weights, "game": type(family.game).__name__.lower()}
-    plain |= {"d": family.domain.d, "architecture": plan.network.kind}
-    try:
-        tracker.start(folder, config | plain, name, group)
-        history = fit(plan, data, folder, tracker)
-        del data
-        folder.write_history(history)
-        Operator(plan.network, describe(family)).save(folder.operator)
-        operator = load(folder.operator, family.game, family.terminal_cost, sampler.device)
-        evaluation = evaluate(operator, sampler, plan.solver)
-        held_out = [row["val/loss"] for row in history if "val/loss" in row]
-        if not plan.trainer.early_stopping and held_out[-1] > 3 * min(held_out):
-            warn(
-                f"The held-out loss ended {held_out[-1] / min(held_out):.0f} times above its "
-                "lowest. Raise data.n_samples, or set trainer.early_stopping=10."
-            )
-        metrics = evaluation.metrics | {
-            "train/loss": history[-1]["train/loss"],
-            "val/loss": min(held_out) if plan.trainer.early_stopping else held_out[-1],
-            "train/epochs": len(history),
-            "network/parameters": weights,
-            "data/solved": solved,
-            "data/unconverged": sum(sampler.unconverged.values()),
-            "time/sample_s": sample_seconds,
-            "time/train_s": history[-1]["time/train_s"],
-        }
-        save_run_figures(folder.figures, evaluation, history)
-        tracker.log_results(folder, metrics)
-        storage.write_json(folder.metrics_file, metrics)
-    finally:
-        tracker.finish(failed=not folder.finished)
-    return metrics
+    game: Game,
+    terminal_cost: TerminalCost,
+    *,
+    vary: Mapping[str, Sequence[float]] | None = None,
+    network: NetworkLike = "auto",
+    n_samples: int | None = None,
+    data: Mapping[str, Any] | None = None,
+    solver: Solver | None = None,
+    optimizer: OptimizerLike = recipe.ADAM,
+    scheduler: "SchedulerLike | None" = recipe.COSINE,
+    loss: Loss | None = None,
+    finish: Finish | None = recipe.FINISH,
+    callbacks: "Callback | Sequence[Callback]" = (),
+    logger: "str | Logger | Sequence[str | Logger] | Callable[[Path], Any] | None" = None,
+    folder: str | Path | None = None,
+    seed: int = 0,
+    init: str | Path | None = None,
+    check_game: bool = True,
+    origin: Origin | None = None,
+    **trainer: Any,
+) -> Run:
+    """Solve sampled games, train an operator on them, and test it on unseen ones.
+
+    The defaults are the tuned recipe, as they are for `mfgflow-train`.
+
+    Args:
+        game: The game, with the values of the constants that do not vary.
+        terminal_cost: The form of u(T), with the range of kappa.
+        vary: The (low, high) of each constant that is drawn too, by name.
+        network: A kind such as "mlp", a `Network` or its class, or a plain module of your own: its
+            class, an instance, or an `Own`. An instance is trained in place.
+        n_samples: The training and validation games; by default as many as suit the network.
+        data: Further keys of the `data` config group, such as `batch_size` or `cache_dir`.
+        solver: What makes the labels; `Accurate()` by default.
+        optimizer: What builds the optimizer from the weights, or an optimizer.
+        scheduler: A `Schedule`, what builds a scheduler from the optimizer, a scheduler, or None.
+        loss: A function of the core's outputs and its targets, both (rows, outputs); by default
+            the mean squared error.
+        finish: The second-order finish, or None.
+        callbacks: Lightning callbacks.
+        logger: "wandb", "csv", "tensorboard", a Lightning logger, a list of these, or a function
+            that makes them from the run's folder.
+        folder: The run folder to write, if any. The same call continues an unfinished one.
+        seed: The seed of the games, the first weights, the minibatches and dropout.
+        init: A run or operator folder, from whose weights the training starts.
+        check_game: Whether to run the checker first.
+        origin: How a command came to this run. Leave it out.
+        **trainer: Any argument of `lightning.Trainer`, and `early_stopping`, `checkpoint_seconds`
+            and `threads`. `max_epochs` is 120 by default, or 1,000 without a finish.
+
+    Returns:
+        The operator, its metrics, and a row for each epoch.
+    """
+    return _attempt(**locals()).run()
 
 
-def assist(plan: Plan, folder: RunFolder) -> None:
-    """The part of a DDP rank other than the first: it trains, and writes nothing."""
-    fit(plan, prepare(plan), folder, Tracker())
+def rehearse(**arguments: Any) -> Plan:
+    """Refuse what `train` would refuse before its work, and write nothing."""
+    bound = inspect.signature(train).bind(**arguments)
+    bound.apply_defaults()
+    return _attempt(**bound.arguments).plan
+
+
+def _attempt(
+    *, game: Any, terminal_cost: Any, vary: Any, n_samples: Any, logger: Any, **given: Any
+) -> "Attempt":
+    if not isinstance(game, Game) or not isinstance(terminal_cost, TerminalCost):
+        raise InputError("Call train(game, terminal_cost) with instances of both.")
+    origin, folder, callbacks = given.pop("origin"), given.pop("folder"), given["callbacks"] or ()
+    defaults = {"max_epochs": 120 if given["finish"] else 1000, "accelerator": "auto"}
+    given |= {
+        "data": dict(given["data"] or {}) | ({} if n_samples is None else {"n_samples": n_samples}),
+        "solver": given["solver"] or Accurate(),
+        "loss": torch.nn.MSELoss() if given["loss"] is None else given["loss"],
+        "callbacks": list(callbacks) if isinstance(callbacks, Sequence) else [callbacks],
+        "trainer": defaults | given["trainer"],
+    }
+    plan = Plan(family=Family(game, terminal_cost, vary), **given)
+    if origin is None:
+        chosen = [f"{group}.{key}" for group in ("data", "trainer") for key in given[group]]
+        origin = Origin(record.config_of(plan), chosen)
+    warn_of_idle(origin.chosen, plan.unused())
+    run_folder = None if folder is None else RunFolder(folder)
+    keys = record.keys_of(plan, origin.config)
+    if run_folder is not None:
+        run_folder.require_open_for(keys)
+    from mfgflow.training.attempt import Attempt  # Lightning loads only once all this is in order
+
+    return Attempt(plan, origin, run_folder, keys, logger)

@@ -1,0 +1,1 @@
+"""All that knows Hydra: composing, instantiating, saved configs, and sweeps."""

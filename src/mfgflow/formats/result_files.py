@@ -1,0 +1,65 @@
+"""Writing results as NumPy archives or tables."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import trange
+
+from mfgflow.errors import InputError
+from mfgflow.formats.tables import as_text, write_table
+from mfgflow.formats.whole import replacing, require_writable
+
+_PER_STATE = ("u", "mu")
+_PER_GAME = ("exploitability", "converged", "iterations")
+
+
+def check_output(path: Path) -> None:
+    if path.suffix.lower() not in (".npz", ".csv", ".tsv"):
+        raise InputError(f"The output {path} must end in .npz, .csv or .tsv.")
+    require_writable(path)
+
+
+def write(
+    path: Path,
+    arrays: dict[str, Any],
+    states: list[str],
+    jumps: list[tuple[str, str]],
+    names: list[str],
+    progress: bool,
+) -> None:
+    """Write the arrays of docs/formats.md, with the names of the states, jumps and games."""
+    check_output(path)
+    if path.suffix.lower() == ".npz":
+        labels = {"states": states, "name": names, "jumps": jumps if "rates" in arrays else []}
+        arrays = arrays | {key: np.array(values) for key, values in labels.items() if values}
+        with replacing(path) as temporary, temporary.open("wb") as stream:
+            np.savez(stream, **arrays)
+        return
+    header = ["game", "name", "t", "state", *(n for n in (*_PER_STATE, *_PER_GAME) if n in arrays)]
+    header += [f"rate_to_{state}" for state in states if "rates" in arrays]
+    write_table(path, header, _rows(arrays, states, jumps, names, progress))
+
+
+def _rows(
+    arrays: dict[str, np.ndarray],
+    states: list[str],
+    jumps: list[tuple[str, str]],
+    names: list[str],
+    progress: bool,
+) -> Iterator[list[Any]]:
+    index = {state: i for i, state in enumerate(states)}
+    ends = tuple([index[jump[end]] for jump in jumps] for end in (0, 1))
+    states, times = [as_text(state) for state in states], arrays["t"].tolist()
+    games = len(arrays["u"])
+    for game in trange(games, desc="Writing", unit=" games", delay=1, disable=not progress):
+        name = as_text(names[game]) if names else ""
+        scores = [arrays[key][game].item() for key in _PER_GAME if key in arrays]
+        values = np.stack([arrays[key][game] for key in _PER_STATE if key in arrays], -1).tolist()
+        for step, t in enumerate(times):
+            rates = np.zeros((len(states), len(states) * ("rates" in arrays)))
+            if rates.size:
+                np.add.at(rates, ends, arrays["rates"][game, step])
+            for state, own, leaving in zip(states, values[step], rates.tolist(), strict=True):
+                yield [game + 1, name, t, state, *own, *scores, *leaving]

@@ -1,0 +1,1 @@
+"""The built-in games, each one short file on the public interface."""

@@ -1,0 +1,196 @@
+"""Reading games from a table with one game a row."""
+
+import difflib
+import math
+import re
+from array import array
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from mfgflow.errors import InputError, abridge, warn
+from mfgflow.formats import tables
+from mfgflow.formats.tables import column_key
+from mfgflow.games.domain import Domain
+
+_TITLE_ROWS = 100
+_EXACT = 1e-6
+
+
+@dataclass
+class Games:
+    """`eta` is (games, d), `kappa` is (games, k), and each of `constants` is (games,)."""
+
+    eta: np.ndarray
+    kappa: np.ndarray
+    constants: dict[str, np.ndarray]
+    names: list[str]
+
+
+def read_games(
+    file: str | Path,
+    domain: Domain,
+    optional: Collection[str] = (),
+    fixed: Collection[str] = (),
+    encoding: str | None = None,
+) -> Games:
+    """The games in a file. It must give the varied constants, may give `optional` ones, and must
+    not give `fixed` ones."""
+    path = Path(file).expanduser()
+    text = tables.read_text(path, encoding)
+    header, body = _find_header(path, text, domain)
+    keys = [column_key(name) for name in header]
+    present = [name for name in optional if column_key(name) in keys]
+    constants = sorted({*domain.vary, *present})
+    columns = _vector(path, header, "eta", domain.d, domain.states)
+    columns += _vector(path, header, "kappa", domain.kappa_size, domain.states)
+    columns += [_column(path, header, name) for name in constants]
+    name_column = _column(path, header, "name") if "name" in keys else None
+    _check_unused(path, header, {*columns, name_column}, [*optional, *fixed])
+
+    values, names, rounded = array("d"), [], []
+    marks: dict[str, str] = {}
+    for line, cells in body:
+        numbers = [_number(path, line, header[c], cells[c], marks) for c in columns]
+        row = [value for value, _ in numbers]
+        place = f"{path}, line {line}"
+        if renormalise(row, numbers[: domain.d], [header[c] for c in columns], place):
+            rounded.append(line)
+        values.extend(row)
+        if name_column is not None:
+            names.append(cells[name_column])
+    if not values:
+        raise InputError(f"{path} has a header but no games. Add one row for each game.")
+    if rounded:
+        warn(f"{path}: eta looks rounded and was rescaled to sum to 1, on line {abridge(rounded)}.")
+    table = np.frombuffer(values).reshape(-1, len(columns))
+    eta, kappa, rest = np.split(table, [domain.d, domain.d + domain.kappa_size], axis=1)
+    return Games(eta, kappa, dict(zip(constants, rest.T, strict=True)), names)
+
+
+def renormalise(
+    row: list[float], eta: Sequence[tuple[float, int]], columns: Sequence[str], place: str
+) -> bool:
+    """Rescale the eta that starts `row` if rounding to its printed places explains its sum."""
+    for (value, _), column in zip(eta, columns, strict=False):
+        if not 0 <= value <= 1 + _EXACT:
+            raise InputError(
+                f"{place}, column {column}: a mass must be from 0 to 1, not {value:g}."
+            )
+    total = math.fsum(value for value, _ in eta)
+    if abs(total - 1) <= _EXACT:
+        return False
+    # Spreadsheets drop trailing zeros, so the longest entry shows the precision; R and MATLAB
+    # print significant digits, so the largest entry does.
+    places = min(max(places for _, places in eta), max(3, max(eta)[1]))
+    if places < 2 or abs(total - 1) > min(0.05, len(eta) * 0.5 * 10.0**-places) + 1e-12:
+        raise InputError(
+            f"{place}, columns {columns[0]} to {columns[len(eta) - 1]}: eta sums to {total:.6g}, "
+            "which rounding does not explain. Make it sum to 1."
+        )
+    row[: len(eta)] = [value / total for value, _ in eta]
+    return True
+
+
+def _find_header(
+    path: Path, text: str, domain: Domain
+) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
+    """The row, under any separator, with the most eta columns; and the rows below it."""
+    candidates = [
+        (sum(map(_is_eta, cells)), -order, -line, separator, cells)
+        for order, separator in enumerate(tables.SEPARATORS)
+        for line, cells in islice(tables.rows(path, text[:2_000_000], separator), _TITLE_ROWS)
+    ]
+    count, _, line, separator, header = max(candidates, default=(0, 0, 0, "", []))
+    if count < 2:
+        raise InputError(
+            f"{path} has no header row that names the columns eta_1 to eta_{domain.d}. Add one."
+        )
+    if separator == " " and header[0] in ("#", "%"):  # NumPy and MATLAB comment their header
+        header = header[1:]
+    return header, _body(path, text, separator, header, -line)
+
+
+def _is_eta(cell: str) -> bool:
+    return column_key(cell).startswith("eta") and not re.search(r"[,;|\t]|eta.* eta", cell.lower())
+
+
+def _body(
+    path: Path, text: str, separator: str, header: list[str], after: int
+) -> Iterator[tuple[int, list[str]]]:
+    count, unheaded = 0, None
+    for line, cells in tables.rows(path, text, separator):
+        comment = tables.is_comment(cells[0]) and not any(map(tables.parse_number, cells[-1:]))
+        if line <= after or cells == header or (comment and (separator == " " or len(cells) < 3)):
+            continue
+        count += 1
+        if unheaded is None:  # R's write.table gives its row numbers no heading
+            unheaded = len(cells) == len(header) + 1 and cells[0] == "1"
+        if unheaded and cells[0] == str(count):
+            cells = cells[1:]
+        if len(cells) > len(header):
+            raise InputError(
+                f"{path}, line {line} has {len(cells)} cells under {len(header)} headings. If "
+                "commas are both the separator and the decimal mark, save it with semicolons."
+            )
+        yield line, cells + [""] * (len(header) - len(cells))
+
+
+def _vector(path: Path, header: list[str], stem: str, size: int, states: list[str]) -> list[int]:
+    """The columns of eta or kappa, named by state or numbered from one."""
+    keys = [column_key(name) for name in header]
+    found = [i for i, key in enumerate(keys) if key.startswith(stem)]
+    spellings = [[f"{stem}_{i + 1}" for i in range(size)]]
+    if size == len(states):
+        spellings.insert(0, [f"{stem}_{state}" for state in states])
+    if size == 1:
+        spellings.insert(0, [stem])
+    for names in spellings:
+        if sorted(map(column_key, names)) == sorted(keys[i] for i in found):
+            return [_column(path, header, name) for name in names]
+    raise InputError(
+        f"{path} has the {stem} columns {abridge(header[i] for i in found)}, but this game "
+        f"needs {abridge(spellings[0])}. Mend the header, or choose the matching game."
+    )
+
+
+def _column(path: Path, header: list[str], name: str) -> int:
+    matches = [i for i, cell in enumerate(header) if column_key(cell) == column_key(name)]
+    if len(matches) > 1:  # states or constants may differ in case or punctuation alone
+        matches = [i for i in matches if header[i] == name] or matches
+    if len(matches) != 1:
+        raise InputError(f"{path} has {len(matches)} columns '{name}'; it needs exactly one.")
+    return matches[0]
+
+
+def _check_unused(
+    path: Path, header: list[str], used: set[int | None], constants: list[str]
+) -> None:
+    unused = [name for i, name in enumerate(header) if i not in used]
+    known = {column_key(name): name for name in constants}
+    for name in unused:
+        if column_key(name) in known:
+            raise InputError(f"{path} has a column '{name}', which cannot vary here. Remove it.")
+        if near := difflib.get_close_matches(column_key(name), known, 1, 0.8):
+            raise InputError(f"{path} has a column '{name}'. Did you mean '{known[near[0]]}'?")
+    if ignored := [name for name in unused if not tables.is_index(name)]:
+        warn(f"{path}: the column(s) {abridge(ignored)} are not used.")
+
+
+def _number(
+    path: Path, line: int, column: str, cell: str, marks: dict[str, str]
+) -> tuple[float, int]:
+    """`marks` remembers a cell with each decimal mark: with both, 1,234 could mean two things."""
+    number = tables.parse_number(cell)
+    if number is None or not math.isfinite(number[0]):
+        raise InputError(f"{path}, line {line}, column {column}: '{cell}' is not a finite number.")
+    for mark in ".,":
+        if mark in cell and marks.setdefault(mark, cell) and len(marks) == 2:
+            raise InputError(
+                f"{path}, line {line}, column {column}: the file has both '{marks['.']}' and "
+                f"'{marks[',']}'. Use one decimal mark, and no thousands separators."
+            )
+    return number

@@ -1,0 +1,153 @@
+"""The folder of one training run."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from mfgflow.errors import InputError, explain
+from mfgflow.formats import tables, whole
+
+FORMAT_VERSION = 1
+HISTORY_COLUMNS = ("epoch", "train/loss", "val/loss", "lr", "time/train_s")
+
+
+class AlreadyFinished(InputError):
+    """The folder holds this very run, finished."""
+
+
+class RunFolder:
+    """Nothing in the folder holds its own path, so it can be moved."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).expanduser()
+        self.marker = self.path / "run.json"
+        self.config_file = self.path / "config.yaml"
+        self.checkpoint = self.path / "checkpoints" / "last.ckpt"
+        self.operator = self.path / "operator"
+        self.figures = self.path / "figures"
+        self.history_file = self.path / "history.csv"
+        self.metrics_file = self.path / "metrics.json"
+        self.log_file = self.path / "train.log"
+
+    @property
+    def finished(self) -> bool:
+        return self.metrics_file.is_file()
+
+    @property
+    def shown(self) -> Path:
+        """The path, relative to the current folder if it lies within it."""
+        path = self.path.absolute()
+        return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+
+    def record(self) -> dict[str, Any]:
+        """The format version, and the keys of the settings and of the family."""
+        if not self.marker.is_file():
+            raise InputError(f"There is no run at {self.path}. Check the path.")
+        record = whole.read_json(self.marker, "Restore it from a copy, or train again.")
+        whole.require_version(self.marker, record.get("format_version"), FORMAT_VERSION)
+        return record
+
+    def config(self) -> dict[str, Any]:
+        """The resolved config, as plain values."""
+        self.record()
+        try:
+            config = yaml.safe_load(self.config_file.read_bytes())
+        except (yaml.YAMLError, FileNotFoundError):
+            config = None
+        sections = ("model", "network", "data", "trainer", "solver")
+        if not isinstance(config, dict) or not all(
+            isinstance(config.get(s), dict) for s in sections
+        ):
+            raise InputError(
+                f"{self.config_file} is damaged or missing. Restore it, or train again."
+            )
+        return config
+
+    def metrics(self) -> dict[str, Any]:
+        return whole.read_json(self.metrics_file, "Delete it and resume the run.")
+
+    def history(self) -> list[dict[str, float]]:
+        """A row for each epoch so far."""
+        if not self.history_file.is_file():
+            return []
+        rows = (
+            cells
+            for _, cells in tables.rows(self.history_file, tables.read_text(self.history_file), ",")
+        )
+        header = next(rows, [])
+        try:
+            return [{k: float(x) for k, x in zip(header, row, strict=False) if x} for row in rows]
+        except ValueError:
+            raise InputError(f"{self.history_file} is damaged. Restore or delete it.") from None
+
+    def write_history(self, history: list[dict[str, float]]) -> None:
+        rows = ([row.get(column, "") for column in HISTORY_COLUMNS] for row in history)
+        tables.write_table(self.history_file, HISTORY_COLUMNS, rows)
+
+    def require_open_for(self, keys: dict[str, str]) -> None:
+        """Refuse a folder that holds anything of another run, or this one finished."""
+        if self.marker.exists():
+            record = self.record()
+            for name, key in keys.items():
+                if record.get(name, key if name == "code" else None) != key:  # format 1 has none
+                    raise InputError(
+                        f"{self.path} holds a run that differs in its {name}, and it is left as it "
+                        "is. Choose another folder."
+                    )
+            if self.finished:
+                raise AlreadyFinished(f"{self.path} holds a finished run. Choose another folder.")
+            return
+        whole.require_writable(self.marker)
+        ours = (self.config_file, self.operator, self.figures, self.history_file, self.checkpoint)
+        for path in (self.metrics_file, *ours):
+            if path.exists():
+                raise InputError(f"{path} exists and would be overwritten. Choose another folder.")
+
+    @contextmanager
+    def claim(self, config: dict[str, Any], keys: dict[str, str]) -> Iterator[None]:
+        """Hold the folder for one attempt. The system frees the lock if the process is killed."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.path / ".lock")
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(f"Another process is training in {self.path}. Wait for it.") from None
+        try:
+            self.require_open_for(keys)
+            for folder in (self.path, self.checkpoint.parent, self.operator, self.figures):
+                for partial in folder.glob(".*.partial"):
+                    partial.unlink()
+            whole.write_json(self.marker, {"format_version": FORMAT_VERSION, **keys})
+            whole.write_file(self.config_file, yaml.safe_dump(config, sort_keys=False))
+            with self._logging():
+                yield
+        finally:
+            lock.release()
+
+    @contextmanager
+    def _logging(self) -> Iterator[None]:
+        """Copy the run's messages, and the traceback of its failure, into its log file."""
+        log, handler = logging.getLogger("mfgflow"), _LogFile(self.log_file, encoding="utf-8")
+        handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+        log.addHandler(handler)
+        try:
+            yield
+        except Exception as error:
+            text = f"Failed: {explain(error) or error}"
+            handler.handle(logging.makeLogRecord({"msg": text, "exc_info": sys.exc_info()}))
+            raise
+        finally:
+            log.removeHandler(handler)
+            with suppress(OSError):
+                handler.close()
+
+
+class _LogFile(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """A full disk is reported by the files that matter."""

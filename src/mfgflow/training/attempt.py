@@ -1,0 +1,166 @@
+"""One attempt at a run: labels, fitting, testing, and what is written of them."""
+
+import dataclasses
+import logging
+import secrets
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.loggers import Logger
+
+from mfgflow.analysis.figures import save_run_figures
+from mfgflow.data.module import GamesDataModule
+from mfgflow.errors import InputError, naming, warn
+from mfgflow.formats.whole import write_json
+from mfgflow.networks.description import name_of
+from mfgflow.resources import thread_share
+from mfgflow.runs.run_folder import RunFolder
+from mfgflow.training import checkpoints, loggers
+from mfgflow.training.compatibility import require_compatible
+from mfgflow.training.module import FlowMapModule
+from mfgflow.training.plan import Plan, Run, seed_all
+from mfgflow.training.record import Origin
+from mfgflow.training.trainer import build_trainer, calm
+
+log = logging.getLogger("mfgflow")
+
+
+class Attempt:
+    """Making one builds Lightning's objects, and `run` does the work."""
+
+    @calm()
+    def __init__(
+        self,
+        plan: Plan,
+        origin: Origin,
+        folder: RunFolder | None,
+        keys: dict[str, str],
+        logger: Any,
+    ) -> None:
+        self.plan, self.origin, self.folder, self.keys = plan, origin, folder, keys
+        self.module = FlowMapModule(
+            plan.network, plan.optimizer, plan.scheduler, plan.loss, plan.finish, plan.seed
+        )
+        self.resumes = folder is not None and folder.checkpoint.is_file()
+        if plan.init is not None and not self.resumes:
+            self.module.description = plan.load_init()
+        options = plan.trainer | {"accelerator": plan.sampler.device.type}
+        self.threads = options.pop("threads", None)
+        with naming("logger"):
+            all_loggers = self._loggers(logger, Path.cwd() if folder is None else folder.path)
+        with naming("trainer"):
+            self.trainer = build_trainer(options, plan.callbacks, all_loggers, folder)
+            require_compatible(self.trainer, self.module.finish)
+        if origin.group and self.trainer.world_size > 1:
+            raise InputError(
+                "DDP inside a sweep would hang. Use trainer.devices=1, and a launcher."
+            )
+        self.data = GamesDataModule(
+            plan.family,
+            solver=plan.solver,
+            check_game=False,
+            progress=plan.sampler.progress and self.trainer.is_global_zero,
+            **dataclasses.asdict(plan.sampler.settings),
+        )
+
+    def run(self) -> Run:
+        """Under DDP every rank trains and tests, and the first alone writes."""
+        plan, trainer, folder = self.plan, self.trainer, self.folder
+        if self.threads or self.origin.parallel:
+            sharing = self.origin.parallel * trainer.num_devices
+            torch.set_num_threads(self.threads or thread_share(sharing))
+        if plan.sampler.settings.check_uniqueness:
+            plan.sampler.check_uniqueness()
+        with ExitStack() as stack:
+            stack.enter_context(calm())
+            if folder is not None and trainer.is_global_zero:
+                stack.enter_context(folder.claim(self.origin.config, self.keys))
+                verb, game = "Resuming" if self.resumes else "Training", type(plan.family.game)
+                where = plan.family.domain.d, folder.shown
+                text = "%s network=%s on %s, %d states, in %s"
+                log.info(text, verb, name_of(plan.network), game.__name__, *where)
+                if plan.findings and not self.origin.group:
+                    log.info("%s", plan.findings)
+            metrics = self._label()
+            stack.enter_context(loggers.attempt(trainer.loggers, self._hyperparameters(metrics)))
+            metrics |= self._fit()
+            operator = self.module.operator()
+            if not trainer.is_global_zero:
+                folder = None
+            elif folder is None and trainer.loggers:  # some take the figures and the operator
+                folder = RunFolder(stack.enter_context(tempfile.TemporaryDirectory()))
+            if folder is not None:
+                folder.write_history(self.module.history)
+                operator.save(folder.operator)
+            trainer.test(self.module, self.data, verbose=False)
+            assert self.module.evaluation is not None
+            metrics = self.module.evaluation.metrics | metrics
+            metrics["data/unconverged"] = sum(self.data.sampler.unconverged.values())
+            if folder is not None:
+                save_run_figures(folder.figures, self.module.evaluation, self.module.history)
+                loggers.log_results(trainer, folder, metrics)
+                write_json(folder.metrics_file, metrics)
+        written = self.folder.path if self.folder and trainer.is_global_zero else None
+        return Run(operator, metrics, self.module.history, written)
+
+    def _loggers(self, given: Any, folder: Path) -> list[Logger]:
+        given = given(folder) if callable(given) else given
+        listed = given if isinstance(given, list | tuple) else [given] if given else []
+        built = [loggers.named_logger(x, folder) if isinstance(x, str) else x for x in listed]
+        name = folder.absolute().name if self.folder else f"run-{secrets.token_hex(3)}"
+        # The jobs of a sweep share an environment, and could not share its run id.
+        is_first = not (self.origin.group or self.folder and self.folder.marker.exists())
+        for logger in built:
+            if isinstance(logger, loggers.WandbLogger):
+                logger.identify(self.origin.name or name, self.origin.group or name, is_first)
+        return built
+
+    def _label(self) -> dict[str, float]:
+        """Before the Trainer starts its ranks, which would time out waiting for a long solve."""
+        start, device = time.perf_counter(), self.trainer.strategy.root_device
+        seed_all(self.plan.seed)
+        self.module.prepare(self.data, device)
+        self.data.labels("validation")
+        return {
+            "network/parameters": sum(weight.numel() for weight in self.plan.network.parameters()),
+            "data/solved": self.data.sampler.solved,
+            "time/sample_s": time.perf_counter() - start,
+        }
+
+    def _hyperparameters(self, metrics: dict[str, float]) -> dict[str, Any]:
+        """The config, and plain fields by which a dashboard groups runs."""
+        network, family = self.plan.network, self.plan.family
+        settings = self.origin.config["network"] | network.arguments
+        plain = {key: settings[key] for key in ("width", "depth") if key in settings}
+        plain |= {"parameters": metrics["network/parameters"], "architecture": name_of(network)}
+        plain |= {"game": type(family.game).__name__.lower(), "d": family.domain.d}
+        return self.origin.config | plain
+
+    def _fit(self) -> dict[str, float]:
+        trainer, module, folder = self.trainer, self.module, self.folder
+        path = folder.checkpoint if folder and checkpoints.is_sound(folder.checkpoint) else None
+        if self.resumes and path is None and self.plan.init is not None:
+            module.description = self.plan.load_init()
+        trainer.fit(module, self.data, ckpt_path=path, weights_only=True)
+        history, keeps_best = module.history, self.plan.trainer.get("early_stopping")
+        if not history:
+            raise InputError("Training was stopped before its first step. Raise trainer.max_time.")
+        if "val/loss" not in history[-1] and trainer.enable_validation:
+            kept = keeps_best and any("val/loss" in row for row in history)
+            if not kept:
+                history[-1] |= trainer.validate(module, self.data, verbose=False)[0]
+        metrics = {key: history[-1][key] for key in ("train/loss", "time/train_s")}
+        if held_out := [row["val/loss"] for row in history if "val/loss" in row]:
+            metrics["val/loss"] = min(held_out) if keeps_best else held_out[-1]
+            if metrics["val/loss"] > 3 * min(held_out) > 0:
+                warn(
+                    f"The held-out loss ended {held_out[-1] / min(held_out):.0f} times above its "
+                    "lowest. Raise data.n_samples, or set trainer.early_stopping=10."
+                )
+        if len(history) < (trainer.max_epochs or 0) and trainer.is_global_zero:
+            log.info("Stopped after %d of %d epochs.", len(history), trainer.max_epochs)
+        return metrics | {"train/epochs": len(history)}

@@ -1,0 +1,198 @@
+"""What goes into a run, checked before any long work, and what comes out of it."""
+
+import random
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from mfgflow.data.labels import Labeller
+from mfgflow.data.sampler import Sampler
+from mfgflow.data.settings import DataSettings
+from mfgflow.errors import InputError, naming, require_count, require_flag
+from mfgflow.formats.whole import require_writable
+from mfgflow.games import Family, Findings, check_game
+from mfgflow.networks import Network
+from mfgflow.networks.own import build_network
+from mfgflow.operator import Operator, read_operator
+from mfgflow.resources import choose_device, require_memory
+from mfgflow.solver import Solver
+from mfgflow.training.recipe import Finish, Loss, as_schedule, build_optimizer
+
+_FREE_TO_CHANGE = ("dropout", "components", "outputs")
+"""A network's arguments that do not change what its saved weights mean."""
+
+
+@dataclass
+class Run:
+    """What `mfgflow.train` gives."""
+
+    operator: Operator
+    metrics: dict[str, float]
+    """Those of metrics.json, such as `test/rmse_u`."""
+    history: list[dict[str, float]] = field(repr=False)
+    """A row for each epoch: `epoch`, `step`, `train/loss`, `val/loss`, `lr`, `time/train_s`."""
+    folder: Path | None
+    """The run folder, if this process wrote one."""
+
+
+@dataclass(kw_only=True)
+class Plan:
+    """All of a run that needs no Lightning; `mfgflow.train` explains the fields."""
+
+    family: Family
+    network: Network
+    data: Mapping[str, Any]
+    solver: Solver
+    optimizer: Any
+    scheduler: Any
+    loss: Loss
+    finish: Finish | None
+    trainer: dict[str, Any]
+    callbacks: Sequence[Any]
+    seed: int
+    init: str | Path | None
+    check_game: bool
+    sampler: Sampler = field(init=False)
+    findings: Findings | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        require_flag("check_game", self.check_game)
+        seed_all(self.seed)
+        family = self.family
+        with naming("network"):
+            self.network = build_network(self.network, family.domain)
+        with naming("data"):
+            settings = DataSettings.of(
+                {"seed": self.seed, **self.data}, self.network.default_games()
+            )
+        with naming("trainer"):
+            self._check_trainer()
+        shown = self.trainer.get("enable_progress_bar", True)
+        self.sampler = Sampler(family, settings, choose_device(self.trainer["accelerator"]), shown)
+        self._check_memory()
+        require_writable(self.sampler.cache.folder / "entry")
+        self._try_out()
+        self.findings = check_game(family.game, family.terminal_cost) if self.check_game else None
+        self.solver.check(family.problem(family.corners(np.random.default_rng(0), 16)))
+
+    def unused(self) -> Iterator[tuple[str, str]]:
+        """The settings, or groups of them, that this run has no use for, each with the reason."""
+        if self._labeller.points is None:
+            yield "data.points", "the labels are whole trajectories"
+        if self.finish and self.finish.share == 1:
+            for key in ("optimizer.lr", "scheduler", "trainer.gradient_clip_val"):
+                yield key, "the finish takes all epochs"
+        if self.solver.update == "fictitious_play":
+            yield "solver.damping", "fictitious play takes the mean of all flows"
+        if not self.trainer.get("gradient_clip_val"):
+            yield "trainer.gradient_clip_algorithm", "trainer.gradient_clip_val is not set"
+
+    def load_init(self) -> dict[str, Any]:
+        """Give the network the weights of the run `init`, and return that run's family."""
+        content, weights = read_operator(str(self.init))
+        saved, network, domain = content["network"], self.network, self.family.domain
+        theirs = content["family"]["domain"]
+        theirs = {"kappa": theirs["kappa_size"], "varied": [*theirs["vary"]], **theirs}
+        ours = {"states": domain.states, "kappa": domain.kappa_size, "varied": [*domain.vary]}
+        ours |= {"network": network.kind, **network.arguments}
+        theirs |= {"network": saved["kind"], **saved["arguments"]}
+        remedy = f"Add rerun={self.init} to take its settings too."
+        for key, value in ours.items():
+            if key not in _FREE_TO_CHANGE and theirs.get(key) != value:
+                raise InputError(
+                    f"init={self.init} has {key} {theirs.get(key)!r:.60}, and this run has "
+                    f"{value!r:.60}. {remedy}"
+                )
+        try:
+            network.load_state_dict(weights)
+        except RuntimeError:
+            raise InputError(f"init={self.init} has other layers than this run. {remedy}") from None
+        if "64" not in str(self.trainer.get("precision")):
+            network.core.float()
+        return content["family"]
+
+    @property
+    def _labeller(self) -> Labeller:
+        return Labeller(self.family.domain, self.sampler.settings, self.network.label_times())
+
+    def _check_trainer(self) -> None:
+        trainer = self.trainer
+        if trainer["max_epochs"] not in (None, -1):
+            require_count("max_epochs", trainer["max_epochs"], high=10_000_000)
+        elif not ({"max_steps", "max_time"} & trainer.keys() or trainer.get("early_stopping")):
+            raise InputError("this run would never end. Set max_epochs, max_steps or max_time.")
+        require_flag("enable_progress_bar", trainer.get("enable_progress_bar", True))
+        require_count("num_nodes", trainer.get("num_nodes", 1), high=4096)
+        if choose_device(trainer["accelerator"]).type == "cuda" and isinstance(
+            trainer.get("devices"), int
+        ):
+            choose_device(f"cuda:{max(trainer['devices'], 1) - 1}")
+        if trainer.get("threads") is not None:
+            require_count("threads", trainer["threads"], high=4096)
+
+    def _check_memory(self) -> None:
+        data, network, domain = self.sampler.settings, self.network, self.family.domain
+        times = self._labeller.times_each
+        rows = times if network.label_times() is None else 1 if domain.asymmetry else domain.d
+        games = data.n_train if self.finish else min(data.batch_size, data.n_train)
+        depth = network.arguments.get("depth")
+        layers = network.width * (2 * (depth if isinstance(depth, int) else 4) + 2)
+        # Labels are held up to four times over while they are joined and decomposed.
+        needed = 32 * data.n_samples * (times * domain.d + domain.size) + 4 * games * rows * layers
+        remedy = "Lower data.n_samples, or the size of the game or network."
+        require_memory(needed, "This run", remedy)
+
+    def _try_out(self) -> None:
+        """A pass over made-up labels, and a step on one weight, so that PyTorch's own objections
+        come now."""
+        network, labeller = self.network, self._labeller
+        parameters = self.family.draw(np.random.default_rng(0), 3).to(network.unit.device)
+        t = labeller.grid[: labeller.points].to(parameters)
+        u = parameters.new_ones(len(parameters), len(t), network.domain.d)
+        with _objections("network"), torch.no_grad(), network.evaluating():
+            inputs, targets = network.encode(parameters, t, u)
+            if (shape := network.core(inputs).shape) != targets.shape:
+                wanted = f"(rows, {inputs.shape[-1]}) to (rows, {targets.shape[-1]})"
+                raise InputError(f"it must map {wanted}, but gives {shape[-1]} outputs.")
+            if not any(True for _ in network.parameters()):
+                raise InputError("it has no weights to train.")
+        with _objections("loss"):
+            outputs = torch.ones_like(targets.flatten(0, -2), requires_grad=True)
+            loss = self.loss(outputs, 2 * outputs.detach())
+            if not isinstance(loss, torch.Tensor) or loss.numel() != 1 or not loss.requires_grad:
+                raise InputError("it must give one number, as a tensor with a gradient.")
+        if isinstance(self.optimizer, torch.optim.Optimizer):
+            return
+        with _objections("optimizer"):
+            weight = torch.nn.Parameter(torch.ones(2, 2))
+            weight.grad = torch.ones(2, 2)
+            optimizer = build_optimizer(self.optimizer, [weight], fuse=True)
+            optimizer.step(lambda: 0.0)
+        with _objections("scheduler"):
+            if schedule := as_schedule(self.scheduler):
+                scheduler = schedule(optimizer, 100)
+                optimizer.step(lambda: 0.0)
+                if not isinstance(scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
+                    scheduler.step()
+
+
+def seed_all(seed: int) -> None:
+    """A user's network or callback may draw from any of the three."""
+    require_count("seed", seed, 0, 2**32 - 1)
+    random.seed(int(seed))
+    np.random.seed(seed)
+    torch.manual_seed(seed)
+
+
+@contextmanager
+def _objections(group: str) -> Iterator[None]:
+    with naming(group):
+        try:
+            yield
+        except (ValueError, TypeError, RuntimeError, IndexError) as error:
+            raise InputError(str(error).strip().partition("\n")[0]) from error

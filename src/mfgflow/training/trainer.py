@@ -1,0 +1,112 @@
+"""The `lightning.Trainer` of a run."""
+
+import logging
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import lightning
+from lightning.pytorch.callbacks import Callback, ProgressBar
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
+from lightning.pytorch.plugins.io import CheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from mfgflow.errors import InputError, call, require_count, require_number
+from mfgflow.runs.run_folder import RunFolder
+from mfgflow.training.callbacks import EpochBar, KeepBest
+from mfgflow.training.checkpoints import LastCheckpoint, WholeCheckpoints
+from mfgflow.training.loggers import Replay
+
+_CHATTY = ("pytorch.utilities", "fabric.utilities", "pytorch.accelerators", "pytorch.trainer")
+"""Lightning's banners and tips. Its profilers, summaries and callbacks still speak."""
+
+
+def build_trainer(
+    arguments: dict[str, Any],
+    callbacks: Sequence[Callback],
+    loggers: Sequence[Logger],
+    folder: RunFolder | None,
+) -> lightning.Trainer:
+    """A Trainer with these arguments, among which `early_stopping` and `checkpoint_seconds` are
+    ours. Nothing is written yet."""
+    quiet = {"enable_model_summary": False, "num_sanity_val_steps": 0}
+    options: dict[str, Any] = {"devices": 1, "enable_autolog_hparams": False, **quiet, **arguments}
+    patience, seconds = options.pop("early_stopping", None), options.pop("checkpoint_seconds", 2)
+    require_number("checkpoint_seconds", seconds, at_least=0)
+    every = options.get("check_val_every_n_epoch", 1)
+    if every is not None:
+        require_count("check_val_every_n_epoch", every)
+    if options.get("gradient_clip_val") is not None:
+        require_number("gradient_clip_val", options["gradient_clip_val"], at_least=0)
+    for name in ("max_steps", "limit_train_batches", "limit_test_batches"):
+        if options.get(name) == 0:
+            raise InputError(f"{name}=0 would leave the run without results. Raise it.")
+    for name in ("barebones", "limit_predict_batches"):
+        if options.get(name):
+            raise InputError(f"{name} does not fit a run, which logs, fits and tests. Remove it.")
+    for part, kind in (*((x, Callback) for x in callbacks), *((x, Logger) for x in loggers)):
+        if not isinstance(part, kind):
+            raise InputError(f"{type(part).__name__} is no {kind.__name__} of lightning.pytorch.")
+
+    own: list[Callback] = [Replay()] if folder and folder.checkpoint.exists() else []
+    if patience is not None:
+        require_count("early_stopping", patience)
+        if options.get("limit_val_batches") == 0:
+            raise InputError("early_stopping follows val/loss. Leave validation on.")
+        own.append(KeepBest(math.ceil(patience / (every or 1))))
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if options.get("enable_progress_bar", True) and not has_bar:
+        own.append(EpochBar())
+    if folder is not None:
+        options.setdefault("default_root_dir", folder.path)
+        if options.get("enable_checkpointing", True):
+            own.append(LastCheckpoint(folder, seconds))
+    elif not any(isinstance(x, lightning.pytorch.callbacks.Checkpoint) for x in callbacks):
+        options.setdefault("enable_checkpointing", False)
+
+    plugins = options.get("plugins") or []
+    options["plugins"] = plugins = list(plugins) if isinstance(plugins, list) else [plugins]
+    if isinstance(options.get("strategy", "auto"), str):
+        if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
+            plugins.append(WholeCheckpoints())
+        alone = options["devices"] == 1 and options.get("num_nodes", 1) == 1
+        # One process must not take a Slurm allocation's other tasks for its ranks.
+        if alone and not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
+            plugins.append(LightningEnvironment())
+    try:
+        return call(
+            lightning.Trainer, callbacks=[*callbacks, *own], logger=loggers or False, **options
+        )
+    except InputError:
+        raise
+    except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
+        raise InputError(str(error)) from None
+
+
+@contextmanager
+def calm() -> Iterator[None]:
+    """Lightning without its banners and guesses, and with the usual ends of an interruption."""
+    logs = [logging.getLogger(f"lightning.{name}") for name in _CHATTY]
+    levels = [log.level for log in logs]
+    try:
+        for log in logs:
+            log.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=PossibleUserWarning)
+            warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
+            yield
+    except MisconfigurationException as error:
+        raise InputError(str(error)) from error
+    except SIGTERMException:  # its exit code would be 0
+        raise SystemExit(143) from None
+    except SystemExit as error:  # which would end a notebook's kernel
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise error.__context__ from None
+        raise
+    finally:
+        for log, level in zip(logs, levels, strict=True):
+            log.setLevel(level)
