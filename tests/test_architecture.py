@@ -61,6 +61,7 @@ def test_the_public_names_need_no_framework():
 
 def test_the_public_names_are_documented():
     page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    page = page.partition("## Public names")[2]
     table = [line.split("|")[1] for line in page.splitlines() if line.startswith("| `")]
     documented = set(re.findall(r"`(\w+)[`(]", "".join(table)))
     assert {"train", "FlowMapModule"} <= set(dir(mfgflow)) <= documented

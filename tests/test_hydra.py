@@ -158,7 +158,7 @@ def test_a_saved_config_is_neither_trusted_nor_interpolated(cli):
     path.write_text(text.replace("callbacks: {}", "callbacks: {a: {b: [{_target_: this.s}]}}"))
     assert "never imports" in cli("train", "rerun=run", code=1).err
     path.write_text(text.replace("activation: silu", "activation: ${oc.env:HOME}"))
-    assert "cannot be '${oc.env:HOME}'" in cli("train", "rerun=run", code=1).err
+    assert "has an interpolation" in cli("train", "rerun=run", code=1).err
 
 
 def test_the_command_of_a_wandb_agent(tmp_path):

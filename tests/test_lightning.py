@@ -8,7 +8,12 @@ import lightning
 import pytest
 import torch
 from commands import SMALL, metrics, numbers
-from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
+from lightning.pytorch.callbacks import (
+    EarlyStopping,
+    LambdaCallback,
+    LearningRateMonitor,
+    ModelCheckpoint,
+)
 from lightning.pytorch.loggers import CSVLogger
 from torch.optim.lr_scheduler import ReduceLROnPlateau, StepLR
 
@@ -34,6 +39,10 @@ def stock(**options):
 
 def games(n_samples=100, batch_size=16):
     return mfgflow.GamesDataModule(FAMILY, n_samples=n_samples, batch_size=batch_size)
+
+
+def stop_at_once(trainer, *_):
+    trainer.should_stop = True
 
 
 class Stop(lightning.Callback):
@@ -148,7 +157,7 @@ def test_what_cannot_work_is_refused_with_the_reason(options, message):
         ({"overfit_batches": 2}, 6, 3),
         ({"val_check_interval": 2}, 15, 3),
         ({"check_val_every_n_epoch": 25}, 15, 3),
-        ({"max_time": "00:00:00:00"}, 1, 1),
+        ({"callbacks": LambdaCallback(on_train_batch_end=stop_at_once)}, 1, 1),
     ],
 )
 def test_trainer_arguments_pass_through(options, steps, epochs):
@@ -156,6 +165,13 @@ def test_trainer_arguments_pass_through(options, steps, epochs):
     run = mfgflow.train(*PARTS, finish=None, folder="run", **options)
     assert (run.history[-1]["step"], run.metrics["train/epochs"]) == (steps, epochs)
     assert run.metrics["val/loss"] == run.history[-1]["val/loss"]
+
+
+def test_max_time_ends_a_run_that_has_no_other_end():
+    endless = {"max_epochs": -1, "finish": None, "scheduler": None, **QUICK}
+    assert mfgflow.train(*PARTS, max_time="00:00:00:02", **endless).history
+    with pytest.raises(InputError, match="never end"):
+        mfgflow.train(*PARTS, **endless)
 
 
 def test_python_and_the_command_make_the_same_run(cli):

@@ -207,12 +207,3 @@ def resolve(config: DictConfig) -> dict[str, Any]:
             return OmegaConf.to_container(own, resolve=True, throw_on_missing=True)  # type: ignore[return-value]
     finally:
         HydraConfig.instance().cfg = previous
-
-
-def literal(value: Any) -> Any:
-    """Resolved values, such that OmegaConf takes no text among them for an interpolation."""
-    if isinstance(value, dict):
-        return {key: literal(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [literal(item) for item in value]
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value

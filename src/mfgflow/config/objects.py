@@ -11,7 +11,6 @@ from typing import Any
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
-from mfgflow.config.compose import literal
 from mfgflow.errors import InputError, call, naming, require_number, suggest
 from mfgflow.games import Family, Game, TerminalCost
 from mfgflow.operator import Operator, load
@@ -27,7 +26,7 @@ def factory(section: dict[str, Any]) -> "partial[Any]":
             f"_target_ must name a module and a class, such as my.Class, not {target!r}."
         )
     try:
-        return instantiate(literal(section), _partial_=True, _convert_="all")
+        return instantiate(section, _partial_=True, _convert_="all")
     except InstantiationException as error:
         cause: BaseException = error
         while isinstance(cause, InstantiationException | ImportError) and cause.__cause__:
@@ -91,11 +90,7 @@ def training_arguments(config: dict[str, Any]) -> dict[str, Any]:
     ):
         trainer.pop("_target_", None)
     with naming("trainer"), _library_errors():
-        trainer = (
-            instantiate(literal(trainer), _convert_="all")
-            if "_target_" in str(trainer)
-            else trainer
-        )
+        trainer = instantiate(trainer, _convert_="all") if "_target_" in str(trainer) else trainer
     with naming("network"):
         network = factory(_section(config, "network"))
     with naming("callbacks"):

@@ -1,5 +1,6 @@
 """A run's saved config as the base of a new one, without trusting what it names."""
 
+import copy
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.types import Override
 
-from mfgflow.config.compose import configs_folder, literal
+from mfgflow.config.compose import configs_folder
 from mfgflow.errors import InputError
 from mfgflow.runs.run_folder import RunFolder
 from mfgflow.runs.settings import PYTHON_ONLY, flatten
@@ -41,6 +42,8 @@ def foreign_targets(config: Any) -> list[str]:
 
 
 def require_trusted(config: dict[str, Any], trusted: Iterable[str]) -> None:
+    if "${" in str(config):
+        raise InputError("The run's config has an interpolation, so it was edited. Put in a value.")
     foreign = foreign_targets(config)
     if missing := [target for target in foreign if target not in trusted]:
         raise InputError(
@@ -67,7 +70,7 @@ def store_as_primary(folder: RunFolder, overrides: Sequence[Override]) -> dict[s
             f"{folder.path} was made in Python, with a {key} that a config cannot describe. Call "
             "mfgflow.train again."
         )
-    values, primary = flatten(config), literal(config)
+    values, primary = flatten(config), copy.deepcopy(config)
     for group, key, source in _LINKS:
         if f"{group}.{key}" in values and values[f"{group}.{key}"] == values.get(source):
             primary[group][key] = f"${{oc.select:{source},{values[source]}}}"

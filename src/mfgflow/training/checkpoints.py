@@ -58,7 +58,8 @@ class LastCheckpoint(ModelCheckpoint):
         start, self.stopped = time.monotonic(), trainer.should_stop
         if trainer.fast_dev_run:  # type: ignore[attr-defined]
             return
-        if trainer.strategy.broadcast(trainer.fit_loop.done or start >= self.due):
+        last = len(module.history) == trainer.max_epochs or trainer.global_step == trainer.max_steps
+        if trainer.strategy.broadcast(last or self.stopped or start >= self.due):
             self._save_checkpoint(trainer, str(self.folder.checkpoint))
             if trainer.is_global_zero:
                 self.folder.write_history(module.history)
