@@ -1,9 +1,10 @@
 """Solved or predicted games, at the times that were asked for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -37,6 +38,10 @@ class Results:
     jumps: list[tuple[str, str]] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
     """A name for each game, if the input gave any."""
+    status: list[str] | None = None
+    """From the solver, for each game: converged, iteration limit, mesh limit or non-finite value."""
+    mixed: Tensor | None = None
+    """(games,), from the solver: whether players randomise over a part of the horizon"""
 
     def name(self, game: int) -> str:
         return (self.names[game] if self.names else "") or str(game + 1)
@@ -53,6 +58,8 @@ def write_results(results: Results, file: str | Path, progress: bool = False) ->
     """
     tensors = {name: x for name, x in vars(results).items() if isinstance(x, Tensor)}
     arrays = {name: x.detach().cpu().numpy() for name, x in tensors.items()}
+    if results.status is not None:
+        arrays["status"] = np.array(results.status)
     names = results.states, results.jumps, results.names
     result_files.write(Path(file).expanduser(), arrays, *names, progress)
 
@@ -69,10 +76,15 @@ class Collector:
         self.arrays: dict[str, Tensor] = {}
 
     def chunks(self, size: int) -> Iterator[slice]:
-        with tqdm(total=self.games, unit=" games", delay=1, disable=not self.progress) as bar:
+        bar = {"unit": " games", "delay": 1, "miniters": 0, "disable": not self.progress}
+        with tqdm(total=self.games, **bar) as self._bar:  # type: ignore[call-overload]
             for start in range(0, self.games, size):
                 yield slice(start, start + size)
-                bar.update(min(size, self.games - start))
+                self._bar.update(min(size, self.games - start))
+
+    def show(self, note: str) -> None:
+        """Beside the bar, while a chunk is under way."""
+        show_note(self._bar, note)
 
     def add(self, chunk: slice, device: torch.device, **pieces: Tensor | None) -> None:
         """Pieces are (games,), or (rows, games, times) as the solver lays them out."""
@@ -85,16 +97,30 @@ class Collector:
             self.arrays[name][chunk] = piece
 
 
+def show_note(bar: tqdm, note: str) -> None:
+    bar.set_postfix_str(note, refresh=False)
+    bar.update(0)
+
+
 def policy(
-    problem: Problem, u: Tensor, mu: Tensor, control: bool, rates: bool
-) -> dict[str, Tensor]:
-    """The control and the jump rates that go with u and mu, where they are asked for."""
-    pieces = {}
-    if control:
-        pieces["control"] = problem.game.best_control(u, mu)
-    if rates:
-        pieces["rates"] = problem.game.best_rates(u, mu)
-    return pieces
+    problem: Problem,
+    u: Tensor,
+    mu: Tensor,
+    control: bool,
+    rates: bool,
+    mixed: Mapping[int, Tensor] | None = None,
+) -> dict[str, Tensor | None]:
+    """The control and the jump rates that go with u and mu, where they are asked for. `mixed` has
+    the controls (controls, 1, times) that do not follow from u, by the game's position."""
+    if not (control or rates):
+        return {}
+    chosen = problem.game.best_control(u, mu)
+    if mixed:
+        chosen = chosen.clone()
+        for position, values in mixed.items():
+            chosen[:, position] = values[:, 0]
+    jump_rates = problem.game.rates(chosen, mu).expand(-1, *mu.shape[1:]) if rates else None
+    return {"control": chosen if control else None, "rates": jump_rates}
 
 
 def chunk_limit(numbers_each: int) -> int:

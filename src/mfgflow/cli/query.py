@@ -71,6 +71,8 @@ class Query:
         if results.converged is not None and results.iterations is not None:
             converged, most = int(results.converged.sum()), int(results.iterations.max())
             log.info("%s converged, in at most %d iterations.", f"{converged:,}", most)
+        if results.mixed is not None and (mixed := int(results.mixed.sum())):
+            log.info("%s mixed: players randomise over a part of the horizon.", f"{mixed:,}")
         if results.exploitability is not None:
             log.info("Largest exploitability: %.2g", results.exploitability.max())
         log.info("Game %s, states %s:", " ".join(results.name(0).split()), abridge(results.states))

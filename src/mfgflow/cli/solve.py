@@ -22,7 +22,7 @@ def main() -> None:
     config = configure("solve", __doc__)
     from mfgflow.cli.query import Query
     from mfgflow.config.objects import build, build_family
-    from mfgflow.games import check_game
+    from mfgflow.games import check_game, dynamics
     from mfgflow.solver import Solver
     from mfgflow.solver.equilibrium import require_converged, solve
 
@@ -30,9 +30,10 @@ def main() -> None:
     require_flag("check_game", config["check_game"])
     if config["check_game"]:
         check_game(family.game, family.terminal_cost)
-    query = Query(config, family.domain, optional=family.game.constant_names, fixed=["T"])
+    query = Query(config, family.domain, optional=dynamics.constant_names(family.game), fixed=["T"])
     start = time.perf_counter()
     options = {"solver": solver, "device": config["device"], "strict": False, "progress": True}
+    options["check_game"] = False  # done above, or not wanted
     results = solve(family.game, family.terminal_cost, **query.arguments, **options)
     # The games that did converge are not lost: files are written first, and mark the others.
     query.deliver(results, "Solved", time.perf_counter() - start)

@@ -15,14 +15,16 @@ from mfgflow.formats.whole import digest
 from mfgflow.games import Family
 from mfgflow.games.description import describe_part, identity
 from mfgflow.solver import Solver
-from mfgflow.solver.paths import Paths, merge
+from mfgflow.solver.paths import Paths, merge, parts_of
+from mfgflow.solver.status import watched
+from mfgflow.results import show_note
 from mfgflow.solver.uniqueness import require_unique
 
 STREAMS = ("train", "validation", "test", "edge", "uniqueness")
 """A stream's position is part of its seed, so new ones go last."""
 BLOCK = 256
 """The games of a block. It is part of their seeds, so it must stay."""
-_NUMERICS = 1
+_NUMERICS = 2
 """Raise this when a change to a solver or a built-in game changes the solutions."""
 
 
@@ -68,12 +70,13 @@ class Sampler:
 
     def blocks(self, stream: str, solver: Solver) -> Iterator[Block]:
         """The stream's games. Those that did not converge are counted, reported and left out."""
-        total, failed = self.settings.count(stream), []
+        total, failed, mixed = self.settings.count(stream), [], 0
         bar = tqdm(
             desc=f"Solving {stream} games",
             total=total,
             unit=" games",
             delay=0.2,
+            miniters=0,
             disable=not self.progress,
         )
         with bar:
@@ -83,21 +86,27 @@ class Sampler:
                 with_flow = stream == "test"
                 key = [_NUMERICS, self._family_key, describe_part(solver), with_flow]
                 key.append(digest(parameters.numpy().tobytes()))
-                entry = self.cache.get(
-                    digest(key), partial(self._solve, parameters, solver, with_flow)
-                )
+                with watched(partial(show_note, bar) if self.progress else None):
+                    solve = partial(self._solve, parameters, solver, with_flow)
+                    entry = self.cache.get(digest(key), solve)
+                mixed += int(entry["mixed"].sum())
                 good = entry["converged"]
                 failed += (torch.nonzero(~good)[:, 0] + start + 1).tolist()
                 if len(failed) > self.settings.max_unconverged * total:
                     raise ConvergenceError(
                         f"{len(failed)} of the first {start + len(good)} {stream} games did not "
                         f"converge ({abridge(failed)}), more than data.max_unconverged allows. "
-                        + solver.advice()
+                        + solver.explain(entry["status"])
                     )
                 bar.update(len(good))
                 if good.any():
                     mu = Paths(entry["edges"], entry["mu"])[good] if with_flow else None
                     yield Block(parameters[good], Paths(entry["edges"], entry["u"])[good], mu, rng)
+        if mixed and stream == "train" and stream not in self.unconverged:
+            warn(
+                f"{mixed} of {total} training games have mixed equilibria, whose control does not "
+                "follow from u. The operator learns their u; take their mu from the solver."
+            )
         if len(failed) > self.unconverged.get(stream, 0):
             warn(
                 f"{len(failed)} of {total} {stream} games did not converge and are left out: "
@@ -120,12 +129,15 @@ class Sampler:
             (positions[chunk], solver.solve(problem[chunk])) for chunk in solver.chunks(problem)
         ]
         self.solved += len(problem)
-        u = merge([(games, solution.u) for games, solution in parts])
-        entry = {
-            "edges": u.edges,
-            "u": u.values,
-            "converged": torch.cat([s.converged for _, s in parts]),
-        }
+
+        def joined(field: str) -> Paths:
+            pieces = ((games, parts_of(getattr(solution, field))) for games, solution in parts)
+            return merge([(games[within], x) for games, piece in pieces for within, x in piece])
+
+        u = joined("u")
+        entry = {"edges": u.edges, "u": u.values}
+        for name, field in (("converged", "converged"), ("status", "statuses"), ("mixed", "mixed")):
+            entry[name] = torch.cat([getattr(solution, field) for _, solution in parts])
         if with_flow:
-            entry["mu"] = merge([(games, solution.mu) for games, solution in parts]).values
+            entry["mu"] = joined("mu").values
         return entry

@@ -13,6 +13,8 @@ from mfgflow.formats.whole import replacing, require_writable
 
 _PER_STATE = ("u", "mu")
 _PER_GAME = ("exploitability", "converged", "iterations")
+_LAST = ("status", "mixed")
+"""After the rates, so that the columns of format 1 keep their places."""
 
 
 def check_output(path: Path) -> None:
@@ -39,6 +41,7 @@ def write(
         return
     header = ["game", "name", "t", "state", *(n for n in (*_PER_STATE, *_PER_GAME) if n in arrays)]
     header += [f"rate_to_{state}" for state in states if "rates" in arrays]
+    header += [name for name in _LAST if name in arrays]
     write_table(path, header, _rows(arrays, states, jumps, names, progress))
 
 
@@ -56,10 +59,11 @@ def _rows(
     for game in trange(games, desc="Writing", unit=" games", delay=1, disable=not progress):
         name = as_text(names[game]) if names else ""
         scores = [arrays[key][game].item() for key in _PER_GAME if key in arrays]
+        last = [arrays[key][game].item() for key in _LAST if key in arrays]
         values = np.stack([arrays[key][game] for key in _PER_STATE if key in arrays], -1).tolist()
         for step, t in enumerate(times):
             rates = np.zeros((len(states), len(states) * ("rates" in arrays)))
             if rates.size:
                 np.add.at(rates, ends, arrays["rates"][game, step])
             for state, own, leaving in zip(states, values[step], rates.tolist(), strict=True):
-                yield [game + 1, name, t, state, *own, *scores, *leaving]
+                yield [game + 1, name, t, state, *own, *scores, *leaving, *last]

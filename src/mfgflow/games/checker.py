@@ -1,17 +1,27 @@
 """Tells the author of a game what is wrong with it, by trying it on random values."""
 
-from collections.abc import Callable, Iterator
+import dataclasses
+import inspect
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from mfgflow.errors import InputError, abridge, suggest
+from mfgflow.games import dynamics
+from mfgflow.errors import InputError, abridge, suggest, warn
+from mfgflow.games.problem import Problem
 from mfgflow.games.base import Game
 from mfgflow.games.terminal import TerminalCost
 
 _SCALES = (0.01, 0.1, 1.0, 3.0, 10.0, 100.0)
+_FACTORS = (-1, 0, 0.5, 0.9, 1.1, 2)
 _TOLERANCE = 1e-8
+_MANY_JUMPS = 100_000
+"""From here on, a single u tries the game on more jumps than all probes of a small game do."""
+_REMEMBERED = 1000
+_FAULTS: dict[tuple[type, type, str], str] = {}
+"""What the checker said of the games that were solved last; empty for one that passed."""
 
 
 @dataclass
@@ -42,13 +52,18 @@ def check_game(game: Game, terminal_cost: TerminalCost | None = None) -> Finding
     try:
         _check_names(game)
         u, mu = probes(game)
+        if len(game.jumps) >= _MANY_JUMPS:
+            # One game with a small u, and one whose states have all the scales between them.
+            scale = torch.arange(len(u)) % len(_SCALES)
+            u = torch.stack([u[:, 1, :1], u[torch.arange(len(u)), scale, :1]], 1)
+            mu = mu[:, :1].transpose(1, 2).contiguous()
         control = _check_arrays(game, u, mu)
         _check_best_control(game, u, mu, control)
         _check_fast_forms(game, u, mu)
         _check_batches(game, u, mu)
         if game.symmetric:
             _check_symmetry(game, u, mu)
-        other = mu.roll(1, 2)
+        other = mu.roll(1, 2 if mu.shape[2] > 1 else 1)
         costs = [(game.cost(control, mu), game.cost(control, other), mu - other)]
         if terminal_cost is not None:
             ends = mu[..., :1], other[..., :1]
@@ -60,6 +75,26 @@ def check_game(game: Game, terminal_cost: TerminalCost | None = None) -> Finding
         monotone=all(((a - b) * gap).sum(0).min() > -_TOLERANCE for a, b, gap in costs),
         rates_depend_on_mu=not _close(game.rates(control, mu), game.rates(control, other)),
     )
+
+
+def warn_of_faults(problem: Problem) -> None:
+    """Check a game of the user's with the constants of a problem's first member, unless that was
+    done, and warn of what is wrong with it."""
+    game, terminal_cost = problem.template, problem.terminal_cost
+    if all(type(part).__module__.startswith("mfgflow.games.") for part in (game, terminal_cost)):
+        return
+    constants = {name: float(values[0]) for name, values in problem.constants.items()}
+    key = type(game), type(terminal_cost), repr((game, terminal_cost, constants))
+    if key not in _FAULTS:
+        if len(_FAULTS) == _REMEMBERED:
+            del _FAULTS[next(iter(_FAULTS))]
+        try:
+            check_game(dataclasses.replace(game, **constants) if constants else game, terminal_cost)
+            _FAULTS[key] = ""
+        except Exception as error:  # the solver's own values may still suit the game
+            _FAULTS[key] = str(error) if isinstance(error, InputError) else repr(error)
+    if _FAULTS[key]:
+        warn(f"The answer may be wrong, since the game fails the checker. {_FAULTS[key]}")
 
 
 def probes(game: Game) -> tuple[Tensor, Tensor]:
@@ -81,13 +116,20 @@ def _check_names(game: Game) -> None:
         raise InputError(f"states must be distinct strings, not {abridge(states)}.")
     if not game.jumps:
         raise InputError("jumps is empty; list the (from, to) pairs of states.")
-    known = set(states)
-    for jump in game.jumps:
-        if isinstance(jump, str) or len(jump) != 2 or jump[0] == jump[1]:
+    try:
+        source, target = dynamics.jump_ends(game, torch.device("cpu"))
+        sound = not (source == target).any() and {*map(len, game.jumps)} == {2}
+        sound = sound and str not in map(type, game.jumps)
+    except (KeyError, IndexError, TypeError):
+        sound = False
+    for jump in () if sound else game.jumps:
+        if not isinstance(jump, tuple | list) or len(jump) != 2 or jump[0] == jump[1]:
             raise InputError(f"the jump {jump!r} must be a pair of two different states.")
-    for name in {state for jump in game.jumps for state in jump}.union(
-        game.infected, game.growing
-    ) - known:
+    named = set() if sound else {state for jump in game.jumps for state in jump}
+    for role in ("infected", "growing"):
+        if not isinstance(getattr(game, role), Collection):
+            raise InputError(f"'{role}' lists states in every Game. Rename your own {role}.")
+    for name in named.union(game.infected, game.growing) - set(states):
         raise InputError(f"'{name}' is not among the states. {suggest(str(name), states)}")
 
 
@@ -129,7 +171,13 @@ def _check_arrays(game: Game, u: Tensor, mu: Tensor) -> Tensor:
 
 def _rivals(game: Game, u: Tensor, mu: Tensor, control: Tensor) -> Iterator[Tensor]:
     """Controls that are surely allowed: the best ones for other u, and points within bounds."""
-    for factor in (-1, 0, 0.5, 0.9, 1.1, 2):
+    if len(game.jumps) >= _MANY_JUMPS:  # the states can try the factors and the bounds side by side
+        factors = u.new_tensor(_FACTORS)[torch.arange(len(u)) // 2 % len(_FACTORS), None, None]
+        yield from (game.best_control(factor * u, mu) for factor in (0.9, 1.1, factors))
+        if bounds := game.control_bounds:
+            yield control.lerp(u.new_tensor(bounds)[:, None], 0.05)
+        return
+    for factor in _FACTORS:
         yield game.best_control(factor * u, mu)
     yield game.best_control(u.roll(1, 2), mu)
     for bound in game.control_bounds or ():
@@ -138,9 +186,9 @@ def _rivals(game: Game, u: Tensor, mu: Tensor, control: Tensor) -> Iterator[Tens
 
 
 def _check_best_control(game: Game, u: Tensor, mu: Tensor, control: Tensor) -> None:
-    best = game.cost_to_go(control, u, mu)
+    best = dynamics.cost_to_go(game, control, u, mu)
     for rival in _rivals(game, u, mu, control):
-        gain = best - game.cost_to_go(rival, u, mu)
+        gain = best - dynamics.cost_to_go(game, rival, u, mu)
         beaten = gain > _TOLERANCE * (1 + best.abs())
         if beaten.any():
             raise InputError(
@@ -155,23 +203,28 @@ def _check_fast_forms(game: Game, u: Tensor, mu: Tensor) -> None:
         derived = getattr(Game, name)
         if getattr(type(game), name) is derived:
             continue
+        try:
+            inspect.signature(getattr(game, name)).bind(u, mu)
+        except TypeError:
+            raise InputError(f"{name}(u, mu) is a method of every Game. Rename yours.") from None
+        whole = derived(game, u, mu)
         for games in [slice(None), *(slice(i, i + 1) for i in range(u.shape[1]))]:
             pair = u[:, games], mu[:, games]
             fast = _array(name, getattr(game, name)(*pair), len(u), pair[0], "states")
-            if not _close(fast, slow := derived(game, *pair)):
+            if not _close(fast, slow := whole[:, games]):
                 raise InputError(
                     f"{name} differs by {(fast - slow).abs().max():.3g} from the form derived from "
-                    "best_control, rates and cost. Mend it, or delete the override."
+                    "best_control, rates and cost. Mend it, or rename it if it is no faster form."
                 )
 
 
 def _check_batches(game: Game, u: Tensor, mu: Tensor) -> None:
     """One game of a batch must not see the others, whether or not its constants are its own."""
     values = {
-        name: torch.full_like(u[0, :, 0], getattr(game, name)) for name in game.constant_names
+        name: torch.full_like(u[0, :, 0], getattr(game, name)) for name in dynamics.constant_names(game)
     }
     try:
-        batch = _slopes(game.with_constants(values), u, mu)
+        batch = _slopes(dynamics.with_constants(game, values), u, mu)
     except (RuntimeError, TypeError, ValueError) as error:
         raise InputError(
             f"it fails when constants have shape (games, 1): {str(error).splitlines()[0]}. Use "

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgflow.games import dynamics
 from mfgflow.errors import InputError, require_number, suggest
 from mfgflow.games.base import Game
 from mfgflow.games.domain import Domain
@@ -100,10 +101,10 @@ class Family:
 def require_constant(game: Game, name: str) -> None:
     if name == "T":
         raise InputError("The horizon T cannot vary: games share a time axis. Sweep over model.T.")
-    if name not in game.constant_names:
+    if name not in dynamics.constant_names(game):
         raise InputError(
             f"{type(game).__name__} has no numeric constant '{name}' that can vary. "
-            + suggest(name, game.constant_names)
+            + suggest(name, dynamics.constant_names(game))
         )
 
 

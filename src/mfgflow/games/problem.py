@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from mfgflow.games import dynamics
 from mfgflow.games.base import Game
 from mfgflow.games.terminal import TerminalCost
 
@@ -40,7 +41,7 @@ class Problem:
     def game(self) -> Game:
         """The game with each member's own constants."""
         with torch.enable_grad():
-            return self.template.with_constants(self.constants)
+            return dynamics.with_constants(self.template, self.constants)
 
     @cached_property
     def initial(self) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.errors import InputError, require_number
-from mfgflow.games.base import Game
+from mfgflow.games.base import Game, stack
 
 
 @dataclass(kw_only=True)
@@ -67,8 +67,7 @@ class Infection(TerminalCost):
         return 1
 
     def __call__(self, game: Game, kappa: Tensor, mu: Tensor) -> Tensor:
-        charged = mu.new_tensor([state in game.infected for state in game.states])
-        return charged[:, None, None] * kappa
+        return stack(*(kappa[0] if state in game.infected else 0.0 for state in game.states))
 
 
 class Zero(TerminalCost):

@@ -1,4 +1,5 @@
-"""The default solver: Picard iteration on a mesh that each game refines for itself."""
+"""The default solver: Picard iteration on a mesh that each game refines for itself, and Newton's
+method for the games on which that is slow."""
 
 from dataclasses import dataclass
 
@@ -8,13 +9,31 @@ from torch import Tensor
 from mfgflow.errors import require_number
 from mfgflow.games.problem import Problem
 from mfgflow.resources import AT_ONCE
-from mfgflow.solver.collocation import Collocation
-from mfgflow.solver.legendre import NODES
+from mfgflow.solver import newton
+from mfgflow.solver.collocation import Collocation, magnitude
 from mfgflow.solver.mesh import MAX_ELEMENTS, element_errors, first_mesh, games_at_once, refine
-from mfgflow.solver.paths import Paths, merge
-from mfgflow.solver.picard import Solution, Solver, first_state
-from mfgflow.solver.response import regret
+from mfgflow.solver.paths import Paths, Pieces, on_finer_mesh, parts_of
+from mfgflow.solver.picard import Solution, Solver, State, first_state
+from mfgflow.solver.response import regret, score_of_control
+from mfgflow.solver.status import Status
+from mfgflow.solver.tracking import follow_switches
 from mfgflow.solver.updates import Iteration
+
+_FIRST_ROUND, _FIRST_ROUND_WITH_SWITCHES = 8, 3
+"""The iterations on the first mesh. Smooth games mostly end there; switches need cuts anyway."""
+_LONGEST_ROUND = 32
+_MESH_SHARE = 1e-3
+"""A round iterates to this share of its mesh's error: more is lost with the mesh."""
+_TRUSTED = 10.0
+"""Error estimates are those of a wrong solution until the residual is within this factor."""
+_STEP_RECOVERY = 4.0
+"""By which a damped step grows on a finer mesh, since the old mesh may have been to blame."""
+_TRIAL, _HEADWAY = 12, 0.2
+"""After so many iterations, a round that shrinks the residual by less is a reason for Newton."""
+_NEARLY = 100.0
+"""But not within this factor of the tolerance, where a few more iterations are cheaper."""
+_PATIENCE = 80
+"""After so many, any game is."""
 
 
 @dataclass
@@ -23,10 +42,13 @@ class _Work:
 
     positions: Tensor
     scheme: Collocation
-    state: tuple[Tensor, Tensor, Tensor]
+    state: State
     iteration: Iteration
     error: Tensor
+    """The largest error of the mesh before this one, where that was refined."""
     round_length: int
+    newton_left: Tensor
+    """Whether Newton's method is still to be tried."""
 
 
 @dataclass(kw_only=True)
@@ -44,76 +66,154 @@ class Accurate(Solver):
 
     @torch.no_grad()
     def solve(self, problem: Problem, start: Tensor | None = None) -> Solution:
-        scheme = Collocation(problem, first_mesh(problem))
-        positions = torch.arange(len(problem), device=problem.eta.device)
-        state = first_state(problem, start, scheme.t.shape[1])
-        iteration = Iteration.start(problem.eta)
-        pending = [_Work(positions, scheme, state, iteration, 0 * iteration.step, 8)]
-        converged, iterations = torch.zeros_like(positions).bool(), torch.zeros_like(positions)
-        us, mus = [], []
+        pending = [self._first_work(problem, start)]
+        status, counts = (torch.zeros_like(pending[0].positions) for _ in range(2))
+        us, mus, controls = [], [], {}
         while pending:
             work = pending.pop()
+            before = work.iteration.residual
             u, mu, excess = self._round(work)
-            iteration, residual = work.iteration, work.iteration.residual
-            solved = (residual <= self._tolerance(work)) & (excess.amax(1) <= 1)
-            hopeless = ~residual.isfinite() | (iteration.count >= self.max_iterations)
-            hopeless |= (work.scheme.lengths > 0).sum(1) > MAX_ELEMENTS
-            done = solved | hopeless
-            converged[work.positions], iterations[work.positions] = solved, iteration.count
-            if done.any():
-                games = slice(None) if done.all() else done
+            stopped = self._status(work, excess)
+            done = stopped >= 0
+            status[work.positions], counts[work.positions] = stopped, work.iteration.count
+            kept = done.clone()
+            for game in torch.nonzero(self._is_for_newton(work, stopped, before))[:, 0].tolist():
+                one = slice(game, game + 1)
+                found, steps = newton.solve(
+                    work.scheme.problem[one],
+                    (u[one], mu[one]),
+                    self.accuracy,
+                    self.stop_at,
+                    self.max_iterations - int(work.iteration.count[game]),
+                )
+                work.newton_left[one] = False
+                if found is not None:
+                    position = work.positions[one]
+                    status[position], counts[position] = Status.CONVERGED, counts[position] + steps
+                    done[one], kept[one] = True, False
+                    us.append((position, found.u))
+                    mus.append((position, found.mu))
+                    if found.control is not None:
+                        controls[int(position)] = found.control
+            if kept.any():
+                games = slice(None) if kept.all() else kept
                 us.append((work.positions[games], u[games]))
                 mus.append((work.positions[games], mu[games]))
             if not done.all():
                 size = max(1, AT_ONCE // work.state[0][:, 0].numel())
                 for part in torch.nonzero(~done)[:, 0].split(size):
                     pending.append(self._remesh(work, part, u[part], mu[part], excess[part]))
-        return Solution(merge(us), merge(mus), converged, iterations)
+        return Solution(Pieces(us), Pieces(mus), status == 0, counts, status, controls)
 
     @torch.no_grad()
     def exploitability(self, problem: Problem, solution: Solution) -> Tensor:
-        scheme = Collocation(problem, solution.u.edges)
-        u, mu = solution.u.at_nodes(), solution.mu.at_nodes()
-        reply, _ = scheme.backward(mu, u, torch.full_like(problem.eta[:, 0], self.accuracy))
-        return regret(scheme, u, mu, reply)
+        scores = torch.full_like(problem.eta[:, 0], torch.nan)
+        for (games, u), (_, mu) in zip(parts_of(solution.u), parts_of(solution.mu), strict=True):
+            scheme = Collocation(problem[games], u.edges)
+            values, flow = u.at_nodes(), mu.at_nodes()
+            tolerance = self.accuracy * magnitude(values)
+            # A game that failed is scored as far as one solve goes; its status says so already.
+            tolerance.masked_fill_(~solution.converged[games], torch.inf)
+            if len(games) == 1 and (control := solution.controls.get(int(games))) is not None:
+                scores[games] = score_of_control(scheme, control, values, flow, tolerance)
+            else:
+                reply = scheme.settle(scheme.backward, flow, values, tolerance)
+                scores[games] = regret(scheme, values, flow, reply)
+        return scores
+
+    def advice(self, status: Status) -> str:
+        if status == Status.MESH_LIMIT:
+            return (
+                f"{MAX_ELEMENTS:,} time elements do not reach solver.accuracy (now "
+                f"{self.accuracy:g}). Raise that, or shorten T."
+            )
+        if status == Status.ITERATION_LIMIT and self.update != "auto":
+            return (
+                "Use solver.update=auto solver.damping=0, which turns to Newton's method where "
+                f"iteration is slow, or raise solver.max_iterations (now {self.max_iterations})."
+            )
+        return super().advice(status)
+
+    def _first_work(self, problem: Problem, start: Tensor | None) -> _Work:
+        scheme = Collocation(problem, first_mesh(problem))
+        positions = torch.arange(len(problem), device=problem.eta.device)
+        state = first_state(problem, start, scheme.t.shape[1])
+        scheme.find_fragile(state[0], problem.initial.expand_as(state[1]))
+        iteration = Iteration.start(problem.eta)
+        length = _FIRST_ROUND_WITH_SWITCHES if scheme.traits.bang_bang else _FIRST_ROUND
+        allowed = self.update == "auto" and newton.suits(problem)
+        newton_left = torch.full_like(positions, allowed, dtype=torch.bool)
+        return _Work(positions, scheme, state, iteration, 0 * iteration.step, length, newton_left)
 
     def _tolerance(self, work: _Work) -> Tensor:
-        """Large values of u cannot be resolved beyond their rounding errors."""
-        return self.stop_at * _magnitude(work.state[0])
+        return self.stop_at * magnitude(work.state[0])
 
     def _round(self, work: _Work) -> tuple[Paths, Paths, Tensor]:
         """Iterate on the present mesh; return u, mu and each element's error over its bound."""
-        scheme = work.scheme
-        tolerance = torch.maximum(self._tolerance(work), 1e-3 * work.error)
-        work.state = self.iterate(scheme, work.state, work.iteration, tolerance, work.round_length)
+        scheme, iteration = work.scheme, work.iteration
+        follows, tolerance = scheme.traits.bang_bang, self._tolerance(work)
+        if not follows:  # else the error was that of a switch, which now has its edge
+            tolerance = torch.maximum(tolerance, _MESH_SHARE * work.error)
+        align = (lambda *state: follow_switches(scheme, *state)) if follows else None
+        work.state = self.iterate(scheme, work.state, iteration, tolerance, work.round_length, align)
         u, mu, guess = work.state
+        # The residual says nothing about a mass that was held to the absolute tolerance so far.
+        unseen = scheme.find_fragile(u, mu)
+        iteration.residual = iteration.residual.maximum(unseen * 2 * self._tolerance(work))
+        at_rest = iteration.residual <= self._tolerance(work) if follows else None
         u_paths, u_jumps = scheme.paths(u, scheme.terminal(guess), backward=True)
         mu_paths, mu_jumps = scheme.paths(mu, scheme.problem.initial, backward=False)
         errors = torch.maximum(
-            element_errors(scheme, u, guess, u_jumps, True, self.accuracy) / _magnitude(u)[:, None],
-            element_errors(scheme, u, mu, mu_jumps, False, self.accuracy),
+            element_errors(scheme, u, guess, u_jumps, True, self.accuracy),
+            element_errors(scheme, u, mu, mu_jumps, False, self.accuracy, at_rest),
         )
         return u_paths, mu_paths, errors / self.accuracy
 
+    def _status(self, work: _Work, excess: Tensor) -> Tensor:
+        """Why each game stops, and -1 where it goes on."""
+        iteration, status = work.iteration, torch.full_like(work.positions, -1)
+        reasons = {
+            Status.ITERATION_LIMIT: iteration.count >= self.max_iterations,
+            Status.MESH_LIMIT: (work.scheme.lengths > 0).sum(1) > MAX_ELEMENTS,
+            Status.NON_FINITE_VALUE: ~iteration.residual.isfinite(),
+            Status.CONVERGED: (iteration.residual <= self._tolerance(work)) & (excess.amax(1) <= 1),
+        }
+        for reason, holds in reasons.items():
+            status.masked_fill_(holds, reason)
+        return status
+
+    def _is_for_newton(self, work: _Work, status: Tensor, before: Tensor) -> Tensor:
+        count, residual = work.iteration.count, work.iteration.residual
+        # On a new mesh the residual starts again from the old mesh's error.
+        floor = torch.maximum(_HEADWAY * before, work.error).maximum(_NEARLY * self._tolerance(work))
+        slow = ((count >= _TRIAL) & (residual > floor)) | (count >= _PATIENCE)
+        failed = (status == Status.MESH_LIMIT) | (status == Status.NON_FINITE_VALUE)
+        return work.newton_left & ((slow & (status < 0)) | failed)
+
     def _remesh(self, work: _Work, games: Tensor, u: Paths, mu: Paths, excess: Tensor) -> _Work:
-        problem, iteration = work.scheme.problem[games], work.iteration[games]
+        iteration, old = work.iteration[games], work.scheme
         error = excess.amax(1) * self.accuracy
-        # While the iteration is far from its limit, the errors are those of a wrong solution.
-        settled = iteration.residual <= torch.maximum(10 * error, self._tolerance(work)[games])
+        settled = iteration.residual <= torch.maximum(_TRUSTED * error, self._tolerance(work)[games])
+        if old.traits.bang_bang:  # the first cuts cannot be wasted, since their edges will move
+            settled |= iteration.count <= _FIRST_ROUND_WITH_SWITCHES
         excess = excess * settled[:, None]
-        state = [y[:, games] for y in work.state]
-        scheme = Collocation(problem, refine(problem, u, mu, excess))
-        if (excess > 1).any():
-            state = [Paths.through(u.edges, y).at(scheme.t) for y in state]
-            iteration.step = (4 * iteration.step).clamp_max(
-                1
-            )  # the old mesh may have been to blame
-        error = torch.where(excess.amax(1) > 1, error, 0)
-        length = min(work.round_length + (2 if settled.all() else work.round_length), 64)
-        moved = state[0], state[1], state[2]
-        return _Work(work.positions[games], scheme, moved, iteration, error, length)
-
-
-def _magnitude(u: Tensor) -> Tensor:
-    """One for each game, or more where u is above a thousand."""
-    return (u[..., ::NODES].abs().amax(0).amax(1) / 1e3).clamp_min(1)
+        refined = excess.amax(1) > 1
+        scheme = old.on(refine(old.problem[games], u, mu, excess, old.traits.bang_bang), games)
+        state = torch.cat([y.index_select(1, games) for y in work.state])
+        if refined.any():
+            state = on_finer_mesh(state, u.edges, scheme.edges)
+            recovered = (_STEP_RECOVERY * iteration.step).clamp_max(1)
+            iteration.step = torch.where(refined, recovered, iteration.step)
+            if old.traits.bang_bang:  # what a switch within an element did to u was no coupling
+                iteration.coupling = iteration.coupling.masked_fill(refined, 1)
+        length = min(work.round_length + (3 if settled.all() else work.round_length), _LONGEST_ROUND)
+        first, second, third = state.chunk(3)
+        return _Work(
+            work.positions[games],
+            scheme,
+            (first, second, third),
+            iteration,
+            error * refined,
+            length,
+            work.newton_left[games],
+        )

@@ -1,70 +1,76 @@
 """The backward and forward solves of the accurate solver, on a given mesh.
 
 Each equation y' = F(y) is discretised by discontinuous Galerkin elements in time, and solved at
-all times at once by the relaxation y' + s y = F(y_old) + s y_old. With a shift s of the size of
+all times at once by the relaxation y' + S y = F(y_old) + S y_old. With a number S of the size of
 the jump rates this is uniformisation: it takes the stiff linear part implicitly, needs nothing
-from the game but F, and so costs O(jumps) at each node.
+from the game but F, and so costs O(jumps) at each node. Where the rates differ widely that is
+slow, and S becomes the matrix of the rates on each element.
 """
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from mfgflow.errors import warn
+from mfgflow.games import dynamics
 from mfgflow.games.problem import Problem
-from mfgflow.solver.legendre import NODES, Direction, element
+from mfgflow.games.traits import Traits, traits_of
+from mfgflow.solver import growth
+from mfgflow.solver.legendre import NODES, element
+from mfgflow.solver.linear import MatrixSolve, ScalarSolve, apply, resolvents
 from mfgflow.solver.paths import Paths
 
-_MAX_RELAXATIONS = 256
-_NOISE = 3e-11  # rounding errors of the diagonalised solve
+_MOST_PASSES = 64
+"""Of one solve. It reports what it left, and the Picard loop takes that up."""
+_MOST_SOLVES = 200
+"""That `settle` makes, where no Picard loop does."""
+_SLOW_PASSES = 8
+"""A solve that needs more renews its S, and turns to a matrix if the rates differ widely."""
+_WIDE_RATES = 60.0
+"""The number of decay times within T from which a slow solve is due to the rates."""
+_MATRIX_STATES = 16
+"""With more states, the d^2 of a matrix costs more than the passes that it saves."""
+_STALLED = 0.9
+"""A change that keeps this share while the passes double is not going to fall."""
+_SLOWEST_RATIO, _LEAST_LEFT = 0.99, 0.1
+"""Bounds on the geometric series by which the last two changes foretell what is left."""
+_NOISE = 3e-11
+"""The rounding error of the diagonalised solve, for values up to `LARGE_U`."""
+LARGE_U = 1e3
+"""Above this, bounds on errors in u are relative, since rounding would keep them from being met."""
 
-
-class LinearSolve:
-    """Solves y' + shift y = g in one direction; `lengths` and `shift` are (games, elements)."""
-
-    def __init__(self, direction: Direction, lengths: Tensor, shift: Tensor) -> None:
-        self.direction = direction
-        inverse = 1 / (direction.eigenvalues + (lengths * shift)[..., None])
-        self.gain = inverse * lengths[..., None]
-        self.homogeneous = self._scale_modes(direction.inflow[None], inverse)
-        self.decay = self.homogeneous @ direction.at_outflow
-
-    def __call__(self, g: Tensor, start: Tensor) -> Tensor:
-        """y at the nodes from g at the nodes, (d, games, nodes), and y's start (d, games, 1)."""
-        local = self._scale_modes(g.unflatten(-1, (-1, NODES)), self.gain)
-        outflow, decay = local @ self.direction.at_outflow, self.decay
-        if self.direction.backward:
-            inflow = _scan(decay.flip(-1), outflow.flip(-1), start).flip(-1)
-        else:
-            inflow = _scan(decay, outflow, start)
-        return local.addcmul_(inflow[..., None], self.homogeneous).flatten(-2)
-
-    def _scale_modes(self, values: Tensor, factors: Tensor) -> Tensor:
-        modes = torch.view_as_complex((values @ self.direction.to_modes).unflatten(-1, (-1, 2)))
-        return torch.view_as_real(modes * factors).flatten(-2) @ self.direction.from_modes
-
-
-def _scan(decay: Tensor, source: Tensor, start: Tensor) -> Tensor:
-    """y[0] = start and y[e + 1] = decay[e] y[e] + source[e], in logarithmic depth."""
-    y = torch.cat([start, source[..., :-1]], -1)
-    decay, step = decay[..., :-1], 1
-    while step < y.shape[-1]:
-        earlier = y[..., :-step]
-        y[..., step:] += decay * (earlier.clone() if decay.requires_grad else earlier)
-        decay = decay[..., step:] * decay[..., : max(0, decay.shape[-1] - step)]
-        step *= 2
-    return y
+Solve = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Collocation:
     """Values live at the Gauss nodes of each element, as (d, games, elements * NODES)."""
 
-    def __init__(self, problem: Problem, edges: Tensor) -> None:
-        self.problem, self.edges = problem, edges
-        self.element = element(edges.device)
-        self.lengths = edges.diff()
+    def __init__(self, problem: Problem, edges: Tensor, traits: Traits | None = None) -> None:
+        self.problem, self.element = problem, element(edges.device)
+        self.traits = traits or traits_of(problem)
+        self.fragile_until: Tensor | None = None
+        """Until when (d, games) a state's mass needs relative accuracy; see `growth`."""
+        self.control: Tensor | None = None
+        """At the nodes, if the flow is to follow it and not the best control for u."""
+        self.stiff = False
+        self._shift: Tensor | None = None
+        self.move_edges(edges)
+
+    def on(self, edges: Tensor, games: Tensor | slice = slice(None)) -> "Collocation":
+        """The scheme for some of the games on another mesh, with what is known about them."""
+        problem = self.problem if isinstance(games, slice) else self.problem[games]
+        scheme = type(self)(problem, edges, self.traits)
+        scheme.stiff = self.stiff
+        if self.fragile_until is not None and (self.fragile_until[:, games] > 0).any():
+            scheme.fragile_until = self.fragile_until[:, games]
+        return scheme
+
+    def move_edges(self, edges: Tensor) -> None:
+        self.edges, self.lengths = edges, edges.diff()
         share = (self.element.nodes + 1) / 2
-        self.t = (edges[:, :-1, None] + self.lengths[..., None] * share).flatten(1)
-        self._shift = edges.new_zeros(0)
-        self._solves: dict[bool, LinearSolve] = {}
+        self.t = torch.addcmul(edges[:, :-1, None], self.lengths[..., None], share).flatten(1)
+        self._solves: dict[bool, ScalarSolve] = {}
 
     def backward(self, mu: Tensor, guess: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         """The value of the best reply to mu, and an estimate (games,) of what is left unsolved."""
@@ -73,6 +79,39 @@ class Collocation:
     def forward(self, u: Tensor, guess: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         """The flow under the best control for u, and an estimate of what is left unsolved."""
         return self._relax(False, guess, u, self.problem.initial, tolerance)
+
+    def settle(self, solve: Solve, other: Tensor, y: Tensor, tolerance: Tensor) -> Tensor:
+        """Repeat `forward` or `backward` until it is within the tolerance, or say that it is not."""
+        least, idle = torch.full_like(tolerance, torch.inf), 0
+        for _ in range(_MOST_SOLVES):
+            y, left = solve(other, y, tolerance)
+            unsolved = ~(left <= tolerance.clamp_min(_NOISE))
+            idle = 0 if (unsolved & (left < _STALLED * least)).any() else idle + 1
+            if not unsolved.any() or idle == _SLOW_PASSES:
+                break
+            least = torch.minimum(least, left)
+        if unsolved.any():
+            warn(
+                f"The flow or the exploitability of {int(unsolved.sum())} game(s) did not settle, "
+                f"and may be off by {float(left.max()):.1g}. Check them with mfgflow.solve."
+            )
+        return y
+
+    def find_fragile(self, u: Tensor, mu: Tensor) -> Tensor:
+        """Note the tiny masses that grow; returns the games (games,) that have a new one."""
+        if self.traits.interacts:
+            found = growth.fragile_until(self.problem.game, self.edges, u, mu)
+            if found is not None:
+                known = 0 * found if self.fragile_until is None else self.fragile_until
+                self.fragile_until = torch.maximum(found, known)
+                return (found > growth.LATER * known).any(0)
+        return torch.zeros_like(mu[0, :, 0], dtype=torch.bool)
+
+    def mass_scale(self, mu: Tensor) -> Tensor | None:
+        """What errors in mu count against (d, games, elements); None if that is one throughout."""
+        if self.fragile_until is None:
+            return None
+        return growth.mass_scale(mu.unflatten(-1, (-1, NODES)), self.edges, self.fragile_until)
 
     def terminal(self, mu: Tensor) -> Tensor:
         final = mu[..., -NODES:] @ self.element.forward.at_outflow
@@ -87,9 +126,7 @@ class Collocation:
         direction = self.element.backward if backward else self.element.forward
         paths = Paths.through(self.edges, y)
         y = y.unflatten(-1, (-1, NODES))
-        outflow = y @ direction.at_outflow
-        inflow = [outflow[..., 1:], start] if backward else [start, outflow[..., :-1]]
-        jumps = torch.cat(inflow, -1) - y @ direction.at_inflow
+        jumps = direction.inflows(y, start) - y @ direction.at_inflow
         paths.values.addcmul_(jumps[..., None], direction.correction)
         return paths, jumps
 
@@ -99,26 +136,30 @@ class Collocation:
         def pair(y: Tensor) -> tuple[Tensor, Tensor]:
             return (y, other) if backward else (other, y.clamp_min(0))
 
-        if not self._solves:
+        def step() -> tuple[Tensor, Tensor]:
+            new = self._step(backward, y, pair(y), start)
+            return new, distance(new, y, None if backward else self.mass_scale(new))
+
+        if self._shift is None:
             self._choose_shift(*(v[..., NODES // 2 :: NODES] for v in pair(y)))
+        noise = _NOISE * magnitude(y) if backward else torch.full_like(tolerance, _NOISE)
+        tolerance = torch.maximum(tolerance, noise)
         previous = earlier = torch.full_like(tolerance, torch.inf)
         stuck = torch.zeros_like(tolerance, dtype=torch.bool)
-        for count in range(1, _MAX_RELAXATIONS + 1):
-            new = self._step(backward, y, pair(y), start)
-            change = distance(new, y)
-            if (change > torch.maximum(2 * previous, tolerance)).any():
+        for count in range(1, _MOST_PASSES + 1):
+            new, change = step()
+            if count > 1 and (change > torch.maximum(2 * previous, tolerance)).any():
                 self._choose_shift(*pair(y))  # the rates have outgrown the shift
-                new = self._step(backward, y, pair(y), start)
-                change = distance(new, y)
+                new, change = step()
             y = new
-            if count >= 8 and count.bit_count() == 1:
-                self._choose_shift(*pair(y))
-                stuck, earlier = change > 0.9 * earlier, change
+            if count >= _SLOW_PASSES and count.bit_count() == 1:
+                self._choose_shift(*pair(y), slow=True)
+                stuck, earlier = change > _STALLED * earlier, change
             # What remains of a geometric series: a slow relaxation is far from done.
-            ratio = (change / previous).nan_to_num(0).clamp_max(0.99)
-            left = change * (ratio / (1 - ratio)).clamp_min(0.1)
-            left = change if count == 1 else torch.where(stuck | (change < _NOISE), change, left)
-            if not ((left > tolerance.clamp_min(_NOISE)) & ~stuck).any():
+            ratio = (change / previous).nan_to_num(0).clamp_max(_SLOWEST_RATIO)
+            left = change * (ratio / (1 - ratio)).clamp_min(_LEAST_LEFT)
+            left = change if count == 1 else torch.where(stuck | (change < noise), change, left)
+            if not ((left > tolerance) & ~stuck).any():
                 break
             previous = change
         return y, left
@@ -126,27 +167,64 @@ class Collocation:
     def _step(
         self, backward: bool, y: Tensor, pair: tuple[Tensor, Tensor], start: Tensor
     ) -> Tensor:
-        game, solve = self.problem.game, self._solves[backward]
-        if not backward:
-            new = solve(torch.addcmul(game.drift(*pair), y, self._shift), start)
-            return new / new.sum(0)  # or rounding errors in the mass would add up over time
-        # The Hamiltonian ignores the mean of u, which is therefore a plain integral.
-        slope, level = game.hamiltonian(*pair), start.mean(0, keepdim=True)
-        new = solve((y - y.mean(0)).mul_(self._shift).add_(slope), start - level)
-        return new.add_(self._integrate_to_end(slope.mean(0)) + level - new.mean(0))
+        game, solve, shift = self.problem.game, self._solve(backward), self._shift
+        assert shift is not None
+
+        if backward:
+            slope = game.hamiltonian(*pair)
+        elif self.control is None:
+            slope = game.drift(*pair)
+        else:
+            slope = dynamics.net_inflow(game, game.rates(self.control, pair[1]), pair[1])
+        slope, y, shift = slope.unflatten(-1, (-1, NODES)), y.unflatten(-1, (-1, NODES)), shift[..., None]
+        if isinstance(solve, MatrixSolve):
+            # As a correction, or the rounding of the solve would move the switches to and fro.
+            if not backward and (y < 0).any():  # which the drift ignores, and which must decay
+                slope = slope - apply(shift, y.clamp_max(0))
+            defect = solve.direction.defect(y, start, self.lengths[..., None] * slope)
+            new = solve(defect, torch.zeros_like(start)).add_(y.flatten(2))
+        elif backward:
+            # The Hamiltonian ignores the mean of u, which is therefore a plain integral.
+            level = start.mean(0, keepdim=True)
+            new = solve((y - y.mean(0)).mul_(shift).add_(slope), start - level)
+            new.add_(self._integrate_to_end(slope.mean(0)) + level - new.mean(0))
+        else:
+            new = solve(torch.addcmul(slope, y, shift), start)
+        return new if backward else new / new.sum(0)  # or rounding errors in the mass would add up
 
     def _integrate_to_end(self, values: Tensor) -> Tensor:
-        """The integral from each node to T, of (games, nodes)."""
-        scaled = values.unflatten(-1, (-1, NODES)) * self.lengths[..., None]
+        """The integral from each node to T, of (games, elements, NODES)."""
+        scaled = values * self.lengths[..., None]
         whole = scaled @ self.element.weights
         later = whole.sum(-1, keepdim=True) - whole.cumsum(-1)
         return (scaled @ self.element.to_end + later[..., None]).flatten(1)
 
-    def _choose_shift(self, u: Tensor, mu: Tensor) -> None:
-        shift = decay_rate(self.problem, u, mu).unflatten(-1, (self.lengths.shape[1], -1)).amax(-1)
-        self._shift = shift.repeat_interleave(NODES, -1)
-        for direction in (self.element.forward, self.element.backward):
-            self._solves[direction.backward] = LinearSolve(direction, self.lengths, shift)
+    def _solve(self, backward: bool) -> ScalarSolve:
+        shift, ways = self._shift, (self.element.forward, self.element.backward)
+        assert shift is not None
+        if not self._solves and shift.ndim > 2:
+            inverse = resolvents(self.element.forward, self.lengths, shift)
+            self._solves = {way.backward: MatrixSolve(way, inverse) for way in ways}
+        elif not self._solves:
+            self._solves = {way.backward: ScalarSolve(way, self.lengths, shift) for way in ways}
+        return self._solves[backward]
+
+    @torch.no_grad()
+    def _choose_shift(self, u: Tensor, mu: Tensor, slow: bool = False) -> None:
+        game, elements = self.problem.game, self.lengths.shape[1]
+        self._solves = {}
+        if not self.stiff:
+            self._shift = decay_rate(self.problem, u, mu).unflatten(-1, (elements, -1)).amax(-1)
+            if not slow or len(u) > _MATRIX_STATES:
+                return
+            self.stiff = bool((self._shift * self.lengths).sum(1).max() > _WIDE_RATES)
+        if self.stiff:
+            # The largest rate of each jump, with which the passes cannot overshoot.
+            rates = dynamics.best_rates(game, u, mu).unflatten(-1, (elements, -1)).amax(-1)
+            source, target = dynamics.jump_ends(game, u.device)
+            shift = rates.new_zeros(len(u) ** 2, *rates.shape[1:])
+            shift.index_add_(0, source * (len(u) + 1), rates)
+            self._shift = shift.index_add_(0, target * len(u) + source, -rates).unflatten(0, (len(u), -1))
 
 
 @torch.no_grad()
@@ -161,6 +239,16 @@ def decay_rate(problem: Problem, u: Tensor, mu: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def distance(first: Tensor, second: Tensor) -> Tensor:
-    """The largest difference within each game: (games,) from two (d, games, nodes)."""
-    return (first - second).abs_().amax(0).amax(1)
+def distance(first: Tensor, second: Tensor, scale: Tensor | None = None) -> Tensor:
+    """The largest difference within each game: (games,) from two (d, games, nodes). A `scale`
+    (d, games, elements) divides it."""
+    gap = (first - second).abs_()
+    if scale is not None:
+        gap.unflatten(-1, (scale.shape[2], -1)).div_(scale[..., None])
+    return gap.amax(0).amax(1)
+
+
+@torch.no_grad()
+def magnitude(u: Tensor) -> Tensor:
+    """One for each game, or more where u is above `LARGE_U`."""
+    return (u[..., ::NODES].abs().amax(0).amax(1) / LARGE_U).clamp_min(1)

@@ -9,11 +9,18 @@ from torch import Tensor
 from mfgflow.errors import InputError, require_count
 from mfgflow.games.problem import Problem
 from mfgflow.resources import AT_ONCE
+from mfgflow.solver.accurate import Accurate
 from mfgflow.solver.mesh import games_at_once
-from mfgflow.solver.paths import Paths
+from mfgflow.solver.paths import Paths, as_distribution, merge, parts_of
+from mfgflow.solver.status import Status
 from mfgflow.solver.picard import Solution, Solver, first_state
 from mfgflow.solver.response import respond
 from mfgflow.solver.updates import Iteration
+
+_MARGIN = 1.1
+"""On the steps that are advised, since iterates have other rates than the equilibrium."""
+_SCORING_ACCURACY = 1e-4
+"""Far below the scheme's own error, and cheap for a u with a kink at every step."""
 
 
 @dataclass
@@ -72,22 +79,43 @@ class Euler(Solver):
         self._require_stable(problem, u[..., 1:], mu[..., :-1])
         grid = torch.linspace(0, problem.game.T, self.steps + 1, dtype=u.dtype, device=u.device)
         paths = Paths(grid[None], u.contiguous()), Paths(grid[None], mu.contiguous())
-        return Solution(*paths, iteration.residual <= tolerance, iteration.count)
+        converged, broken = iteration.residual <= tolerance, ~iteration.residual.isfinite()
+        status = (~converged * Status.ITERATION_LIMIT).masked_fill_(broken, Status.NON_FINITE_VALUE)
+        return Solution(*paths, converged, iteration.count, status)
 
     @torch.no_grad()
     def exploitability(self, problem: Problem, solution: Solution) -> Tensor:
         """Scored in the continuous game, so that it shows the error of the scheme."""
         size = games_at_once(problem)
         parts = [slice(start, start + size) for start in range(0, len(problem), size)]
-        scores = [respond(problem[part], solution.u[part].at, 1e-4)[1] for part in parts]
+        u = merge(parts_of(solution.u))
+        scores = [respond(problem[part], u[part].at, _SCORING_ACCURACY)[1] for part in parts]
         return torch.cat([score for score in scores if score is not None])
+
+    def advice(self, status: Status) -> str:
+        if status == Status.ITERATION_LIMIT:
+            return (
+                "Use solver=accurate, which also solves games on which the paper's iteration "
+                f"cycles, or raise solver.max_iterations (now {self.max_iterations})."
+            )
+        return super().advice(status)
 
     def _require_stable(self, problem: Problem, u: Tensor, mu: Tensor) -> None:
         """A step must not take more mass out of a state than it holds."""
-        rate = float(problem.game.exit_rates(u, mu).nan_to_num(0, 0).max())
-        if rate * problem.game.T > self.steps:
-            raise InputError(
-                f"solver=euler is unstable with {self.steps} steps, since players leave a state "
-                f"at rate {rate:.3g}. Set solver.steps={math.ceil(1.1 * rate * problem.game.T)} "
-                "or more, or use solver=accurate."
-            )
+        T, rates = problem.game.T, problem.game.exit_rates(u, mu).nan_to_num(0).amax((0, 2))
+        if float(rates.max()) * T <= self.steps:
+            return
+        # An unstable solve has blown up, so its own rates say nothing about what is needed.
+        worst = problem[rates.topk(min(8, len(rates))).indices]
+        rough = Accurate(accuracy=1e-3, tolerance=1e-3, max_iterations=100).solve(worst)
+        t = torch.linspace(0, T, 201, dtype=u.dtype, device=u.device)
+        flows = as_distribution(rough.mu.at(t)), worst.initial
+        pairs = zip((rough.u.at(t), worst.terminal(worst.initial)), flows, strict=True)
+        rate = max(float(worst.game.exit_rates(*pair).nan_to_num(0, 0).max()) for pair in pairs)
+        cause = f"players leave a state at rate {rate:.3g}"
+        if rate * T <= self.steps:
+            rate, cause = 2 * self.steps / T, "its iterates have higher rates than the equilibrium"
+        raise InputError(
+            f"solver=euler is unstable with {self.steps} steps, since {cause}. Set "
+            f"solver.steps={math.ceil(_MARGIN * rate * T)} or more, or use solver=accurate."
+        )

@@ -21,7 +21,7 @@ def polynomials(x: Tensor, count: int) -> Tensor:
     rows = [torch.ones_like(x), x]
     for n in range(1, count - 1):
         rows.append(torch.addcmul(rows[-2] * (-n / (n + 1)), x, rows[-1], value=2 - 1 / (n + 1)))
-    return torch.stack(rows, -1)
+    return torch.stack(rows[:count]).movedim(0, -1)
 
 
 @dataclass
@@ -33,6 +33,8 @@ class Direction:
     """
 
     backward: bool
+    matrix: Tensor
+    """D itself."""
     inflow: Tensor
     at_inflow: Tensor
     at_outflow: Tensor
@@ -41,6 +43,20 @@ class Direction:
     from_modes: Tensor
     correction: Tensor
     """Legendre coefficients of the Radau polynomial that is 1 at inflow and 0 at outflow."""
+
+    @property
+    def inflow_modes(self) -> Tensor:
+        return torch.view_as_complex((self.inflow @ self.to_modes).view(-1, 2))
+
+    def defect(self, y: Tensor, start: Tensor, g: Tensor) -> Tensor:
+        """What y (..., elements, nodes) leaves of y' = g, where g is times the elements' lengths."""
+        return torch.addcmul(g - y @ self.matrix, self.inflows(y, start)[..., None], self.inflow)
+
+    def inflows(self, y: Tensor, start: Tensor) -> Tensor:
+        """What flows into each element (..., elements), from y (..., elements, nodes)."""
+        outflow = y @ self.at_outflow
+        ends = [outflow[..., 1:], start] if self.backward else [start, outflow[..., :-1]]
+        return torch.cat(ends, -1)
 
 
 @dataclass
@@ -51,34 +67,39 @@ class Element:
     to_legendre: Tensor
     to_end: Tensor
     """The integral from each node to the end of an element of length one."""
+    derivative: Tensor
+    """d/dt at the nodes, on an element of length one."""
     forward: Direction
     backward: Direction
 
 
 @cache
-def element(device: torch.device) -> Element:
+def element(device: torch.device, count: int = NODES) -> Element:
+    """The element with an even `count` of nodes."""
+
     def tensor(array: np.ndarray) -> Tensor:
         with torch.inference_mode(False):  # cached, so autograd may meet it later
             return torch.from_numpy(np.ascontiguousarray(array)).to(device).clone()
 
-    nodes, weights = legendre.leggauss(NODES)
+    nodes, weights = legendre.leggauss(count)
     weights = weights / 2
-    to_legendre = np.linalg.inv(legendre.legvander(nodes, NODES - 1)).T
+    to_legendre = np.linalg.inv(legendre.legvander(nodes, count - 1)).T
     derivative = 2 * legendre.legval(nodes, legendre.legder(to_legendre.T))
 
     def direction(sign: int) -> Direction:
         at_inflow, at_outflow = legendre.legval([-sign, sign], to_legendre.T).T
         inflow = at_inflow / weights
-        values, vectors = np.linalg.eig(sign * derivative + np.outer(at_inflow, inflow))
-        upper = values.imag > 0
+        matrix = sign * derivative + np.outer(at_inflow, inflow)
+        values, vectors = np.linalg.eig(matrix)
+        upper = np.argsort(values.imag)[count // 2 :]  # in the same order for both directions
         into = vectors[:, upper]
-        to_modes = np.stack([into.real, into.imag], -1).reshape(NODES, NODES)
+        to_modes = np.stack([into.real, into.imag], -1).reshape(count, count)
         from_modes = np.linalg.inv(to_modes)
-        correction = np.zeros(NODES + 1)
+        correction = np.zeros(count + 1)
         correction[-2:] = -sign / 2, 1 / 2
         arrays = inflow, at_inflow, at_outflow, values[upper], to_modes, from_modes, correction
-        return Direction(sign < 0, *map(tensor, arrays))
+        return Direction(sign < 0, tensor(matrix), *map(tensor, arrays))
 
     to_end = -legendre.legval(nodes, legendre.legint(to_legendre.T, lbnd=1)) / 2
-    shared = tensor(nodes), tensor(weights), tensor(to_legendre), tensor(to_end)
+    shared = map(tensor, (nodes, weights, to_legendre, to_end, derivative))
     return Element(*shared, direction(1), direction(-1))

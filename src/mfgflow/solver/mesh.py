@@ -1,27 +1,49 @@
 """Choosing the time mesh: a first guess, an error estimate, and refinement where it is needed."""
 
 import math
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from mfgflow.games.problem import Problem
+from mfgflow.games.traits import traits_of
 from mfgflow.resources import AT_ONCE, IN_CACHE
-from mfgflow.solver.collocation import Collocation, decay_rate
-from mfgflow.solver.legendre import NODES, polynomials
+from mfgflow.solver.collocation import Collocation, decay_rate, magnitude
+from mfgflow.solver.legendre import NODES, element, polynomials
 from mfgflow.solver.paths import Paths
 
 MAX_ELEMENTS = 2000
-_FIRST_ELEMENT = 5.1  # in units of the fastest decay time
+JUMP_WEIGHT = 0.3
+"""The error within an element, as a share of the jump that its continuous path closes."""
+_DEFECT_WEIGHT = 0.2
+"""The share of an element over which its largest defect is taken to act."""
+_FIRST_ELEMENT = 5.1
+"""In units of the fastest decay time: the most over which an element resolves that decay."""
 _GROWTH = 3.0
-_ZOOMS, _ZOOM_POINTS = 9, 17
+"""From one element to the next, away from an end. The layer has decayed enough to allow it."""
+_BETWEEN_NODES = (-1.0, -0.95, -0.68, 0.0, 0.68, 0.95, 1.0)
+"""Where in [-1, 1] the defect is taken: the ends, and the middles of some gaps between nodes."""
+_SWITCH_POINTS, _SWITCH_SPAN = 3 * NODES, 0.9
+"""Where a control can jump, this many points within that part of the element are tried too."""
+_SLIVER = 0.985
+"""A cut beyond this point of [-1, 1] lies outside the outermost node."""
+_RESOLVED = 1e-7
+"""The size of the last Legendre coefficients below which an element's polynomial is exact."""
+_INSET = 1e-7
+"""The zoom keeps this far from the edges, where a tie or a known switch would draw it."""
+_ZOOM_POINTS = 17
+"""Each zoom keeps two of their sixteen gaps."""
+_ZOOMS, _ROUGHNESS_ZOOMS = 9, 4
+"""Nine zooms find a point to 1e-8. Four tell a switch or a kink from a smooth bend, and are
+enough for an edge that will follow its switch."""
 
 
 def first_mesh(problem: Problem) -> Tensor:
     """Edges (1, elements + 1), graded towards the boundary layers at both ends."""
     initial, horizon = problem.initial, problem.game.T
     rate = decay_rate(problem, problem.terminal(initial), initial).nan_to_num(0, 0).median()
-    span = max(float(rate) * horizon / _FIRST_ELEMENT, 2)
+    span = max(max(float(rate), traits_of(problem).switched_rate) * horizon / _FIRST_ELEMENT, 2)
     count = 2
     while sum(lengths := [_GROWTH ** min(e, count - 1 - e) for e in range(count)]) < span:
         count += 1
@@ -30,53 +52,72 @@ def first_mesh(problem: Problem) -> Tensor:
 
 
 def games_at_once(problem: Problem) -> int:
-    """A chunk whose arrays stay in a CPU's cache, or that keeps a GPU busy."""
+    """A chunk whose u and mu stay in a CPU's cache, or that keeps a GPU busy."""
     entries = IN_CACHE // 2 if problem.eta.device.type == "cpu" else 8 * AT_ONCE
     elements = first_mesh(problem[:16]).shape[1] - 1
     return max(1, entries // (problem.eta.shape[1] * elements * NODES))
 
 
+@cache
+def _interpolation(device: torch.device, inner: bool) -> Tensor:
+    """From values at the nodes to those at the points where the defect is taken."""
+    with torch.inference_mode(False), torch.device("cpu"):
+        x = torch.tensor(_BETWEEN_NODES, dtype=torch.float64)
+        x = torch.linspace(-_SWITCH_SPAN, _SWITCH_SPAN, _SWITCH_POINTS, dtype=x.dtype) if inner else x
+        return (element(x.device).to_legendre @ polynomials(x, NODES).T).to(device)
+
+
 def element_errors(
-    scheme: Collocation, u: Tensor, mu: Tensor, jumps: Tensor, backward: bool, accuracy: float
+    scheme: Collocation,
+    u: Tensor,
+    mu: Tensor,
+    jumps: Tensor,
+    backward: bool,
+    accuracy: float,
+    at_rest: Tensor | None = None,
 ) -> Tensor:
     """An estimate (games, elements) of the error that each element adds to u, or to mu.
 
     The jumps between elements measure it where the solution is smooth. A switch or a kink of the
     control shows in the defect: the slope between the nodes, against the polynomial through its
-    values at the nodes.
+    values at the nodes. `at_rest` marks the games whose edges have stopped following switches; in
+    the others, a switch next to an edge is left to that.
     """
     game, lengths = scheme.problem.game, scheme.lengths
     slope = game.hamiltonian if backward else game.drift
     at_nodes = slope(u, mu.clamp_min(0))
+    scale = None if backward else scheme.mass_scale(mu)
+    fields = torch.cat([u, mu, at_nodes]).unflatten(-1, (-1, NODES))
 
-    def defect(x: Tensor) -> Tensor:
-        weights = (polynomials(x, NODES) @ scheme.element.to_legendre.T).mT
-
-        def probe(y: Tensor) -> Tensor:
-            y = y.unflatten(-1, (-1, NODES))
-            if weights.ndim == 2:
-                return (y @ weights).flatten(2)
-            return torch.einsum("dgen,genp->dgep", y, weights).flatten(2)
-
-        gap = slope(probe(u), probe(mu).clamp_min(0)) - probe(at_nodes)
-        return gap.abs_().amax(0).unflatten(-1, (lengths.shape[1], -1)).amax(-1)
+    def defect(weights: Tensor) -> Tensor:
+        if weights.ndim == 2:
+            probed = fields @ weights
+        else:
+            probed = (fields.permute(1, 2, 0, 3) @ weights).permute(2, 0, 1, 3).contiguous()
+        probed_u, probed_mu, smooth = probed.flatten(2).chunk(3)
+        gap = (slope(probed_u, probed_mu.clamp_min_(0)) - smooth).abs_().view_as(probed[: len(u)])
+        return (gap if scale is None else gap / scale[..., None]).amax(0).amax(-1)
 
     if game.continuous_control or backward:
-        largest = defect(u.new_tensor([-1.0, -0.95, -0.68, 0.0, 0.68, 0.95, 1.0]))
+        largest = defect(_interpolation(u.device, False))
     else:
         # A switch this close to an edge does no harm, and is not looked for.
         harmless = accuracy / at_nodes.abs().amax(0).amax(1).clamp_min(1)
         inset = (2 * harmless[:, None] / lengths).clamp_max(0.5)
-        ends = torch.stack([inset - 1, 1 - inset], -1)
-        inner = torch.linspace(-0.9, 0.9, 3 * NODES, dtype=u.dtype, device=u.device)
-        largest = torch.maximum(defect(ends), defect(inner))
-    return 0.3 * jumps.abs().amax(0) + 0.2 * lengths * largest
+        ends = polynomials(torch.stack([inset - 1, 1 - inset], -1), NODES)
+        at_ends = defect(scheme.element.to_legendre @ ends.mT)
+        at_ends = at_ends if at_rest is None else at_ends * at_rest[:, None]
+        largest = torch.maximum(at_ends, defect(_interpolation(u.device, True)))
+    jumps = jumps.abs() if scale is None else jumps.abs() / scale
+    errors = JUMP_WEIGHT * jumps.amax(0) + _DEFECT_WEIGHT * lengths * largest
+    return errors / magnitude(u)[:, None] if backward else errors
 
 
-def refine(problem: Problem, u: Paths, mu: Paths, excess: Tensor) -> Tensor:
+def refine(problem: Problem, u: Paths, mu: Paths, excess: Tensor, coarse: bool = False) -> Tensor:
     """New edges (games, elements + 1), given each element's error over what it is allowed.
 
-    An element is cut where the control switches or has a kink, and otherwise in the middle.
+    An element is cut where the control switches or has a kink, and otherwise in the middle. With
+    `coarse`, that point is found to three digits only.
     """
     edges = u.edges.expand(len(problem), -1)
     games, elements = torch.nonzero(excess > 1, as_tuple=True)
@@ -84,38 +125,49 @@ def refine(problem: Problem, u: Paths, mu: Paths, excess: Tensor) -> Tensor:
         return u.edges
     ends = torch.stack([edges[games, elements], edges[games, elements + 1]], 1)
     pieces = [path.values[:, games, elements] for path in (u, mu)]
-    x, rough = _roughest_point(problem[games], *pieces)
-    cuts = edges[:, -1:, None].repeat(1, excess.shape[1], 2)
+    x, rough = _roughest_point(problem[games], *pieces, _ROUGHNESS_ZOOMS if coarse else _ZOOMS)
     middle = ends.mean(1)
     point = torch.where(rough, middle + x * ends.diff()[:, 0] / 2, middle)
     # Cutting only a sliver off can go on for ever if something else is wrong with the element.
-    halve = rough & (x.abs() > 0.985) & _unresolved(*pieces)
-    cuts[games, elements] = torch.stack([point, torch.where(halve, middle, edges[0, -1])], 1)
+    halve = rough & (x.abs() > _SLIVER) & _unresolved(*pieces)
+    chosen, none = [point, torch.where(halve, middle, edges[0, -1])], edges[0, -1]
+    if rate := traits_of(problem).switched_rate:
+        # A switch starts a boundary layer in mu after it, and one in u before it.
+        step = _FIRST_ELEMENT / rate
+        while step < float(ends.diff().max()) / 2:
+            for cut in (point - step, point + step):
+                inside = rough & (cut > ends[:, 0] + step / 2) & (cut < ends[:, 1] - step / 2)
+                chosen.append(torch.where(inside, cut, none))
+            step *= 1 + _GROWTH
+    cuts = edges[:, -1:, None].repeat(1, excess.shape[1], len(chosen))
+    cuts[games, elements] = torch.stack(chosen, 1)
     merged = torch.cat([edges, cuts.flatten(1)], 1).sort().values
     return merged[:, : int((merged < edges[:, -1:]).sum(1).max()) + 1]
 
 
 def _unresolved(u: Tensor, mu: Tensor) -> Tensor:
     """Whether the last Legendre coefficients of elements (d, elements, terms) still matter."""
-    return torch.maximum(u[..., -2:].abs(), mu[..., -2:].abs()).amax((0, 2)) > 1e-7
+    return torch.maximum(u[..., -2:].abs(), mu[..., -2:].abs()).amax((0, 2)) > _RESOLVED
 
 
-def _roughest_point(problem: Problem, u: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
+def _roughest_point(problem: Problem, u: Tensor, mu: Tensor, zooms: int) -> tuple[Tensor, Tensor]:
     """Zoom in on the largest second difference of the drift within each element.
 
     Returns its place in [-1, 1], and whether it shrank more slowly than a smooth function's.
     """
     grid = torch.linspace(-1, 1, _ZOOM_POINTS, dtype=u.dtype, device=u.device)
-    centre, radius = u.new_zeros(len(problem), 1), 1.0
+    centre, radius = u.new_zeros(len(problem), 1), 1 - _INSET
     shrink = 2 / (_ZOOM_POINTS - 1)
-    both = torch.cat([u, mu]).permute(1, 2, 0).contiguous()
+    both = torch.cat([u, mu]).transpose(0, 1).contiguous()
     sizes = []
-    for _ in range(_ZOOMS):
+    for _ in range(zooms):
         x = centre + radius * grid
-        values = (polynomials(x, u.shape[-1]) @ both).permute(2, 0, 1).contiguous()
+        values = (both @ polynomials(x, u.shape[-1]).mT).transpose(0, 1).contiguous()
         drift = problem.game.drift(values[: len(u)], values[len(u) :].clamp_min(0))
         size, index = drift.diff(n=2).abs().amax(0).max(1, keepdim=True)
         centre, radius = x.gather(1, index + 1), radius * shrink
         sizes.append(size[:, 0])
-    rough = sizes[3] > math.sqrt(shrink**3 * shrink**6) * sizes[0]
+    # Over these zooms a kink's second difference shrinks once each time, and a bend's twice.
+    kink = shrink ** (_ROUGHNESS_ZOOMS - 1)
+    rough = sizes[_ROUGHNESS_ZOOMS - 1] > math.sqrt(kink * kink**2) * sizes[0]
     return centre[:, 0], rough & (centre[:, 0].abs() < 1 - 4 * radius / shrink)

@@ -32,6 +32,9 @@ class Paths:
         nodes = element(self.edges.device).nodes
         return (self.values @ polynomials(nodes, self.values.shape[-1]).T).flatten(2)
 
+    def to(self, device: torch.device | str) -> "Paths":
+        return Paths(self.edges.to(device), self.values.to(device))
+
     def __getitem__(self, games: slice | Tensor) -> "Paths":
         return Paths(rows(self.edges, games), self.values[:, games])
 
@@ -40,7 +43,7 @@ class Paths:
         t = torch.atleast_2d(t.to(self.edges))
         d, games = self.values.shape[:2]
         shared = len(t) == len(self.edges) == 1 and self.values.ndim == 4
-        block = games if shared else max(1, AT_ONCE // (t.shape[1] * d * 12))
+        block = games if shared else max(1, AT_ONCE // (t.shape[1] * d * NODES))
         parts = [slice(start, start + block) for start in range(0, games, block)]
         blocks = [self[part]._evaluate(rows(t, part)) for part in parts]
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1)
@@ -57,12 +60,56 @@ class Paths:
             return self.values.gather(2, index).lerp(self.values.gather(2, index + 1), share)
         terms = self.values.shape[3]
         weights = polynomials(2 * share - 1, terms)
-        index = index[..., None].expand_as(weights)
         if count == 1 and elements * t.shape[1] * terms < AT_ONCE:
-            columns = index[0] * terms + torch.arange(terms, device=t.device)
+            columns = index[0, :, None] * terms + torch.arange(terms, device=t.device)
             matrix = t.new_zeros(t.shape[1], elements * terms).scatter_(1, columns, weights[0])
             return self.values.flatten(2) @ matrix.T
-        return (self.values.gather(2, index.expand(d, games, -1, -1)) * weights).sum(-1)
+        places = index + elements * torch.arange(games, device=t.device)[:, None]
+        table = self.values.flatten(1, 2).transpose(0, 1).contiguous()
+        chosen = table.index_select(0, places.flatten())
+        weights = weights.expand(games, -1, -1).reshape(-1, terms, 1)
+        return (chosen @ weights).view(games, -1, d).permute(2, 0, 1).contiguous()
+
+
+@dataclass
+class Pieces:
+    """The paths of a batch whose games have meshes of very different sizes, in groups."""
+
+    parts: list[tuple[Tensor, Paths]]
+    """The positions of some games in the batch, and their paths."""
+
+    def at(self, t: Tensor) -> Tensor:
+        """Values (d, games, times) at t, which is (times,) or (games, times)."""
+        if len(self.parts) == 1:
+            return self.parts[0][1].at(t)
+        t = torch.atleast_2d(t.to(self.parts[0][1].edges))
+        values = torch.cat([paths.at(rows(t, games)) for games, paths in self.parts], 1)
+        return values.index_select(1, torch.cat([games for games, _ in self.parts]).argsort())
+
+
+def parts_of(paths: Paths | Pieces) -> list[tuple[Tensor, Paths]]:
+    if isinstance(paths, Pieces):
+        return paths.parts
+    return [(torch.arange(paths.values.shape[1], device=paths.edges.device), paths)]
+
+
+def on_finer_mesh(y: Tensor, edges: Tensor, finer: Tensor) -> Tensor:
+    """Values (rows, games, nodes) at the Gauss nodes of a mesh, moved to one with more edges."""
+    count, games = y.shape[:2]
+    edges, finer = (x.expand(games, -1).contiguous() for x in (edges, finer))
+    middle = (finer[:, 1:] + finer[:, :-1]) / 2
+    parent = torch.searchsorted(edges[:, 1:-1].contiguous(), middle)
+    places = parent + (edges.shape[1] - 1) * torch.arange(games, device=y.device)[:, None]
+    moved = y.reshape(count, -1, NODES).index_select(1, places.flatten())
+    left, right = (edges.gather(1, parent + end).flatten() for end in (0, 1))
+    lengths = finer.diff().flatten()
+    cut = torch.nonzero(lengths < right - left)[:, 0]
+    rule = element(y.device)
+    t = middle.flatten()[cut, None] + lengths[cut, None] / 2 * rule.nodes
+    x = 2 * (t - left[cut, None]) / (right - left)[cut, None] - 1
+    series = moved.index_select(1, cut).transpose(0, 1) @ rule.to_legendre
+    values = series @ polynomials(x, NODES).mT
+    return moved.index_copy_(1, cut, values.transpose(0, 1)).view(count, games, -1)
 
 
 def rows(values: Tensor, games: slice | Tensor) -> Tensor:

@@ -1,8 +1,8 @@
 """The Picard loop, and what all solvers share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import torch
@@ -11,11 +11,24 @@ from torch import Tensor
 from mfgflow.errors import require_choice, require_count, require_number
 from mfgflow.games.problem import Problem
 from mfgflow.solver.collocation import distance
-from mfgflow.solver.paths import Paths
-from mfgflow.solver.updates import RULES, Anderson, Damping, Iteration
+from mfgflow.solver.interior import MixedControl
+from mfgflow.solver.paths import Paths, Pieces
+from mfgflow.solver.status import Status, report
+from mfgflow.solver.updates import RULES, Iteration
 
 _INNER_SHARE = 0.05
 """Each solve is carried this far below the last residual: more is wasted on a wrong guess."""
+_FLOOR_SHARE = 0.25
+"""But no further than this share of the tolerance."""
+_FIRST_RESIDUAL = 2.0
+"""What is assumed before the first iteration: more than any gap between two distributions."""
+_ABOVE_NOISE = 10.0
+"""A change of u tells the coupling only if it is this many times what the solves left."""
+_MOST_COUPLING = 1e3
+"""Beyond it, the tolerance on mu would fall below its rounding error."""
+
+State = tuple[Tensor, Tensor, Tensor]
+"""u, mu and the guess of mu, each (d, games, nodes)."""
 
 
 class Scheme(Protocol):
@@ -30,17 +43,32 @@ class Scheme(Protocol):
 class Solution:
     """The equilibria of a batch; `converged` and `iterations` are (games,)."""
 
-    u: Paths
-    mu: Paths
+    u: Paths | Pieces
+    mu: Paths | Pieces
     converged: Tensor
     iterations: Tensor
+    status: Tensor | None = None
+    """The number of each game's `Status`; without it, a failure is an iteration limit."""
+    controls: dict[int, MixedControl] = field(default_factory=dict)
+    """Those of the mixed equilibria, by position. They do not follow from u."""
+
+    @property
+    def statuses(self) -> Tensor:
+        return ~self.converged * Status.ITERATION_LIMIT if self.status is None else self.status
+
+    @property
+    def mixed(self) -> Tensor:
+        mixed = torch.zeros_like(self.converged)
+        for position in self.controls:
+            mixed[position].fill_(True)
+        return mixed
 
 
 @dataclass(kw_only=True)
 class Solver(ABC):
     """Picard iteration over a batch of games.
 
-    `update` is auto (plain, then Anderson acceleration where that is slow), constant (delta =
+    `update` is auto (plain, then Anderson acceleration, and for `Accurate` then Newton's method), constant (delta =
     damping), decaying (delta = damping / k) or fictitious_play (the mean of all flows so far).
     `tolerance` bounds the last change of u and mu. It defaults to 1e-7, or to 1e-4 for
     fictitious play, whose gap falls only like 1 / k.
@@ -84,43 +112,54 @@ class Solver(ABC):
         size = self.chunk_size(problem)
         return (slice(start, start + size) for start in range(0, len(problem), size))
 
-    def advice(self) -> str:
-        """The settings to change when games do not converge."""
-        if self.update == "auto":
-            remedy = "try solver.update=constant solver.damping=0.95"
-        else:
-            remedy = "try solver.update=auto solver.damping=0, or a larger solver.damping"
-        limit = f"solver.max_iterations (now {self.max_iterations})"
-        return f"Raise {limit} or solver.tolerance, or {remedy}."
+    def advice(self, status: Status) -> str:
+        """What to change for games that stopped with this status."""
+        if status == Status.NON_FINITE_VALUE:
+            return (
+                "Look in the game for a division by zero, the log of an empty state, or a control "
+                "that has no bound."
+            )
+        return f"Raise solver.max_iterations (now {self.max_iterations}) or solver.tolerance."
+
+    def explain(self, statuses: Tensor) -> str:
+        """Each status other than `converged` among these, with its advice."""
+        failed = [Status(number) for number in statuses.unique().tolist() if number]
+        return " ".join(f"{status.text.capitalize()}: {self.advice(status)}" for status in failed)
 
     def iterate(
         self,
         scheme: Scheme,
-        state: tuple[Tensor, Tensor, Tensor],
+        state: State,
         iteration: Iteration,
         tolerance: Tensor,
         most: int,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Advance (u, mu, guess of mu) until all games are within `tolerance`, or `most` times."""
+        align: Callable[..., tuple[Tensor, ...]] | None = None,
+    ) -> State:
+        """Advance the state until all games are within `tolerance`, or `most` times. `align` may
+        move the mesh after each backward solve, and gives the state on it."""
         u, mu, guess = state
-        auto = self.update == "auto"
-        update = Anderson(iteration) if auto else Damping(self.update, self.damping, iteration)
-        change = gap = iteration.residual.clamp_max(2)
+        update = RULES[self.update](iteration, self.damping)
+        change = gap = iteration.residual.clamp_max(_FIRST_RESIDUAL)
         iteration.residual = torch.full_like(change, torch.inf)
-        floor, move, u_left = tolerance / 4, iteration.residual, iteration.residual
+        floor, move, u_left = _FLOOR_SHARE * tolerance, iteration.residual, iteration.residual
         for _ in range(min(most, self.max_iterations - int(iteration.count.max()))):
             iteration.count += iteration.residual > tolerance
             unsolved = u_left
-            new, u_left = scheme.backward(guess, u, torch.maximum(_INNER_SHARE * change, floor))
+            # Near a switch, a small error in u is a large one in mu.
+            u_floor = floor * (change / gap).nan_to_num(1).clamp(1 / _MOST_COUPLING, 1)
+            new, u_left = scheme.backward(guess, u, torch.maximum(_INNER_SHARE * change, u_floor))
             change, u = distance(new, u), new
             # Under strong coupling, a small gap in mu is a large error in u.
-            seen = (change > 10 * (tolerance + unsolved + u_left)) & (move > 0)
-            iteration.coupling = torch.where(seen, change / move, iteration.coupling).clamp(1, 1e3)
+            seen = (change > _ABOVE_NOISE * (tolerance + unsolved + u_left)) & (move > 0)
+            iteration.coupling = torch.where(seen, change / move, iteration.coupling).clamp(1, _MOST_COUPLING)
             mu_floor = floor / iteration.coupling
+            if align is not None:
+                u, mu, guess = align(u, mu, guess)
             mu, mu_left = scheme.forward(u, mu, torch.maximum(_INNER_SHARE * gap, mu_floor))
             gap = distance(mu, guess)
             error = torch.maximum(gap, mu_left) * iteration.coupling
             iteration.residual = torch.stack([change, u_left, error]).amax(0)
+            report("Picard", iteration.residual)
             if not (iteration.residual > tolerance).any():  # a NaN is not waited for
                 break
             guess, old = update(guess, mu, gap), guess
@@ -130,8 +169,8 @@ class Solver(ABC):
 
 def first_state(
     problem: Problem, start: Tensor | None, nodes: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """(u, mu, guess of mu), constant in time."""
+) -> State:
+    """A state that is constant in time."""
     guess = problem.initial if start is None else start.T[..., None]
     u, mu = (y.expand(-1, -1, nodes).contiguous() for y in (problem.terminal(guess), guess))
     return u, mu, mu

@@ -5,13 +5,25 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from mfgflow.errors import warn
+from mfgflow.games import dynamics
 from mfgflow.games.problem import Problem
-from mfgflow.solver.collocation import Collocation
+from mfgflow.resources import AT_ONCE
+from mfgflow.solver.collocation import Collocation, magnitude
+from mfgflow.solver.interior import MixedControl
+from mfgflow.solver.legendre import NODES
 from mfgflow.solver.mesh import element_errors, first_mesh, refine
-from mfgflow.solver.paths import Paths
+from mfgflow.solver.paths import Paths, on_finer_mesh
 from mfgflow.solver.switches import Switches
 
-_MAX_ROUNDS = 12
+_MOST_ROUNDS = 30
+"""Of refinement. Halving an element so often takes it to a billionth."""
+_MOST_ELEMENTS = 256
+"""A value function that needs more is rough throughout, as with rounding errors or chatter."""
+_SOLVE_SHARE = 0.1
+"""Each solve is carried this far below the accuracy of the mesh."""
+_ROUNDING = 1e-11
+"""An exploitability this little below zero is zero."""
 
 
 def respond(
@@ -22,37 +34,54 @@ def respond(
     `value` maps times (1 or games, times) to u (d, games, times). The flow is differentiable in
     u, eta and the constants.
     """
-    tolerance = torch.full_like(problem.eta[:, 0].detach(), accuracy / 10)
+    tolerance = torch.full_like(problem.eta[:, 0].detach(), _SOLVE_SHARE * accuracy)
+    most = min(_MOST_ELEMENTS, max(32, 4 * AT_ONCE // (problem.eta.numel() * NODES)))
     with torch.no_grad():
         scheme = Collocation(problem, first_mesh(problem))
-        mu = _constant(problem, scheme)
-        for remaining in reversed(range(_MAX_ROUNDS)):
+        mu = _constant(scheme)
+        for remaining in reversed(range(_MOST_ROUNDS)):
             u = value(scheme.t)
-            mu = _converge(scheme.forward, u, mu, tolerance)
+            mu = _flow(scheme, u, mu, tolerance)
             flow, jumps = scheme.paths(mu, problem.initial, backward=False)
             errors = element_errors(scheme, u, mu, jumps, False, accuracy)
             if score:
-                reply = _converge(scheme.backward, mu, u, tolerance)
+                reply = scheme.settle(scheme.backward, mu, u, tolerance * magnitude(u))
                 jumps = scheme.paths(reply, scheme.terminal(mu), backward=True)[1]
                 errors = errors.maximum(element_errors(scheme, reply, mu, jumps, True, accuracy))
-            if not remaining or not (errors > accuracy).any():
+            unresolved = (errors > accuracy).any(1)
+            if not (remaining and unresolved.any() and errors.shape[1] < most):
                 break
             edges = refine(problem, Paths.through(scheme.edges, u), flow, errors / accuracy)
-            scheme = Collocation(problem, edges)
-            mu = flow.at(scheme.t)
+            scheme, mu = scheme.on(edges), on_finer_mesh(mu, scheme.edges, edges)
+        if unresolved.any():
+            warn(
+                f"The flow or the exploitability of {int(unresolved.sum())} game(s) may be off by "
+                f"{float(errors.sum(1).max()):.1g}: their control changes too often to follow. "
+                "Check them with mfgflow.solve."
+            )
         exploitability = regret(scheme, u, mu, reply) if score else None
     if torch.is_grad_enabled():
-        flow = _with_gradient(problem, value, flow, tolerance)
+        flow = _with_gradient(scheme, value, flow, tolerance)
     return flow, exploitability
 
 
+def _flow(scheme: Collocation, u: Tensor, mu: Tensor, tolerance: Tensor) -> Tensor:
+    scheme.find_fragile(u, mu)
+    mu = scheme.settle(scheme.forward, u, mu, tolerance)
+    while scheme.find_fragile(u, mu).any():  # each finding lasts longer, so they end
+        mu = scheme.settle(scheme.forward, u, mu, tolerance)
+    return mu
+
+
 def _with_gradient(
-    problem: Problem, value: Callable[[Tensor], Tensor], flow: Paths, tolerance: Tensor
+    known: Collocation, value: Callable[[Tensor], Tensor], flow: Paths, tolerance: Tensor
 ) -> Paths:
+    problem = known.problem
+
     def solve(edges: Tensor) -> Paths:
         # From a cold start, so that the derivative converges along with the flow.
-        scheme = Collocation(problem, edges)
-        mu = _converge(scheme.forward, value(scheme.t), _constant(problem, scheme), tolerance)
+        scheme = known.on(edges)
+        mu = scheme.settle(scheme.forward, value(scheme.t), _constant(scheme), tolerance)
         return scheme.paths(mu, problem.initial, backward=False)[0]
 
     tracked = solve(flow.edges)
@@ -72,22 +101,25 @@ def regret(scheme: Collocation, u: Tensor, mu: Tensor, reply: Tensor) -> Tensor:
     """
     game, mu = scheme.problem.game, mu.clamp_min(0)
     loss = mu * (game.hamiltonian(u, mu) - game.hamiltonian(reply, mu))
-    total = scheme.integrate((loss + game.drift(u, mu) * (reply - u)).sum(0))
-    return torch.where((total < 0) & (total > -1e-11), 0, total)  # only rounding is forgiven
+    return _total(scheme, loss + game.drift(u, mu) * (reply - u), u)
 
 
-def _constant(problem: Problem, scheme: Collocation) -> Tensor:
-    return problem.initial.expand(-1, -1, scheme.t.shape[1]).contiguous()
-
-
-def _converge(
-    solve: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]],
-    other: Tensor,
-    y: Tensor,
-    tolerance: Tensor,
+def score_of_control(
+    scheme: Collocation, control: MixedControl, u: Tensor, mu: Tensor, tolerance: Tensor
 ) -> Tensor:
-    for _ in range(50):
-        y, left = solve(other, y, tolerance)
-        if not (left > tolerance).any():
-            break
-    return y
+    """The exploitability of a given control in the true game. Its flow and the best reply are
+    solved anew; u and mu are only where those solves start."""
+    game, scheme.control = scheme.problem.game, control.at(scheme.t)
+    mu = _flow(scheme, u, mu, tolerance / magnitude(u)).clamp_min(0)
+    reply = scheme.settle(scheme.backward, mu, u, tolerance)
+    loss = dynamics.cost_to_go(game, scheme.control, reply, mu) - game.hamiltonian(reply, mu)
+    return _total(scheme, mu * loss, u)
+
+
+def _total(scheme: Collocation, loss: Tensor, u: Tensor) -> Tensor:
+    total = scheme.integrate(loss.sum(0))
+    return torch.where((total < 0) & (total > -_ROUNDING * magnitude(u)), 0, total)
+
+
+def _constant(scheme: Collocation) -> Tensor:
+    return scheme.problem.initial.expand(-1, -1, scheme.t.shape[1]).contiguous()

@@ -5,10 +5,12 @@ the constants, and the implicit function theorem gives the derivative of its roo
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from mfgflow.games import dynamics
 from mfgflow.games import Game
 from mfgflow.solver.paths import Paths
 
@@ -47,5 +49,5 @@ class Switches:
 
     def _advantage(self, u: Tensor, mu: Tensor) -> Tensor:
         """What the control after each edge saves over the one before it."""
-        cost = self.game.cost_to_go
+        cost = partial(dynamics.cost_to_go, self.game)
         return (cost(self.before, u, mu) - cost(self.after, u, mu)).sum(0)

@@ -5,10 +5,11 @@ import torch
 from mfgflow.errors import InputError
 from mfgflow.games.problem import Problem
 from mfgflow.solver.accurate import Accurate
-from mfgflow.solver.paths import Paths
+from mfgflow.solver.paths import Paths, Pieces
 
 _CROWDED_STARTS = 4
 _DISTINCT = 1e-2
+"""Two flows that differ by this much, a hundred times the search's accuracy, are not the same."""
 
 
 def require_unique(problem: Problem) -> None:
@@ -22,7 +23,7 @@ def require_unique(problem: Problem) -> None:
     solver = Accurate(tolerance=1e-5, accuracy=1e-4, max_iterations=150)
     t = torch.linspace(0, problem.game.T, 21)
 
-    def flows(mu: Paths, converged: torch.Tensor) -> torch.Tensor:
+    def flows(mu: Paths | Pieces, converged: torch.Tensor) -> torch.Tensor:
         return torch.where(converged[:, None], mu.at(t), torch.nan)
 
     solutions = (solver.solve(repeated[part], starts[part]) for part in solver.chunks(repeated))

@@ -1,12 +1,24 @@
 """Rules for the next guess of mu in the Picard loop."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-RULES = ("auto", "constant", "decaying", "fictitious_play")
 _MEMORY = 12
+"""The iterations from which Anderson acceleration extrapolates."""
+_FAST = 0.4
+"""While the gap shrinks by this factor, plain iteration is cheaper than extrapolating."""
+_PROGRESS, _PATIENCE = 0.95, 4
+"""A gap that has not shrunk by this factor for so many iterations has stalled."""
+_SETBACK = 2.0
+"""A gap this many times its best shows that the extrapolation went wrong."""
+_SHORTEST_STEP = 1e-3
+_SETTLED, _ROUNDING = 1e-7, 1e-10
+"""Below the first gap a slow iteration starts no acceleration, and below the second no restart."""
+_RIDGE, _TINY = 1e-8, 1e-28
+"""Relative and absolute regularisation of the least squares, whose rows become dependent."""
 
 
 @dataclass
@@ -30,17 +42,28 @@ class Iteration:
         return Iteration(**{name: values[games] for name, values in vars(self).items()})
 
 
-class Damping:
-    """guess <- delta guess + (1 - delta) mu, with delta set by the iteration's number k."""
+@dataclass
+class Constant:
+    """guess <- delta guess + (1 - delta) mu. Each rule is called with the two and their gap."""
 
-    def __init__(self, rule: str, damping: float, iteration: Iteration) -> None:
-        self.rule, self.damping, self.iteration = rule, damping, iteration
+    iteration: Iteration
+    damping: float
 
     def __call__(self, guess: Tensor, mu: Tensor, gap: Tensor) -> Tensor:
-        if self.rule == "constant":
-            return mu.lerp(guess, self.damping)
-        k = self.iteration.count.to(mu.dtype)[:, None]
-        return mu.lerp(guess, self.damping / k if self.rule == "decaying" else 1 - 1 / k)
+        return mu.lerp(guess, self.delta(self.iteration.count.to(mu.dtype)[:, None]))
+
+    def delta(self, k: Tensor) -> Tensor | float:
+        return self.damping
+
+
+class Decaying(Constant):
+    def delta(self, k: Tensor) -> Tensor:
+        return self.damping / k
+
+
+class FictitiousPlay(Constant):
+    def delta(self, k: Tensor) -> Tensor:
+        return 1 - 1 / k
 
 
 class Anderson:
@@ -50,7 +73,7 @@ class Anderson:
     back on damping where the map is too far from linear to extrapolate.
     """
 
-    def __init__(self, iteration: Iteration) -> None:
+    def __init__(self, iteration: Iteration, damping: float) -> None:
         self.iteration = iteration
         self.best = torch.full_like(iteration.step, torch.inf)
         self.stalled = torch.zeros_like(iteration.step)
@@ -60,23 +83,23 @@ class Anderson:
         self.changes: list[Tensor] = []
 
     def __call__(self, guess: Tensor, mu: Tensor, gap: Tensor) -> Tensor:
-        self.active = self.active or bool(((gap > 0.4 * self.best) & (gap > 1e-7)).any())
-        self.stalled = torch.where(gap < 0.95 * self.best, 0, self.stalled + 1)
-        restart = ((gap > 2 * self.best) | (self.stalled >= 4)) & (gap > 1e-10)
+        self.active = self.active or bool(((gap > _FAST * self.best) & (gap > _SETTLED)).any())
+        self.stalled = torch.where(gap < _PROGRESS * self.best, 0, self.stalled + 1)
+        restart = ((gap > _SETBACK * self.best) | (self.stalled >= _PATIENCE)) & (gap > _ROUNDING)
         self.best = torch.where(restart, gap, torch.minimum(self.best, gap))
         if not self.active:
             return mu
-        self.stalled[restart] = 0
-        self.iteration.step = torch.where(restart, self.iteration.step / 2, self.iteration.step)
-        self.iteration.step.clamp_(min=1e-3)
+        self.stalled.masked_fill_(restart, 0)
+        step = torch.where(restart, self.iteration.step / 2, self.iteration.step)
+        self.iteration.step = step.clamp_min(_SHORTEST_STEP)
         point, residual = (y.transpose(0, 1).flatten(1) for y in (guess, mu - guess))
         step = self.iteration.step[:, None]
         new = point + step * residual
         if self.last is not None:
             self.moves = [*self.moves[1 - _MEMORY :], point - self.last[0]]
             self.changes = [*self.changes[1 - _MEMORY :], residual - self.last[1]]
-            for past in (*self.moves[:-1], *self.changes[:-1]):
-                past[restart] = 0
+            for past in (*self.moves[:-1], *self.changes[:-1]) if restart.any() else ():
+                past.masked_fill_(restart[:, None], 0)
             changes = torch.stack(self.changes, 1)
             weights = _least_squares(changes, residual)[:, None]
             new -= (weights @ torch.stack(self.moves, 1))[:, 0] + step * (weights @ changes)[:, 0]
@@ -84,9 +107,17 @@ class Anderson:
         return new.unflatten(1, (len(mu), -1)).transpose(0, 1).contiguous()
 
 
+RULES: dict[str, Callable[[Iteration, float], Callable[[Tensor, Tensor, Tensor], Tensor]]] = {
+    "auto": Anderson,
+    "constant": Constant,
+    "decaying": Decaying,
+    "fictitious_play": FictitiousPlay,
+}
+
+
 def _least_squares(rows: Tensor, target: Tensor) -> Tensor:
     """The combination (games, m) of rows (games, m, n) nearest to target (games, n)."""
     gram = rows @ rows.mT
-    ridge = 1e-8 * gram.diagonal(dim1=1, dim2=2) + 1e-28
+    ridge = _RIDGE * gram.diagonal(dim1=1, dim2=2) + _TINY
     solution = torch.linalg.solve_ex(gram + ridge.diag_embed(), rows @ target[..., None])
     return solution.result[..., 0].nan_to_num(0, 0, 0)

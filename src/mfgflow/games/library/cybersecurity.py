@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfgflow.games import dynamics
 from mfgflow.errors import require_number
 from mfgflow.games.base import Constant, Game, stack
 
@@ -40,7 +41,7 @@ class Cybersecurity(Game):
     control_bounds = (0.0, 1.0)
 
     def validate(self) -> None:
-        for name in self.constant_names:
+        for name in dynamics.constant_names(self):
             require_number(name, getattr(self, name), at_least=0)
 
     def best_control(self, u: Tensor, mu: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from mfgflow.games import dynamics
 from mfgflow.errors import (
     InputError,
     require_choice,
@@ -58,14 +59,14 @@ class Graph(Game):
         return list(dict.fromkeys(forward + backward))
 
     def best_control(self, u: Tensor, mu: Tensor) -> Tensor:
-        free = self.base_rate - self.gains(u) / (2 * self.b)
+        free = self.base_rate - dynamics.gains(self, u) / (2 * self.b)
         return free.clamp_min(self.min_rate).clamp_max(self.max_rate)
 
     def rates(self, control: Tensor, mu: Tensor) -> Tensor:
         return control
 
     def cost(self, control: Tensor, mu: Tensor) -> Tensor:
-        return self.b * self.sum_by_source((control - self.base_rate) ** 2) + self.congestion * mu
+        return self.b * dynamics.sum_by_source(self, (control - self.base_rate) ** 2) + self.congestion * mu
 
 
 def build_graph(

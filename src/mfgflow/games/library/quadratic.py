@@ -7,6 +7,7 @@ from itertools import permutations
 import torch
 from torch import Tensor
 
+from mfgflow.games import dynamics
 from mfgflow.errors import require_count, require_number
 from mfgflow.games.base import Constant, Game
 
@@ -36,18 +37,18 @@ class Quadratic(Game):
         return list(permutations(self.states, 2))
 
     def best_control(self, u: Tensor, mu: Tensor) -> Tensor:
-        return (2 - self.gains(u) / (2 * self.b)).clamp(1, 3)
+        return (2 - dynamics.gains(self, u) / (2 * self.b)).clamp(1, 3)
 
     def rates(self, control: Tensor, mu: Tensor) -> Tensor:
         return control
 
     def cost(self, control: Tensor, mu: Tensor) -> Tensor:
-        return self.b * self.sum_by_source((control - 2) ** 2) + self.congestion * mu
+        return self.b * dynamics.sum_by_source(self, (control - 2) ** 2) + self.congestion * mu
 
     # The faster forms below sum over the d - 1 jumps of a state in closed form.
 
     def hamiltonian(self, u: Tensor, mu: Tensor) -> Tensor:
-        w = self._scaled(u)
+        w = _scaled(u, self.b)
         squares = w * w
         if _may_clip(w):
             bands = _Bands(w)
@@ -60,7 +61,7 @@ class Quadratic(Game):
         return total.add_(self.congestion * mu)
 
     def drift(self, u: Tensor, mu: Tensor) -> Tensor:
-        w = self._scaled(u)
+        w = _scaled(u, self.b)
         moment = mu * w
         if _may_clip(w):
             bands = _Bands(w)
@@ -72,12 +73,13 @@ class Quadratic(Game):
         return inflow.sub_(moment, alpha=self.d).sub_(mu, alpha=2 * self.d)
 
     def exit_rates(self, u: Tensor, mu: Tensor) -> Tensor:
-        w = self._scaled(u)
+        w = _scaled(u, self.b)
         return (_Bands(w).total_rate() if _may_clip(w) else self.d * (2 + w)) - 2
 
-    def _scaled(self, u: Tensor) -> Tensor:
-        """w, centred, such that the best rate from x to y is clip(2 + w(x) - w(y), 1, 3)."""
-        return (u - u.mean(0)).mul_(0.5 / self.b)
+
+def _scaled(u: Tensor, b: Constant) -> Tensor:
+    """w, centred, such that the best rate from x to y is clip(2 + w(x) - w(y), 1, 3)."""
+    return (u - u.mean(0)).mul_(0.5 / b)
 
 
 def _may_clip(w: Tensor) -> bool:

@@ -1,0 +1,59 @@
+"""Tiny masses that grow, which an absolute tolerance cannot see.
+
+An outbreak from 1e-10 is wrong in all its digits long before its error reaches 1e-6, and that
+error then grows with it. A state is fragile for as long as such growth still lies ahead, and
+errors in its mass then count against the mass itself. Masses that only decay, or that are filled
+from large ones, keep the absolute tolerance, which is far cheaper to meet.
+"""
+
+import torch
+from torch import Tensor
+
+from mfgflow.games import Game, dynamics
+
+LATER = 1.25
+"""A fragile spell that is found to last this many times longer is a new finding."""
+_TINY = 0.02
+"""The error of a larger mass can grow about tenfold at most, which the tolerances allow for."""
+_FULL_SIZE = 0.1
+"""A fragile mass of this size has the absolute tolerance, and a smaller one less in proportion."""
+_SMALLEST = 1e-25
+"""A mass below this counts as this. It is far under the smallest outbreak of interest, 1e-15."""
+_STEEPEST = 1e-3
+"""Within an element, rounding hides what lies this far below the largest mass, until it is cut."""
+_NUDGE = 1e-3
+"""The share by which the tiny masses are raised to see how they feed themselves."""
+_SAMPLES = 4
+"""The nodes of an element at which that is tried."""
+
+
+@torch.no_grad()
+def fragile_until(game: Game, edges: Tensor, u: Tensor, mu: Tensor) -> Tensor | None:
+    """The last time (d, games) at which each state is tiny and multiplies; None if none does.
+
+    The tiny masses are raised a little. A state multiplies if that raises its drift, which also
+    finds outbreaks that pass through several states. It counts only in a game where the rates
+    themselves rise enough to multiply some mass by e: mass that merely moves cannot grow.
+    """
+    stride = mu.shape[2] // (edges.shape[1] - 1) // _SAMPLES
+    u, mu = u[..., stride // 2 :: stride], mu[..., stride // 2 :: stride].clamp_min(0)
+    tiny = (mu < _TINY) & (mu > 0)
+    if not tiny.any():
+        return None
+    u, nudge = u.contiguous(), _NUDGE * mu * tiny
+    raised = (mu + nudge) / (1 + nudge.sum(0))
+    rates, new_rates = (dynamics.best_rates(game, u, flow) for flow in (mu, raised))
+    fed = dynamics.net_inflow(game, new_rates - rates, mu)
+    grows = tiny & (fed + dynamics.net_inflow(game, new_rates, nudge) > 0)
+    feeding = (fed / nudge).masked_fill_(~grows, 0).clamp_min_(0).unflatten(-1, (-1, _SAMPLES))
+    outbreak = (feeding.mean(-1) * edges.diff()).sum(-1).amax(0) > 1
+    multiplies = grows.unflatten(-1, (-1, _SAMPLES)).any(-1) & outbreak[:, None]
+    return (multiplies * edges[:, 1:]).amax(-1) if multiplies.any() else None
+
+
+@torch.no_grad()
+def mass_scale(mu: Tensor, edges: Tensor, until: Tensor) -> Tensor:
+    """What errors count against (d, games, elements), from mu (d, games, elements, nodes)."""
+    size = mu.abs()
+    handed_on = torch.maximum(size[..., -1], _STEEPEST * size.amax(-1)).clamp_min_(_SMALLEST)
+    return torch.where(edges[:, :-1] < until[..., None], (handed_on / _FULL_SIZE).clamp_max_(1), 1)

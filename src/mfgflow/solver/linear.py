@@ -1,0 +1,92 @@
+"""Linear equations y' + S y = g on a mesh, with an S that is constant on each element.
+
+`lengths` is (games, elements). Calling a solve with g at the nodes, (d, games, nodes), and the start
+of y, (d, games, 1), gives y at the nodes.
+"""
+
+import torch
+from torch import Tensor
+
+from mfgflow.solver.legendre import NODES, Direction
+
+
+class ScalarSolve:
+    """S is a number for each game and element."""
+
+    def __init__(self, direction: Direction, lengths: Tensor, shift: Tensor) -> None:
+        inverse = 1 / (direction.eigenvalues + (lengths * shift)[..., None])
+        self._prepare(direction, inverse, inverse * lengths[..., None])
+
+    def __call__(self, g: Tensor, start: Tensor) -> Tensor:
+        direction = self.direction
+        modes = torch.view_as_complex((g.reshape(-1, NODES) @ direction.to_modes).view(-1, 2))
+        local = self._at_nodes(self._times(self.gain, modes.view(*g.shape[:2], -1, NODES // 2)))
+        outflow = local @ direction.at_outflow
+        y = torch.cat([start, self._in_order(outflow)[..., :-1]], -1)
+        for level, decay in enumerate(self.decays):  # a scan, in logarithmic depth
+            step, earlier = 2**level, y[..., : -(2**level)]
+            y[..., step:] += self._times(decay, earlier.clone() if decay.requires_grad else earlier)
+        return local.add_(self._times(self.homogeneous, self._in_order(y)[..., None])).flatten(-2)
+
+    def _prepare(self, direction: Direction, inverse: Tensor, gain: Tensor) -> None:
+        self.direction, self.gain = direction, gain
+        self.homogeneous = self._at_nodes(inverse * direction.inflow_modes)
+        decay = self._in_order(self.homogeneous @ direction.at_outflow)[..., :-1]
+        self.decays: list[Tensor] = []
+        while decay.shape[-1]:
+            self.decays.append(decay)
+            step = 2 ** (len(self.decays) - 1)
+            decay = self._chain(decay[..., step:], decay[..., : max(0, decay.shape[-1] - step)])
+
+    def _at_nodes(self, modes: Tensor) -> Tensor:
+        return torch.view_as_real(modes).flatten(-2) @ self.direction.from_modes
+
+    def _in_order(self, by_element: Tensor) -> Tensor:
+        return by_element.flip(-1) if self.direction.backward else by_element
+
+    def _times(self, factor: Tensor, y: Tensor) -> Tensor:
+        return factor * y
+
+    def _chain(self, later: Tensor, earlier: Tensor) -> Tensor:
+        return later * earlier
+
+
+class MatrixSolve(ScalarSolve):
+    """S is a (d, d) matrix for each game and element, and `inverse` comes from `resolvents`. It is
+    called with g times the lengths."""
+
+    def __init__(self, direction: Direction, inverse: Tensor) -> None:
+        inverse = inverse.transpose(0, 1) if direction.backward else inverse
+        self._prepare(direction, inverse, inverse)
+
+    def _times(self, factor: Tensor, y: Tensor) -> Tensor:
+        return apply(factor, y)
+
+    def _chain(self, later: Tensor, earlier: Tensor) -> Tensor:
+        return (later[:, :, None] * earlier).sum(1)
+
+
+def apply(matrix: Tensor, y: Tensor) -> Tensor:
+    """(d, d, ...) times (d, ...), a column at a time, which is fastest for a few states."""
+    product = matrix[:, 0] * y[0]
+    for column in range(1, len(y)):
+        product.addcmul_(matrix[:, column], y[column])
+    return product
+
+
+def resolvents(direction: Direction, lengths: Tensor, shift: Tensor) -> Tensor:
+    """The inverses (d, d, games, elements, modes) for the forward S (d, d, games, elements).
+
+    S is minus a transposed generator, so each matrix is diagonally dominant in its columns. It then
+    needs no pivoting, and Gauss-Jordan elimination keeps exact zeros and tiny entries as they are.
+    """
+    matrix = (shift * lengths)[..., None] + 0 * direction.eigenvalues
+    matrix.diagonal().add_(direction.eigenvalues[:, None])
+    for k in range(len(matrix)):
+        pivot, column = 1 / matrix[k, k], matrix[:, k].clone()
+        row = matrix[k] * pivot
+        row[k] = pivot + 1
+        column[k] -= 1
+        matrix = matrix - column[:, None] * row
+        matrix[k, k] = pivot  # it would be left with the rounding error of a far larger number
+    return matrix
