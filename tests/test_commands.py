@@ -125,6 +125,10 @@ def test_predict_and_evaluate(cli, trained, tmp_path):
         ("train -m loss=glob(x*)", "matches nothing"),
         ("train -m network=mlp,basis network.standardize=false", "no setting"),
         ("train --config-name=nowhere", "no config 'nowhere'"),
+        (
+            "train network=own network._target_=torch.nn.Linear sweep=depth",
+            "which this config lacks",
+        ),
         ("solve", "Give one game as eta="),
         ("solve eta=[0.5,0.6,0] kappa=[0,0,0]", "sums to 1.1"),
         ("solve eta=[0.5,0.5] kappa=[0,0,0]", "eta needs 3"),

@@ -148,7 +148,7 @@ def test_init_fine_tunes(cli, trained):
     for name, settings in (("tuned", start), ("cold", start[1:])):
         cli("train", *settings, "model.b=3.5", f"hydra.run.dir={name}")
     assert metrics("tuned")["test/rmse_u"] < metrics("cold")["test/rmse_u"] / 2
-    assert "has width 32, and this run has 8" in cli("train", *start, "network.width=8", code=1).err
+    assert "trained with width 32, not 8" in cli("train", *start, "network.width=8", code=1).err
 
 
 def test_a_saved_config_is_neither_trusted_nor_interpolated(cli):
@@ -202,3 +202,13 @@ def test_wandb_gets_the_whole_curve_and_is_finished_after_a_failure_of_its_own(c
         expected = [(x["epoch"], x[key]) for x in RunFolder("run").history() if key in x]
         assert [(row["epoch"], row[key]) for row in rows if key in row] == expected
     assert logged["state"] == "finished" and logged["tags"] == ["paper"]
+
+
+def test_a_length_that_is_set_holds_and_a_hidden_file_is_named(cli):
+    Path("mine/network").mkdir(parents=True)
+    Path("mine/network/mlp.yaml").write_text("width: 5")
+    err = cli("train", "-cd", "mine", *RUN, "optimizer=adam", "+scheduler.T_max=3").err
+    assert "takes our network/mlp.yaml before yours" in err
+    assert [row["lr"] / 3e-3 for row in RunFolder("run").history()] == pytest.approx(
+        [1, 0.75, 0.25, 0]
+    )

@@ -15,6 +15,7 @@ from lightning.pytorch.callbacks import (
     ModelCheckpoint,
 )
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.tuner import Tuner
 from torch.optim.lr_scheduler import ReduceLROnPlateau, StepLR
 
 import mfgflow
@@ -235,3 +236,35 @@ def test_optimizer_and_scheduler_as_objects():
     assert [row.get("lr") for row in run.history] == [0.08, 0.04, 0.02, None]
     with pytest.raises(InputError, match="not the network's"):
         mfgflow.train(*PARTS, optimizer=optimizer, **QUICK)
+
+
+def test_a_checkpoint_goes_into_no_other_network_or_recipe():
+    trainer = stock(max_epochs=4)
+    trainer.fit(mfgflow.FlowMapModule(partial(MLP, activation="tanh"), finish=Finish()), games())
+    trainer.save_checkpoint("saved.ckpt")
+    with pytest.raises(InputError, match="activation 'tanh', not 'relu'"):
+        stock().test(mfgflow.FlowMapModule("mlp"), games(), ckpt_path="saved.ckpt")
+    unfinished = mfgflow.FlowMapModule(partial(MLP, activation="tanh"))
+    with pytest.raises(InputError, match="the finish"):
+        stock(max_epochs=6).fit(unfinished, games(), ckpt_path="saved.ckpt")
+
+
+def test_a_run_is_not_continued_with_another_lambda():
+    def attempt(lr):
+        parts = {"optimizer": lambda weights: torch.optim.SGD(weights, lr), "callbacks": Stop(1)}
+        mfgflow.train(*PARTS, **parts, folder="run", max_epochs=2, **QUICK)
+
+    with pytest.raises(KeyboardInterrupt):
+        attempt(0.1)
+    with pytest.raises(InputError, match="differs in its code"):
+        attempt(0.01)
+
+
+def test_the_tuner_sets_the_learning_rate_and_the_batch_size():
+    module, data, trainer = mfgflow.FlowMapModule("mlp"), games(), stock(max_epochs=3)
+    Tuner(trainer).scale_batch_size(module, datamodule=data, max_trials=2)
+    suggested = Tuner(trainer).lr_find(module, datamodule=data, num_training=40).suggestion()
+    trainer.fit(module, data)
+    assert [row["epoch"] for row in module.history] == [1, 2, 3]
+    assert module.history[0]["lr"] == suggested
+    assert trainer.global_step == 3 * -(-80 // data.batch_size) and data.batch_size != 16

@@ -145,3 +145,27 @@ def test_every_network_exports_with_free_games_and_times():
         assert "mfgflow" not in sys.modules
     """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+class Lazy(nn.Sequential):
+    def __init__(self, inputs, outputs, activation):
+        super().__init__(nn.LazyLinear(8), activation, nn.Linear(8, outputs))
+
+
+def test_a_setting_that_is_an_object_is_asked_for_again(cli):
+    network = "_target_:test_own_parts.Lazy,activation:{_target_:torch.nn.GELU}"
+    err = cli(
+        "train",
+        *SMALL,
+        "network=own",
+        "network._target_=test_own_parts.Lazy",
+        "+network.activation._target_=torch.nn.GELU",
+        "hydra.run.dir=run",
+    ).err
+    assert "will not load from its class alone" in err
+    game = "run=run", "eta=[1,0,0]", "kappa=[0,0,0]"
+    assert (
+        "'activation' is an object"
+        in cli("predict", *game, "network=test_own_parts.Lazy", code=1).err
+    )
+    cli("predict", *game, f"network={{{network}}}")

@@ -52,9 +52,10 @@ def test_the_jobs_of_a_stored_sweep_are_skipped(cli):
 
 @pytest.mark.usefixtures("undrawn")
 def test_a_stored_cache_gives_the_same_run(cli):
+    """Its labels are older than the relative accuracy of tiny masses, so they are solved again."""
     shutil.copytree(STORED / "cache", "cache")
     cli("train", *SMALL, "network.width=4", "data.cache_dir=cache", "hydra.run.dir=run")
     stored = metrics(STORED / "sweep" / "width-4_dcf2020f")
-    assert metrics("run")["data/solved"] == 0
+    assert metrics("run")["data/solved"] == 40
     for key in ("baseline/affine_rmse_u", "test/std_u"):
         assert metrics("run")[key] == pytest.approx(stored[key], rel=1e-6)

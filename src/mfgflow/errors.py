@@ -1,5 +1,6 @@
 """The failures that a user can mend. Commands print these as one line; all else is a bug."""
 
+import dataclasses
 import difflib
 import errno
 import inspect
@@ -100,8 +101,8 @@ def call(factory: Callable[..., Any], /, *given: Any, **settings: Any) -> Any:
         if unknown and (name := unknown[1]) in named:
             known = [*inspect.signature(target).parameters][len(given) :]
             hint = suggest(name, [key for key in dict.fromkeys([*known, *named]) if key != name])
-            if hasattr(target, name):
-                hint = f"Annotate it, and put @dataclass above {target.__name__}."
+            if dataclasses.is_dataclass(target) and hasattr(target, name):
+                hint = f"Annotate it, and put @dataclass above {getattr(target, '__name__', '')}."
             raise InputError(f"there is no setting '{name}'. {hint}") from None
         try:
             inspect.signature(factory).bind(*given, **settings)

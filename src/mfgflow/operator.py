@@ -199,6 +199,8 @@ def read_operator(path: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     folder = folder / "operator" if (folder / "operator").is_dir() else folder
     file = folder / _DESCRIPTION
     if not file.is_file():
+        if folder.suffix == ".ckpt" and folder.is_file():
+            raise InputError(f"{path} is a checkpoint. Use FlowMapModule.load_from_checkpoint.")
         if (folder / "run.json").is_file():
             raise InputError(f"{path} is unfinished. Continue it: mfgflow-train resume={path}")
         raise InputError(f"There is no run or operator at {path}. Check the path.")

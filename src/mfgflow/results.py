@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,7 +40,7 @@ class Results:
     names: list[str] = field(default_factory=list)
     """A name for each game, if the input gave any."""
     status: list[str] | None = None
-    """From the solver, for each game: converged, iteration limit, mesh limit or non-finite value."""
+    """From the solver: converged, iteration limit, mesh limit or non-finite value, by game."""
     mixed: Tensor | None = None
     """(games,), from the solver: whether players randomise over a part of the horizon"""
 
@@ -73,7 +74,7 @@ class Collector:
             8 * games * numbers_each, task, "Ask for fewer times or fewer games at once."
         )
         self.games, self.progress = games, progress
-        self.arrays: dict[str, Tensor] = {}
+        self.arrays: dict[str, Any] = {}
 
     def chunks(self, size: int) -> Iterator[slice]:
         bar = {"unit": " games", "delay": 1, "miniters": 0, "disable": not self.progress}

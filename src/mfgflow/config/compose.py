@@ -27,7 +27,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from mfgflow.config.flags import flags_of, parse, quoted, read_command_line
 from mfgflow.config.unused import nearest_key, warn_of_unread
-from mfgflow.errors import InputError, suggest
+from mfgflow.errors import InputError, abridge, suggest, warn
 from mfgflow.runs.settings import flatten
 
 CONFIGS = "pkg://mfgflow.conf"
@@ -69,6 +69,14 @@ class Composer:
         if arguments.config_dir:
             anchor = SearchPathQuery(provider="schema")
             search.prepend("command-line", f"file://{arguments.config_dir}", anchor)
+            own = Path(arguments.config_dir)
+            names = [path.relative_to(own) for path in own.rglob("*.yaml")]
+            hidden = [name for name in names if (configs_folder() / name).is_file()]
+            if hidden and not arguments.config_path and own.resolve() != configs_folder().resolve():
+                warn(
+                    f"Hydra takes our {abridge(hidden)} before yours under --config-dir. Rename "
+                    "yours, or use --config-path."
+                )
         self.loader = ConfigLoaderImpl(search)
         make_importable(Path.cwd(), *filter(None, (arguments.config_dir, arguments.config_path)))
 

@@ -50,7 +50,9 @@ def _no_such(module: Any, name: str) -> str:
 
 
 def locate(name: object) -> Any:
-    """What `module.Name` stands for; None for None."""
+    """What `module.Name` stands for, or a section with its settings bound; None for None."""
+    if isinstance(name, dict):
+        return factory(name)
     return None if name is None else factory({"_target_": str(name)}).func
 
 

@@ -67,7 +67,7 @@ def store_as_primary(folder: RunFolder, overrides: Sequence[Override]) -> dict[s
     used = {key: value for key, value in config.items() if key not in replaced & set(_GROUPS)}
     for key in (key for key in used if PYTHON_ONLY in str(used[key])):
         raise InputError(
-            f"{folder.path} was made in Python, with a {key} that a config cannot describe. Call "
+            f"{folder.path} was made in Python, and a config cannot describe its {key}. Call "
             "mfgflow.train again."
         )
     values, primary = flatten(config), copy.deepcopy(config)

@@ -60,6 +60,16 @@ def plan(
     is refused here, at once."""
     presets = [f"{key}={value}" for key, value in (base.hydra.sweeper.get("params") or {}).items()]
     parsed = {o.get_key_element(): o for o in parse([*presets, *overrides], compose.loader)}
+    typed = {override.get_key_element() for override in parse(overrides)}
+    lacking = [key for key in parsed.keys() - typed if "." in key and not _has(base, key)]
+    lacking = [key for key in lacking if key.partition(".")[0] not in parsed.keys() - typed]
+    if lacking and not any(
+        o.is_sweep_override() and compose.is_group(k) for k, o in parsed.items()
+    ):
+        raise InputError(
+            f"The sweep varies {lacking[0]}, which this config lacks. Add it with "
+            f"+{lacking[0]}=..., or write a sweep of your own without it, as in conf/sweep."
+        )
     swept = {key: override for key, override in parsed.items() if override.is_sweep_override()}
     if not base.hydra.sweeper._target_.endswith("BasicSweeper"):
         ends = [[_end_of(override, end) for override in parsed.values()] for end in (0, -1)]
@@ -78,6 +88,11 @@ def plan(
             warn(f"{job.label} would give the results of {first.label}, and is not run again.")
     _refuse_if_all_are_wrong(configs)
     return list(jobs.values()), axes
+
+
+def _has(config: DictConfig, key: str) -> bool:
+    section, _, name = key.rpartition(".")
+    return key.startswith("+") or name in (OmegaConf.select(config, section) or ())
 
 
 def _count(override: Override) -> int:

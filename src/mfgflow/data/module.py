@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 from mfgflow.data.labels import Labeller, Labels
 from mfgflow.data.sampler import BLOCK, Block, Sampler
 from mfgflow.data.settings import DataSettings
-from mfgflow.errors import InputError
+from mfgflow.errors import InputError, warn
 from mfgflow.games import Family, checker
 from mfgflow.networks import Network
 from mfgflow.solver import Accurate, Solver
@@ -83,6 +83,15 @@ class GamesDataModule(lightning.LightningDataModule):
         """A `FlowMapModule` calls `serve` next, with its network."""
         if not hasattr(self._module, "wants_full_batch"):
             self.serve(None, torch.device("cpu"))
+
+    def state_dict(self) -> dict[str, Any]:
+        """What decides which games train."""
+        settings = self.sampler.settings
+        return {name: getattr(settings, name) for name in ("n_samples", "held_out", "seed")}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if self.trainer and self.trainer.state.fn == "fit" and state_dict != self.state_dict():
+            warn(f"The checkpoint was trained on other games than these: {state_dict}.")
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         if self._network is not None:  # the encoded games are kept there

@@ -14,10 +14,10 @@ from mfgflow.errors import ConvergenceError, abridge, warn
 from mfgflow.formats.whole import digest
 from mfgflow.games import Family
 from mfgflow.games.description import describe_part, identity
+from mfgflow.results import show_note
 from mfgflow.solver import Solver
 from mfgflow.solver.paths import Paths, merge, parts_of
 from mfgflow.solver.status import watched
-from mfgflow.results import show_note
 from mfgflow.solver.uniqueness import require_unique
 
 STREAMS = ("train", "validation", "test", "edge", "uniqueness")

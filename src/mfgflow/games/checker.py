@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfgflow.games import dynamics
 from mfgflow.errors import InputError, abridge, suggest, warn
-from mfgflow.games.problem import Problem
+from mfgflow.games import dynamics
 from mfgflow.games.base import Game
+from mfgflow.games.problem import Problem
 from mfgflow.games.terminal import TerminalCost
 
 _SCALES = (0.01, 0.1, 1.0, 3.0, 10.0, 100.0)
@@ -221,7 +221,8 @@ def _check_fast_forms(game: Game, u: Tensor, mu: Tensor) -> None:
 def _check_batches(game: Game, u: Tensor, mu: Tensor) -> None:
     """One game of a batch must not see the others, whether or not its constants are its own."""
     values = {
-        name: torch.full_like(u[0, :, 0], getattr(game, name)) for name in dynamics.constant_names(game)
+        name: torch.full_like(u[0, :, 0], getattr(game, name))
+        for name in dynamics.constant_names(game)
     }
     try:
         batch = _slopes(dynamics.with_constants(game, values), u, mu)

@@ -34,7 +34,9 @@ def jump_ends(game: "Game", device: torch.device) -> tuple[Tensor, Tensor]:
             if device.type == "cpu":
                 index = {name: i for i, name in enumerate(game.states)}
                 ends = ([index[jump[end]] for jump in game.jumps] for end in (0, 1))
-                known[device] = tuple(torch.tensor(x, dtype=torch.long, device=device) for x in ends)
+                known[device] = tuple(
+                    torch.tensor(x, dtype=torch.long, device=device) for x in ends
+                )
             else:
                 known[device] = tuple(x.to(device) for x in jump_ends(game, torch.device("cpu")))
     return known[device]

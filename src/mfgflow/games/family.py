@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgflow.games import dynamics
 from mfgflow.errors import InputError, require_number, suggest
+from mfgflow.games import dynamics
 from mfgflow.games.base import Game
 from mfgflow.games.domain import Domain
 from mfgflow.games.problem import Problem

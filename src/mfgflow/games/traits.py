@@ -33,7 +33,7 @@ def traits_of(problem: Problem) -> Traits:
     key, known = tuple((fixed | largest).items()), dynamics.memory(template)
     if known.get("traits", (None,))[0] != key:
         with torch.device("cpu"):
-            known["traits"] = key, _try(template, largest)  # type: ignore[arg-type]
+            known["traits"] = key, _try(template, largest)
     return known["traits"][1]
 
 

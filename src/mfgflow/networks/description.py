@@ -12,6 +12,8 @@ from mfgflow.games.domain import Domain
 from mfgflow.networks.base import KINDS, Network
 from mfgflow.networks.own import NetworkLike, Own, own_module
 
+_FREE_TO_CHANGE = ("dropout", "components", "outputs")
+"""A network's arguments that do not change what its saved weights mean."""
 _PROBE_TOLERANCE = 1e-3
 """In the network's own unit: above float32's rounding on any device, below any other function."""
 
@@ -24,11 +26,12 @@ def name_of(network: Network) -> str:
 
 def describe_network(network: Network) -> dict[str, Any]:
     """The kind and arguments. For a user's code also its name, and what it answers to one game."""
-    description = {"kind": network.kind, "arguments": dict(network.arguments)}
+    description: dict[str, Any] = {"kind": network.kind, "arguments": dict(network.arguments)}
     if hasattr(network, "own"):
         own: Any = network.own
         plain = json.loads(json.dumps(own.settings, default=lambda _: None))
         description["settings"] = {k: v for k, v in plain.items() if _equal(v, own.settings[k])}
+        description["unsaved"] = sorted(own.settings.keys() - description["settings"].keys())
     if hasattr(network, "own") or not network.is_built_in():
         description |= {"name": name_of(network), "probe": _probe(network).tolist()}
     return description
@@ -42,24 +45,41 @@ def rebuild_network(
 ) -> Network:
     """The described network with its weights. A user's own class, or an instance, is handed in."""
     with torch.random.fork_rng(devices=[]):  # loading leaves the caller's seed alone
-        if "name" not in saved:
-            if given is not None and given is not KINDS[saved["kind"]]:
-                raise InputError(f"The network is a built-in {saved['kind']}. Do not name one.")
+        if "name" in saved:
+            network = _own_network(saved, domain, given)
+        elif given is None or given is KINDS[saved["kind"]]:
             network = KINDS[saved["kind"]](domain, **saved["arguments"])
-            network.load_state_dict(weights)
-            return network
-        network = _own_network(saved, domain, given)
-    name, remedy = saved["name"], "Restore its code, or pass an instance built as for training."
+        else:
+            raise InputError(f"The network is a built-in {saved['kind']}. Do not name one.")
+        load_weights(network, saved, weights)
+    return network
+
+
+def load_weights(
+    network: Network, saved: dict[str, Any], weights: Mapping[str, Tensor], probe: bool = True
+) -> None:
+    """Give a network saved weights, unless they would mean something else in it."""
+    name = saved.get("name", saved["kind"])
     if name_of(network) != name:
-        raise InputError(f"The operator was trained with {name}, not with {name_of(network)}.")
+        raise InputError(f"The weights were trained with {name}, not with {name_of(network)}.")
+    ours, theirs = {"kind": network.kind, **network.arguments}, saved | saved["arguments"]
+    for key, value in ours.items():
+        if key not in _FREE_TO_CHANGE and not _equal(theirs.get(key), value):
+            raise InputError(
+                f"The weights were trained with {key} {theirs.get(key)!r:.60}, not {value!r:.60}."
+            )
+    remedy = "Restore its code, or pass an instance built as for training."
     try:
         network.load_state_dict(weights)
     except RuntimeError:
         raise InputError(f"{name} has other layers than it was trained with. {remedy}") from None
-    gap = (_probe(network) - torch.tensor(saved["probe"], dtype=torch.float64)).abs().max()
-    if gap > max(_PROBE_TOLERANCE, 10 * torch.finfo(network.dtype).eps) * float(network.unit):
-        raise InputError(f"{name} computes something else than it did in training. {remedy}")
-    return network
+    if probe and "probe" in saved:
+        gap = (_probe(network) - torch.tensor(saved["probe"], dtype=torch.float64)).abs().max()
+        if gap > max(_PROBE_TOLERANCE, 10 * torch.finfo(network.dtype).eps) * float(network.unit):
+            raise InputError(
+                f"{name} computes something else than it did in training. {remedy} A random "
+                "tensor is saved only if it is a weight or a buffer (register_buffer)."
+            )
 
 
 def _own_network(saved: dict[str, Any], domain: Domain, given: Any) -> Network:
@@ -72,8 +92,13 @@ def _own_network(saved: dict[str, Any], domain: Domain, given: Any) -> Network:
     if isinstance(given, Network):
         return given
     if not is_plain:
-        return (given or KINDS[kind])(domain, **saved["arguments"])
+        return (KINDS[kind] if given is None else given)(domain, **saved["arguments"])
     own = given if isinstance(given, Own) else Own(given)
+    for key in () if own.is_instance else set(saved.get("unsaved", ())) - own.settings.keys():
+        raise InputError(
+            f"{name}'s setting '{key}' is an object, which is not saved. Give it again, as in "
+            f"partial({name}, {key}=...) or 'network={{_target_:your_module.{name},{key}:...}}'."
+        )
     own = Own(own.module, **({} if own.is_instance else saved["settings"] | own.settings))
     if isinstance(given, nn.Module) and kind != "own_pointwise":
         raise InputError(f"{name} is told its sizes when it is loaded. Pass the class itself.")
@@ -95,5 +120,6 @@ def _probe(network: Network) -> Tensor:
 def _equal(plain: Any, value: Any) -> bool:
     """Whether a setting came through JSON whole. One that did not is given again on loading."""
     if isinstance(value, list | tuple):
-        return all(map(_equal, plain, value))
-    return type(plain) is type(value) and plain == value
+        fits = isinstance(plain, list | tuple) and len(plain) == len(value)
+        return fits and all(map(_equal, plain, value))
+    return isinstance(value, int | float | str | dict | None) and plain == value

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
+import torch
 from torch import Tensor, nn
 
 from mfgflow.errors import InputError, call, require_choice
@@ -63,6 +64,9 @@ class Own:
         built = module if self.is_instance else call(module, inputs, outputs, **self.settings)
         if not isinstance(built, nn.Module):
             raise InputError(f"A network must be a torch.nn.Module, not a {type(built).__name__}.")
+        if any(map(nn.parameter.is_lazy, built.parameters())):
+            with torch.no_grad():
+                built(torch.zeros(2, inputs))
         return Rows(built)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Own":

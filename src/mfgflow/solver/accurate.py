@@ -155,7 +155,9 @@ class Accurate(Solver):
         if not follows:  # else the error was that of a switch, which now has its edge
             tolerance = torch.maximum(tolerance, _MESH_SHARE * work.error)
         align = (lambda *state: follow_switches(scheme, *state)) if follows else None
-        work.state = self.iterate(scheme, work.state, iteration, tolerance, work.round_length, align)
+        work.state = self.iterate(
+            scheme, work.state, iteration, tolerance, work.round_length, align
+        )
         u, mu, guess = work.state
         # The residual says nothing about a mass that was held to the absolute tolerance so far.
         unseen = scheme.find_fragile(u, mu)
@@ -185,7 +187,9 @@ class Accurate(Solver):
     def _is_for_newton(self, work: _Work, status: Tensor, before: Tensor) -> Tensor:
         count, residual = work.iteration.count, work.iteration.residual
         # On a new mesh the residual starts again from the old mesh's error.
-        floor = torch.maximum(_HEADWAY * before, work.error).maximum(_NEARLY * self._tolerance(work))
+        floor = torch.maximum(_HEADWAY * before, work.error).maximum(
+            _NEARLY * self._tolerance(work)
+        )
         slow = ((count >= _TRIAL) & (residual > floor)) | (count >= _PATIENCE)
         failed = (status == Status.MESH_LIMIT) | (status == Status.NON_FINITE_VALUE)
         return work.newton_left & ((slow & (status < 0)) | failed)
@@ -193,7 +197,9 @@ class Accurate(Solver):
     def _remesh(self, work: _Work, games: Tensor, u: Paths, mu: Paths, excess: Tensor) -> _Work:
         iteration, old = work.iteration[games], work.scheme
         error = excess.amax(1) * self.accuracy
-        settled = iteration.residual <= torch.maximum(_TRUSTED * error, self._tolerance(work)[games])
+        settled = iteration.residual <= torch.maximum(
+            _TRUSTED * error, self._tolerance(work)[games]
+        )
         if old.traits.bang_bang:  # the first cuts cannot be wasted, since their edges will move
             settled |= iteration.count <= _FIRST_ROUND_WITH_SWITCHES
         excess = excess * settled[:, None]
@@ -206,7 +212,9 @@ class Accurate(Solver):
             iteration.step = torch.where(refined, recovered, iteration.step)
             if old.traits.bang_bang:  # what a switch within an element did to u was no coupling
                 iteration.coupling = iteration.coupling.masked_fill(refined, 1)
-        length = min(work.round_length + (3 if settled.all() else work.round_length), _LONGEST_ROUND)
+        length = min(
+            work.round_length + (3 if settled.all() else work.round_length), _LONGEST_ROUND
+        )
         first, second, third = state.chunk(3)
         return _Work(
             work.positions[games],

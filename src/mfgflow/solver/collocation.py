@@ -81,7 +81,7 @@ class Collocation:
         return self._relax(False, guess, u, self.problem.initial, tolerance)
 
     def settle(self, solve: Solve, other: Tensor, y: Tensor, tolerance: Tensor) -> Tensor:
-        """Repeat `forward` or `backward` until it is within the tolerance, or say that it is not."""
+        """Repeat `forward` or `backward` until it is within the tolerance, or warn."""
         least, idle = torch.full_like(tolerance, torch.inf), 0
         for _ in range(_MOST_SOLVES):
             y, left = solve(other, y, tolerance)
@@ -141,7 +141,8 @@ class Collocation:
             return new, distance(new, y, None if backward else self.mass_scale(new))
 
         if self._shift is None:
-            self._choose_shift(*(v[..., NODES // 2 :: NODES] for v in pair(y)))
+            u, mu = (v[..., NODES // 2 :: NODES] for v in pair(y))
+            self._choose_shift(u, mu)
         noise = _NOISE * magnitude(y) if backward else torch.full_like(tolerance, _NOISE)
         tolerance = torch.maximum(tolerance, noise)
         previous = earlier = torch.full_like(tolerance, torch.inf)
@@ -176,7 +177,11 @@ class Collocation:
             slope = game.drift(*pair)
         else:
             slope = dynamics.net_inflow(game, game.rates(self.control, pair[1]), pair[1])
-        slope, y, shift = slope.unflatten(-1, (-1, NODES)), y.unflatten(-1, (-1, NODES)), shift[..., None]
+        slope, y, shift = (
+            slope.unflatten(-1, (-1, NODES)),
+            y.unflatten(-1, (-1, NODES)),
+            shift[..., None],
+        )
         if isinstance(solve, MatrixSolve):
             # As a correction, or the rounding of the solve would move the switches to and fro.
             if not backward and (y < 0).any():  # which the drift ignores, and which must decay
@@ -224,7 +229,9 @@ class Collocation:
             source, target = dynamics.jump_ends(game, u.device)
             shift = rates.new_zeros(len(u) ** 2, *rates.shape[1:])
             shift.index_add_(0, source * (len(u) + 1), rates)
-            self._shift = shift.index_add_(0, target * len(u) + source, -rates).unflatten(0, (len(u), -1))
+            self._shift = shift.index_add_(0, target * len(u) + source, -rates).unflatten(
+                0, (len(u), -1)
+            )
 
 
 @torch.no_grad()

@@ -1,21 +1,20 @@
 """`mfgflow.solve`: from a user's games to their equilibria."""
 
 from collections.abc import Mapping, Sequence
-
 from typing import Any
 
 import torch
 
 from mfgflow.errors import ConvergenceError, InputError, abridge
 from mfgflow.games import Family, Game, TerminalCost
+from mfgflow.games.checker import warn_of_faults
 from mfgflow.games.domain import Numbers, Times
 from mfgflow.resources import choose_device
 from mfgflow.results import Collector, Results, chunk_limit, policy
 from mfgflow.solver.accurate import Accurate
 from mfgflow.solver.paths import as_distribution
-from mfgflow.games.checker import warn_of_faults
-from mfgflow.solver.status import Status, watched
 from mfgflow.solver.picard import Solver
+from mfgflow.solver.status import Status, watched
 
 
 @torch.no_grad()

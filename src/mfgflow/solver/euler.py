@@ -12,9 +12,9 @@ from mfgflow.resources import AT_ONCE
 from mfgflow.solver.accurate import Accurate
 from mfgflow.solver.mesh import games_at_once
 from mfgflow.solver.paths import Paths, as_distribution, merge, parts_of
-from mfgflow.solver.status import Status
 from mfgflow.solver.picard import Solution, Solver, first_state
 from mfgflow.solver.response import respond
+from mfgflow.solver.status import Status
 from mfgflow.solver.updates import Iteration
 
 _MARGIN = 1.1

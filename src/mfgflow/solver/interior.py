@@ -70,7 +70,9 @@ class MixedControl:
     x: Paths
 
     def to(self, device: torch.device) -> "MixedControl":
-        return MixedControl(Box(self.box.low.to(device), self.box.high.to(device)), self.x.to(device))
+        return MixedControl(
+            Box(self.box.low.to(device), self.box.high.to(device)), self.x.to(device)
+        )
 
     def at(self, t: Tensor) -> Tensor:
         """(controls, 1, times)"""

@@ -49,7 +49,7 @@ class Direction:
         return torch.view_as_complex((self.inflow @ self.to_modes).view(-1, 2))
 
     def defect(self, y: Tensor, start: Tensor, g: Tensor) -> Tensor:
-        """What y (..., elements, nodes) leaves of y' = g, where g is times the elements' lengths."""
+        """What y (..., elements, nodes) leaves of y' = g, from g times the elements' lengths."""
         return torch.addcmul(g - y @ self.matrix, self.inflows(y, start)[..., None], self.inflow)
 
     def inflows(self, y: Tensor, start: Tensor) -> Tensor:
@@ -61,6 +61,8 @@ class Direction:
 
 @dataclass
 class Element:
+    forward: Direction
+    backward: Direction
     nodes: Tensor
     weights: Tensor
     """Quadrature weights, summing to one."""
@@ -69,8 +71,6 @@ class Element:
     """The integral from each node to the end of an element of length one."""
     derivative: Tensor
     """d/dt at the nodes, on an element of length one."""
-    forward: Direction
-    backward: Direction
 
 
 @cache
@@ -102,4 +102,4 @@ def element(device: torch.device, count: int = NODES) -> Element:
 
     to_end = -legendre.legval(nodes, legendre.legint(to_legendre.T, lbnd=1)) / 2
     shared = map(tensor, (nodes, weights, to_legendre, to_end, derivative))
-    return Element(*shared, direction(1), direction(-1))
+    return Element(direction(1), direction(-1), *shared)

@@ -1,7 +1,7 @@
 """Linear equations y' + S y = g on a mesh, with an S that is constant on each element.
 
-`lengths` is (games, elements). Calling a solve with g at the nodes, (d, games, nodes), and the start
-of y, (d, games, 1), gives y at the nodes.
+`lengths` is (games, elements). Calling a solve with g at the nodes, (d, games, nodes), and the
+start of y, (d, games, 1), gives y at the nodes.
 """
 
 import torch

@@ -63,7 +63,11 @@ def _interpolation(device: torch.device, inner: bool) -> Tensor:
     """From values at the nodes to those at the points where the defect is taken."""
     with torch.inference_mode(False), torch.device("cpu"):
         x = torch.tensor(_BETWEEN_NODES, dtype=torch.float64)
-        x = torch.linspace(-_SWITCH_SPAN, _SWITCH_SPAN, _SWITCH_POINTS, dtype=x.dtype) if inner else x
+        x = (
+            torch.linspace(-_SWITCH_SPAN, _SWITCH_SPAN, _SWITCH_POINTS, dtype=x.dtype)
+            if inner
+            else x
+        )
         return (element(x.device).to_legendre @ polynomials(x, NODES).T).to(device)
 
 
@@ -124,7 +128,7 @@ def refine(problem: Problem, u: Paths, mu: Paths, excess: Tensor, coarse: bool =
     if len(games) == 0:
         return u.edges
     ends = torch.stack([edges[games, elements], edges[games, elements + 1]], 1)
-    pieces = [path.values[:, games, elements] for path in (u, mu)]
+    pieces = u.values[:, games, elements], mu.values[:, games, elements]
     x, rough = _roughest_point(problem[games], *pieces, _ROUGHNESS_ZOOMS if coarse else _ZOOMS)
     middle = ends.mean(1)
     point = torch.where(rough, middle + x * ends.diff()[:, 0] / 2, middle)

@@ -7,7 +7,7 @@ along the way.
 """
 
 import math
-import os
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import torch
@@ -41,11 +41,11 @@ _ON_THE_WAY = 1e-3
 _SHORTEST_STRIDE, _SHORTEST_SHARE = 1e-4, 1e-3
 """Of the horizon, and of a Newton step. Below these, the way is lost."""
 _FIRST_FACTOR, _BOLDEST_FACTOR, _MEEKEST_FACTOR = 0.2, 0.03, 0.9
-"""By which the barrier's weight falls. An easy level squares it, and a failed one takes its root."""
+"""By which the barrier's weight falls. An easy level lowers it, and a failed one raises it."""
 _EASY = 6
 """The steps within which a level counts as easy."""
 _MESH_PER_WEIGHT = 0.03
-"""The accuracy of the mesh, per relative weight of the barrier: enough to keep its layers in view."""
+"""The accuracy of the mesh, per relative weight of the barrier, which keeps its layers in view."""
 _LAST_WEIGHT = 1e-3
 """The final weight, per accuracy and unit of time. Its bias is then well below the accuracy."""
 _NEAR_BOUND = 1e-3
@@ -54,7 +54,6 @@ _MIXED = 100.0
 """Players randomise if that moves this many accuracies of mass; each switch moves about one."""
 _MISMATCH = 100.0
 """The accuracies by which the box's control may differ in cost from the game's `best_control`."""
-DEBUG = os.environ.get("NEWTON_DEBUG")
 
 
 @dataclass
@@ -77,7 +76,7 @@ def solve(
     The work is done on the CPU, since its many small solves would gain nothing on a GPU.
     """
     device, steps = problem.eta.device, 0
-    with torch.device("cpu"):
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
         problem = problem.to("cpu")
         bang_bang = traits_of(problem).bang_bang
         box = Box.of(problem.game, bang_bang)
@@ -85,7 +84,9 @@ def solve(
         boxes: list[Box | None] = [] if bang_bang else [None]
         boxes += [box] if box is not None and len(box.low) <= _MAX_CONTROLS else []
         for box in boxes:
-            search = _Search(System(problem, box), own_accuracy, tolerance, min(most - steps, _MOST_STEPS))
+            search = _Search(
+                System(problem, box), own_accuracy, tolerance, min(most - steps, _MOST_STEPS)
+            )
             found = search.run(*(paths.to("cpu") for paths in guess))
             steps += search.steps
             if found is not None:
@@ -100,6 +101,8 @@ class _Search:
     def __init__(self, system: System, accuracy: float, tolerance: float, most: int) -> None:
         self.system, self.accuracy, self.tolerance, self.most = system, accuracy, tolerance, most
         self.steps, self.interacts = 0, traits_of(system.problem).interacts
+        self.heaviest = 1 / system.game.T
+        """The barrier's first weight, which outweighs every reason to switch."""
 
     def run(self, u: Paths, mu: Paths) -> Found | None:
         system, problem = self.system, self.system.problem
@@ -123,17 +126,15 @@ class _Search:
             return point
         point.interior = Interior.centred(z.new_full((len(box.low), z[0].numel()), 0.5), 1.0)
         switching = self.system.slopes_at(point)[1].abs().nan_to_num(0, 0)
-        self.heaviest = max(float(switching.max()), 1 / self.system.game.T)
+        self.heaviest = max(float(switching.max()), self.heaviest)
         return replace(point, interior=Interior.centred(point.interior.x, self.heaviest))
 
     def _stretched(self, edges: Tensor) -> Point | None:
         problem, stride = self.system.problem, 0.5
         ends = torch.cat([problem.initial, problem.terminal(problem.initial)])
-        heaviest = getattr(self, "heaviest", 0)
-        point = replace(self._point(edges, ends.repeat(1, 1, (len(edges) - 1) * NODES)), stretch=0.0)
-        if point.interior is not None:
-            self.heaviest = max(heaviest, self.heaviest)
-            point.interior = Interior.centred(point.interior.x, self.heaviest)
+        point = replace(
+            self._point(edges, ends.repeat(1, 1, (len(edges) - 1) * NODES)), stretch=0.0
+        )
         while point.stretch < 1:
             longer = replace(point, stretch=min(1.0, point.stretch + stride))
             if (found := self._resolved(longer, _ON_THE_WAY)) is not None:
@@ -144,17 +145,19 @@ class _Search:
 
     def _without_barrier(self, point: Point) -> Point | None:
         factor = _FIRST_FACTOR
-        last = _LAST_WEIGHT * self.accuracy * min(self.heaviest, 1 / self.system.game.T)
+        last = _LAST_WEIGHT * self.accuracy / self.system.game.T
         assert point.interior is not None
         weight = point.interior.weight
-        while weight > last:
+        while weight > 2 * last:
             assert point.interior is not None
             lighter, steps = max(last, factor * weight), self.steps
             accuracy = min(_ON_THE_WAY, _MESH_PER_WEIGHT * lighter / self.heaviest)
             trial = replace(point, interior=replace(point.interior, weight=lighter))
             if (found := self._resolved(trial, max(accuracy, self.accuracy))) is not None:
                 point, weight = found, lighter
-                factor = max(factor**1.5, _BOLDEST_FACTOR) if self.steps - steps <= _EASY else factor
+                factor = (
+                    max(factor**1.5, _BOLDEST_FACTOR) if self.steps - steps <= _EASY else factor
+                )
             elif (factor := math.sqrt(factor)) > _MEEKEST_FACTOR or self.steps >= self.most:
                 return None
         return self._pinned(point)
@@ -192,7 +195,9 @@ class _Search:
 
     def _resolved(self, point: Point, accuracy: float, most: int = _CORRECTIONS) -> Point | None:
         """Solved on a mesh that is refined until it has this accuracy."""
-        tolerance = self.tolerance if accuracy <= self.accuracy else accuracy
+        tolerance = (
+            self.tolerance if point.interior is None and accuracy <= self.accuracy else accuracy
+        )
         while (found := self._corrected(point, tolerance, most)) is not None:
             self._find_fragile(found)
             excess = self.system.errors(found) / accuracy
@@ -226,7 +231,7 @@ class _Search:
     def _corrected(self, point: Point, tolerance: float, most: int) -> Point | None:
         """Newton's steps on a fixed mesh."""
         system = self.system
-        for count in range(min(most, self.most - self.steps)):
+        for _ in range(min(most, self.most - self.steps)):
             self.steps += 1
             point, asleep = self._with_empty_states(point)
             linear, scale = system.linearise(point), system.scale(point)[..., None]
@@ -248,9 +253,7 @@ class _Search:
             else:
                 break
             if size <= tolerance:
-                if DEBUG: print(f"  ok {count+1} its E={len(point.lengths)} stretch={point.stretch:.3g} w={point.interior and point.interior.weight}")
                 return point
-        if DEBUG: print(f"  FAIL E={len(point.lengths)} stretch={point.stretch:.3g} w={point.interior and point.interior.weight} size={locals().get('size')}")
         return None
 
     def _damped(self, point: Point, move: Tensor, slopes: Tensor, scale: Tensor) -> Point | None:

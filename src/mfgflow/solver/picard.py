@@ -68,8 +68,9 @@ class Solution:
 class Solver(ABC):
     """Picard iteration over a batch of games.
 
-    `update` is auto (plain, then Anderson acceleration, and for `Accurate` then Newton's method), constant (delta =
-    damping), decaying (delta = damping / k) or fictitious_play (the mean of all flows so far).
+    `update` is auto (plain, then Anderson acceleration, and for `Accurate` then Newton's method),
+    constant (delta = damping), decaying (delta = damping / k) or fictitious_play (the mean of all
+    flows so far).
     `tolerance` bounds the last change of u and mu. It defaults to 1e-7, or to 1e-4 for
     fictitious play, whose gap falls only like 1 / k.
     """
@@ -151,7 +152,9 @@ class Solver(ABC):
             change, u = distance(new, u), new
             # Under strong coupling, a small gap in mu is a large error in u.
             seen = (change > _ABOVE_NOISE * (tolerance + unsolved + u_left)) & (move > 0)
-            iteration.coupling = torch.where(seen, change / move, iteration.coupling).clamp(1, _MOST_COUPLING)
+            iteration.coupling = torch.where(seen, change / move, iteration.coupling).clamp(
+                1, _MOST_COUPLING
+            )
             mu_floor = floor / iteration.coupling
             if align is not None:
                 u, mu, guess = align(u, mu, guess)
@@ -167,9 +170,7 @@ class Solver(ABC):
         return u, mu, guess
 
 
-def first_state(
-    problem: Problem, start: Tensor | None, nodes: int
-) -> State:
+def first_state(problem: Problem, start: Tensor | None, nodes: int) -> State:
     """A state that is constant in time."""
     guess = problem.initial if start is None else start.T[..., None]
     u, mu = (y.expand(-1, -1, nodes).contiguous() for y in (problem.terminal(guess), guess))

@@ -10,8 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mfgflow.games import dynamics
-from mfgflow.games import Game
+from mfgflow.games import Game, dynamics
 from mfgflow.solver.paths import Paths
 
 _REACH = 1e-4  # how far to either side of an edge we look, as a share of T

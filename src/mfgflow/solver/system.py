@@ -6,7 +6,7 @@ unknowns z are mu and then u, as (2 d, elements, NODES). Each element is solved 
 unknowns, given what flows into it. That leaves a banded system for the values at the edges.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,8 @@ _DIFFERENCE = 1e-7
 """The relative step of the finite differences, near the root of the rounding error."""
 _SMALL_MASS = 1e-4
 """A smaller mass is stepped as if it were this, or rounding errors would swamp the difference."""
+_NEAR = 0.01
+"""A Jacobian serves points within this relative distance; a step then gains two digits."""
 _FLAT = 1e-7
 """A cost whose slope changes by less than this share of itself over the box is affine."""
 
@@ -66,6 +68,7 @@ class System:
         self.problem, self.game, self.box = problem, problem.game, box
         self.d, self.rule = problem.eta.shape[1], legendre.element(torch.device("cpu"), NODES)
         self.fragile_until: Tensor | None = None
+        self._last: tuple[Point, Linearised] | None = None
         self._copies = problem[torch.zeros(self.d + 1, dtype=torch.long)]
 
     def times(self, edges: Tensor) -> Tensor:
@@ -90,6 +93,24 @@ class System:
         return slopes[:, 0], switching[:, 0]
 
     def linearise(self, point: Point) -> Linearised:
+        """With the last Jacobian while the point has hardly moved, unless a control has kinks."""
+        if self._last is not None and point.interior is not None:
+            near, linear = self._last
+            if near.edges is point.edges and near.stretch == point.stretch:
+                mu, u = near.z.chunk(2)
+                sizes = torch.cat(
+                    [
+                        mu.abs().clamp_min(_SMALL_MASS),
+                        torch.ones_like(u) * (u - u.mean(0)).abs().max(),
+                    ]
+                )
+                if self.fragile_until is None and ((point.z - near.z).abs() < _NEAR * sizes).all():
+                    slopes, switching = self.slopes_at(point)
+                    return replace(linear, slopes=slopes, switching=switching)
+        self._last = point, self._differences(point)
+        return self._last[1]
+
+    def _differences(self, point: Point) -> Linearised:
         """By finite differences of the game as it is written, all of them in one batch."""
         z, size = point.z.flatten(1), 2 * self.d
         x = z[:0] if point.interior is None else point.interior.x
@@ -122,7 +143,9 @@ class System:
     def defect(self, point: Point, slopes: Tensor) -> Tensor:
         """What the point leaves of the equations, shaped as z."""
         changes = (point.lengths[:, None] * slopes.view_as(point.z)).chunk(2)
-        pieces = zip(self._directions, point.z.chunk(2), self._starts(point.z), changes, strict=True)
+        pieces = zip(
+            self._directions, point.z.chunk(2), self._starts(point.z), changes, strict=True
+        )
         return torch.cat([way.defect(*arguments) for way, *arguments in pieces])
 
     def step(self, point: Point, linear: Linearised) -> tuple[Tensor, Tensor]:
@@ -159,13 +182,17 @@ class System:
         across = (slopes[:, 1:] @ forward.at_inflow - slopes[:, :-1] @ forward.at_outflow).abs()
         across = torch.nn.functional.pad(across, (1, 1))
         hidden = blind * point.lengths * torch.maximum(across[:, 1:], across[:, :-1])
-        return (torch.maximum(JUMP_WEIGHT * self._jumps(point.z).abs(), hidden) / self.scale(point)).amax(0)
+        return (
+            torch.maximum(JUMP_WEIGHT * self._jumps(point.z).abs(), hidden) / self.scale(point)
+        ).amax(0)
 
     def paths(self, point: Point) -> tuple[Paths, Paths]:
         """mu and u as continuous paths, with as many terms as the accurate solver's."""
         series = torch.nn.functional.pad(point.z @ self.rule.to_legendre, (0, 1))
         corrections = torch.stack([way.correction for way in self._directions])
-        series += self._jumps(point.z)[..., None] * corrections.repeat_interleave(self.d, 0)[:, None]
+        series += (
+            self._jumps(point.z)[..., None] * corrections.repeat_interleave(self.d, 0)[:, None]
+        )
         mu, u = torch.nn.functional.pad(series, (0, legendre.NODES - NODES))[:, None].chunk(2)
         return Paths(point.edges[None], mu), Paths(point.edges[None], u)
 
@@ -220,7 +247,9 @@ class System:
         band[width + rows - columns, columns] = -entering[..., 1:].numpy()
         band[width] += 1
         try:
-            found = solve_banded((width, width), band, entering[..., 0].flatten().numpy(), check_finite=False)
+            found = solve_banded(
+                (width, width), band, entering[..., 0].flatten().numpy(), check_finite=False
+            )
         except np.linalg.LinAlgError:
             return torch.full_like(defect, torch.nan)
         inflows = torch.from_numpy(found).view(elements, size, 1)

@@ -16,7 +16,9 @@ from mfgflow.analysis.figures import save_run_figures
 from mfgflow.data.module import GamesDataModule
 from mfgflow.errors import InputError, naming, warn
 from mfgflow.formats.whole import write_json
+from mfgflow.networks import Network
 from mfgflow.networks.description import name_of
+from mfgflow.operator import load
 from mfgflow.resources import thread_share
 from mfgflow.runs.run_folder import RunFolder
 from mfgflow.training import checkpoints, loggers
@@ -27,6 +29,16 @@ from mfgflow.training.record import Origin
 from mfgflow.training.trainer import build_trainer, calm
 
 log = logging.getLogger("mfgflow")
+
+
+def _warn_if_it_cannot_load(folder: RunFolder, network: Network) -> None:
+    """Now, while the trained network is still at hand."""
+    own: Any = getattr(network, "own", None)
+    if own is not None and not own.is_instance:
+        try:
+            load(folder.operator, network=own.module)
+        except InputError as error:
+            warn(f"The saved operator will not load from its class alone. {error}")
 
 
 class Attempt:
@@ -96,6 +108,7 @@ class Attempt:
             if folder is not None:
                 folder.write_history(self.module.history)
                 operator.save(folder.operator)
+                _warn_if_it_cannot_load(folder, plan.network)
             trainer.test(self.module, self.data, verbose=False)
             assert self.module.evaluation is not None
             metrics = self.module.evaluation.metrics | metrics
@@ -108,7 +121,7 @@ class Attempt:
         return Run(operator, metrics, self.module.history, written)
 
     def _loggers(self, given: Any, folder: Path) -> list[Logger]:
-        given = given(folder) if callable(given) else given
+        given = given(folder) if callable(given) else "csv" if given is True else given
         listed = given if isinstance(given, list | tuple) else [given] if given else []
         built = [loggers.named_logger(x, folder) if isinstance(x, str) else x for x in listed]
         name = folder.absolute().name if self.folder else f"run-{secrets.token_hex(3)}"

@@ -21,7 +21,7 @@ from mfgflow.games import Family, Game, TerminalCost
 from mfgflow.games.description import describe
 from mfgflow.games.domain import Domain
 from mfgflow.networks import Network
-from mfgflow.networks.description import describe_network, rebuild_network
+from mfgflow.networks.description import describe_network, load_weights, rebuild_network
 from mfgflow.networks.own import NetworkLike, build_network
 from mfgflow.operator import Operator
 from mfgflow.training import checkpoints, recipe
@@ -73,7 +73,9 @@ class FlowMapModule(lightning.LightningModule):
             self.network = network
         self._optimizer, self._finish = optimizer, finish
         self.schedule = recipe.as_schedule(scheduler)
-        self.loss = torch.nn.MSELoss() if loss is None else loss
+        self.loss = recipe.as_loss(loss)
+        self.lr: float | None = None
+        """If set, it replaces the optimizer's learning rate. Lightning's `Tuner` sets it."""
         self.description: dict[str, Any] | None = None
         """The family that the network was prepared for, as plain values."""
         self.history: list[dict[str, float]] = []
@@ -82,6 +84,7 @@ class FlowMapModule(lightning.LightningModule):
         """What the last test found."""
         self.finishing = False
         """Whether the Trainer's optimizer is that of the finish."""
+        self._started = time.perf_counter()
         self._family: Family | None = None
         self._minibatch_epochs: float = math.inf
         self._losses: dict[str, list[tuple[Tensor, int]]] = {"train/loss": []}
@@ -120,8 +123,7 @@ class FlowMapModule(lightning.LightningModule):
     def prepare(self, data: GamesDataModule, device: torch.device, fit: bool = True) -> None:
         """Build the network, and fit its closed-form parts to the labels, unless that is done."""
         description = describe(data.family)
-        if not hasattr(self, "network"):
-            self.network = build_network(self._given[0] or "auto", data.family.domain)
+        self._build(data)
         network, other = self.network, self.description not in (None, description)
         if network.domain != data.family.domain or (other and not fit):
             raise InputError("The network belongs to another family than the data. Use its own.")
@@ -137,8 +139,7 @@ class FlowMapModule(lightning.LightningModule):
         trainer, data = self.trainer, self._data
         if not isinstance(data, GamesDataModule) or stage == "predict":
             raise InputError("Fit and test with a GamesDataModule; predict with module.operator().")
-        if not hasattr(self, "network"):
-            self.network = build_network(self._given[0] or "auto", data.family.domain)
+        self._build(data)
         require_compatible(trainer, self.finish if stage == "fit" else None)
         self.prepare(data, trainer.strategy.root_device, fit=stage == "fit")
         if stage != "fit":
@@ -151,6 +152,11 @@ class FlowMapModule(lightning.LightningModule):
                 f"goes on with {', '.join(self._recipe())}. Pass yours to load_from_checkpoint."
             )
         self._plan_epochs(len(data.labels("train").u))
+
+    def _build(self, data: GamesDataModule) -> None:
+        if not hasattr(self, "network"):
+            (given,) = self._given
+            self.network = build_network("auto" if given is None else given, data.family.domain)
 
     def _plan_epochs(self, games: int) -> None:
         """Share the epochs between the minibatches and the finish."""
@@ -180,6 +186,8 @@ class FlowMapModule(lightning.LightningModule):
         optimizer = recipe.build_optimizer(
             self._optimizer, weights, fuse="mixed" not in self.trainer.precision
         )
+        for group in optimizer.param_groups if self.lr else ():
+            group["lr"] = self.lr
         if self.schedule is None:
             return optimizer
         steps = self._scheduled_epochs * self._steps_each
@@ -321,15 +329,24 @@ class FlowMapModule(lightning.LightningModule):
                 raise InputError("This checkpoint names no network. Use mfgflow.load on its run.")
             checkpoints.upgrade(checkpoint, self._minibatch_epochs, self._steps_each)
         own, weights = checkpoints.own_part(checkpoint), checkpoint["state_dict"]
+        prefixed = (key for key in weights if key.startswith("network."))
+        state = {key.removeprefix("network."): weights[key] for key in prefixed}
         if self.description is None:
-            prefixed = (key for key in weights if key.startswith("network."))
-            state = {key.removeprefix("network."): weights[key] for key in prefixed}
             domain, self.description = Domain(**own["family"]["domain"]), own["family"]
             self.network = rebuild_network(own["network"], domain, state, self._given[0])
             self._loaded_recipe = own["recipe"]
             self.strict_loading = False  # a loss with a state of its own need not be named
-        elif own.get("family", self.description) != self.description:
-            raise InputError("The checkpoint is of another family than the data. Use its own.")
+        elif "network" in own:  # format 1 has none, and its run's folder was checked
+            if own["family"] != self.description:
+                raise InputError("The checkpoint is of another family than the data. Use its own.")
+            load_weights(self.network, own["network"], state)
+            other = own["recipe"] != self._recipe() or (own["finishing"] and not self.finish)
+            if other and self.trainer.state.fn == "fit":
+                parts = ", ".join(own["recipe"] + ["the finish"] * own["finishing"])
+                raise InputError(
+                    f"The checkpoint continues with {parts}. Pass those, or start a new fit from "
+                    "load_from_checkpoint."
+                )
         self.history, self.finishing = checkpoint["history"], own["finishing"]
         self.seed = checkpoint.get("hyper_parameters", {}).get("seed", self.seed)
 

@@ -17,14 +17,18 @@ from mfgflow.errors import InputError, naming, require_count, require_flag
 from mfgflow.formats.whole import require_writable
 from mfgflow.games import Family, Findings, check_game
 from mfgflow.networks import Network
+from mfgflow.networks.description import load_weights
 from mfgflow.networks.own import build_network
 from mfgflow.operator import Operator, read_operator
 from mfgflow.resources import choose_device, require_memory
 from mfgflow.solver import Solver
 from mfgflow.training.recipe import Finish, Loss, as_schedule, build_optimizer
 
-_FREE_TO_CHANGE = ("dropout", "components", "outputs")
-"""A network's arguments that do not change what its saved weights mean."""
+_NOT_THE_TRAINERS = {
+    "lr": "It is the optimizer's: optimizer.lr, or in Python optimizer=partial(Adam, lr=...).",
+    "batch_size": 'It is the data\'s: data.batch_size, or in Python data={"batch_size": ...}.',
+    "ckpt_path": "A run continues from the checkpoint in its folder, and init starts from a run.",
+}
 
 
 @dataclass
@@ -62,6 +66,13 @@ class Plan:
 
     def __post_init__(self) -> None:
         require_flag("check_game", self.check_game)
+        if not isinstance(self.finish, Finish | None):
+            raise InputError(
+                f"finish must be a mfgflow.training.Finish or None, not {self.finish!r}."
+            )
+        for name in ("optimizer", "scheduler", "loss"):
+            if isinstance(getattr(self, name), str):
+                raise InputError(f"{name} is a class or an object of PyTorch here, and no name.")
         seed_all(self.seed)
         family = self.family
         with naming("network"):
@@ -95,23 +106,15 @@ class Plan:
     def load_init(self) -> dict[str, Any]:
         """Give the network the weights of the run `init`, and return that run's family."""
         content, weights = read_operator(str(self.init))
-        saved, network, domain = content["network"], self.network, self.family.domain
-        theirs = content["family"]["domain"]
-        theirs = {"kappa": theirs["kappa_size"], "varied": [*theirs["vary"]], **theirs}
-        ours = {"states": domain.states, "kappa": domain.kappa_size, "varied": [*domain.vary]}
-        ours |= {"network": network.kind, **network.arguments}
-        theirs |= {"network": saved["kind"], **saved["arguments"]}
-        remedy = f"Add rerun={self.init} to take its settings too."
-        for key, value in ours.items():
-            if key not in _FREE_TO_CHANGE and theirs.get(key) != value:
-                raise InputError(
-                    f"init={self.init} has {key} {theirs.get(key)!r:.60}, and this run has "
-                    f"{value!r:.60}. {remedy}"
-                )
+        network, domain, theirs = self.network, self.family.domain, content["family"]["domain"]
+        layout = theirs["states"], theirs["kappa_size"], list(theirs["vary"])
         try:
-            network.load_state_dict(weights)
-        except RuntimeError:
-            raise InputError(f"init={self.init} has other layers than this run. {remedy}") from None
+            if layout != (domain.states, domain.kappa_size, list(domain.vary)):
+                raise InputError("It has other states, another kappa or other varied constants.")
+            load_weights(network, content["network"], weights, probe=False)
+        except InputError as error:
+            remedy = f"Add rerun={self.init} to take its settings too."
+            raise InputError(f"init={self.init} does not fit. {error} {remedy}") from None
         if "64" not in str(self.trainer.get("precision")):
             network.core.float()
         return content["family"]
@@ -122,6 +125,8 @@ class Plan:
 
     def _check_trainer(self) -> None:
         trainer = self.trainer
+        for key in trainer.keys() & _NOT_THE_TRAINERS.keys():
+            raise InputError(f"there is no setting '{key}'. {_NOT_THE_TRAINERS[key]}")
         if trainer["max_epochs"] not in (None, -1):
             require_count("max_epochs", trainer["max_epochs"], high=10_000_000)
         elif not ({"max_steps", "max_time"} & trainer.keys() or trainer.get("early_stopping")):

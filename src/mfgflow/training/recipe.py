@@ -53,7 +53,8 @@ class Schedule:
     Args:
         scheduler: What builds it from the optimizer, such as its class or a `functools.partial`.
         interval: Whether it moves after each `epoch` or each `step`.
-        length: The name of its argument, if any, that is to be the number of those moves.
+        length: The name of its argument, if any, that is to be the number of those moves, unless
+            it has a value already.
     """
 
     scheduler: Callable[..., LRScheduler]
@@ -64,9 +65,11 @@ class Schedule:
         require_choice("scheduler.interval", self.interval, ("epoch", "step"))
 
     def __call__(self, optimizer: Optimizer, moves: int | None) -> Any:
-        if self.length and moves is None:
+        if not self.length or self.length in getattr(self.scheduler, "keywords", ()):
+            return call(self.scheduler, optimizer)
+        if moves is None:
             raise InputError("The scheduler needs the run's length. Set max_epochs or max_steps.")
-        return call(self.scheduler, optimizer, **({self.length: moves} if self.length else {}))
+        return call(self.scheduler, optimizer, **{self.length: moves})
 
 
 ADAM = partial(torch.optim.Adam, lr=3e-3)
@@ -78,6 +81,10 @@ def as_schedule(scheduler: "SchedulerLike | None") -> Schedule | None:
     if isinstance(scheduler, LRScheduler):
         return Schedule(partial(_attached, scheduler))
     return scheduler if isinstance(scheduler, Schedule | None) else Schedule(scheduler)
+
+
+def as_loss(loss: Any) -> Loss:
+    return torch.nn.MSELoss() if loss is None else call(loss) if inspect.isclass(loss) else loss
 
 
 def build_optimizer(optimizer: OptimizerLike, weights: Iterable[Tensor], fuse: bool) -> Optimizer:

@@ -5,7 +5,7 @@ import dataclasses
 import inspect
 import json
 import textwrap
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -116,16 +116,34 @@ def _plain(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _code_key(plan: Plan) -> dict[str, str]:
-    """A key that changes when the user edits their own network or loss, but for its comments."""
-    sources = []
-    for part in (own_module(plan.network) or plan.network, getattr(plan.loss, "func", plan.loss)):
-        code = part if inspect.isroutine(part) else type(part)
-        if code.__module__.partition(".")[0] not in _LIBRARIES:
-            try:
-                sources.append(ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(code)))))
-            except (OSError, TypeError, SyntaxError):  # defined at a prompt or in a notebook
-                sources.append(code.__qualname__)
-    if (module := own_module(plan.network)) is not None:
+    """A key that changes when the user edits their own parts, but for their comments."""
+    schedule, module = as_schedule(plan.scheduler), own_module(plan.network)
+    parts = plan.network if module is None else module, plan.loss, plan.optimizer
+    sources = [x for part in (*parts, schedule and schedule.scheduler) for x in _sources(part)]
+    if module is not None:
         sources += [type(layer).__name__ for layer in module.modules()]
         sources += [str(tuple(weight.shape)) for weight in module.parameters()]
     return {"code": digest(sources)[:16]} if sources else {}
+
+
+def _sources(part: Any) -> Iterator[str]:
+    """The code of what is not a library's, and the numbers that a function takes from around it."""
+    if isinstance(part, partial):
+        for inner in (part.func, *filter(callable, part.keywords.values())):
+            yield from _sources(inner)
+        return
+    code = part if inspect.isroutine(part) or inspect.isclass(part) else type(part)
+    if part is None or str(code.__module__).partition(".")[0] in _LIBRARIES:
+        return
+    if inspect.isfunction(code):
+        around = inspect.getclosurevars(code)
+        values = *code.__code__.co_consts[1:], *(code.__defaults__ or ())
+        values += (*around.nonlocals.values(), *around.globals.values())
+        yield from (repr(value) for value in values if isinstance(value, int | float))
+        if code.__name__ == "<lambda>":  # whose source is the whole line that it stands in
+            yield from code.__code__.co_names
+            return
+    try:
+        yield ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(code))))
+    except (OSError, TypeError, SyntaxError):  # defined at a prompt or in a notebook
+        yield code.__qualname__

@@ -5,11 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import torch
-
 from mfgflow.errors import InputError, warn_of_idle
 from mfgflow.games import Family, Game, TerminalCost
 from mfgflow.networks.own import NetworkLike
+from mfgflow.operator import Operator
 from mfgflow.runs.run_folder import RunFolder
 from mfgflow.solver import Accurate, Solver
 from mfgflow.training import recipe, record
@@ -41,7 +40,7 @@ def train(
     logger: "str | Logger | Sequence[str | Logger] | Callable[[Path], Any] | None" = None,
     folder: str | Path | None = None,
     seed: int = 0,
-    init: str | Path | None = None,
+    init: str | Path | Run | None = None,
     check_game: bool = True,
     origin: Origin | None = None,
     **trainer: Any,
@@ -69,7 +68,7 @@ def train(
             that makes them from the run's folder.
         folder: The run folder to write, if any. The same call continues an unfinished one.
         seed: The seed of the games, the first weights, the minibatches and dropout.
-        init: A run or operator folder, from whose weights the training starts.
+        init: A run with a folder, or that folder, from whose weights the training starts.
         check_game: Whether to run the checker first.
         origin: How a command came to this run. Leave it out.
         **trainer: Any argument of `lightning.Trainer`, and `early_stopping`, `checkpoint_seconds`
@@ -94,11 +93,19 @@ def _attempt(
     if not isinstance(game, Game) or not isinstance(terminal_cost, TerminalCost):
         raise InputError("Call train(game, terminal_cost) with instances of both.")
     origin, folder, callbacks = given.pop("origin"), given.pop("folder"), given["callbacks"] or ()
+    if n_samples is not None and "n_samples" in (given["data"] or ()):
+        raise InputError("n_samples is given twice. Leave it out of data.")
+    if isinstance(run := given["init"], Run | Operator):
+        if not isinstance(run, Run) or run.folder is None:
+            raise InputError(
+                "init is a folder. To go on from an operator, pass it as network=operator.network."
+            )
+        given["init"] = run.folder
     defaults = {"max_epochs": 120 if given["finish"] else 1000, "accelerator": "auto"}
     given |= {
         "data": dict(given["data"] or {}) | ({} if n_samples is None else {"n_samples": n_samples}),
         "solver": given["solver"] or Accurate(),
-        "loss": torch.nn.MSELoss() if given["loss"] is None else given["loss"],
+        "loss": recipe.as_loss(given["loss"]),
         "callbacks": list(callbacks) if isinstance(callbacks, Sequence) else [callbacks],
         "trainer": defaults | given["trainer"],
     }

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfgflow.games import dynamics
 from mfgflow.errors import require_number
+from mfgflow.games import dynamics
 from mfgflow.games.base import Constant, Game, stack
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from torch import Tensor
 
-from mfgflow.games import dynamics
 from mfgflow.errors import (
     InputError,
     require_choice,
@@ -17,6 +16,7 @@ from mfgflow.errors import (
     suggest,
 )
 from mfgflow.formats.edge_list import read_edges
+from mfgflow.games import dynamics
 from mfgflow.games.base import MAX_STATES, Constant, Game
 
 
@@ -66,7 +66,10 @@ class Graph(Game):
         return control
 
     def cost(self, control: Tensor, mu: Tensor) -> Tensor:
-        return self.b * dynamics.sum_by_source(self, (control - self.base_rate) ** 2) + self.congestion * mu
+        return (
+            self.b * dynamics.sum_by_source(self, (control - self.base_rate) ** 2)
+            + self.congestion * mu
+        )
 
 
 def build_graph(

@@ -7,8 +7,8 @@ from itertools import permutations
 import torch
 from torch import Tensor
 
-from mfgflow.games import dynamics
 from mfgflow.errors import require_count, require_number
+from mfgflow.games import dynamics
 from mfgflow.games.base import Constant, Game
 
 
