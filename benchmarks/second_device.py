@@ -1,0 +1,106 @@
+"""A stand-in for a GPU: it computes on the CPU, refuses mixed devices, and counts transfers.
+
+Importing this registers a PyTorch backend for good, so do that in a process of its own.
+"""
+
+from collections import Counter
+from functools import partial
+
+import torch
+from torch.utils._python_dispatch import return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+_setup_privateuseone_for_python_backend("second")
+DEVICE, HOST, aten = torch.device("second", 0), torch.device("cpu"), torch.ops.aten
+TRAFFIC = Counter()
+"""The `operations` so far, and the `uploads` to the device."""
+_INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
+"""CUDA lets the indices of these lie on the host."""
+
+
+class Remote(torch.Tensor):
+    """Holds its values as `local`, a tensor on the CPU."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, local):
+        layout = {"strides": local.stride(), "storage_offset": local.storage_offset()}
+        remote = cls._make_wrapper_subclass(
+            cls, local.shape, dtype=local.dtype, device=DEVICE, **layout
+        )
+        remote.local = local
+        return remote
+
+    def tolist(self):
+        return self.local.tolist()
+
+    def __format__(self, spec):
+        return format(self.local, spec)
+
+    def __repr__(self):
+        return f"Remote({self.local})"
+
+    def __reduce_ex__(self, protocol):
+        return self.local.__reduce_ex__(protocol)
+
+    @classmethod
+    def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if operation.overloadpacket is aten.copy_:
+            return _copy(args[1], args[0])
+        _require_one_device(operation, args, kwargs)
+        TRAFFIC["operations"] += not operation.is_view
+        local_args, options = tree_map_only(Remote, _local, (args, dict(kwargs)))
+        if "device" in options:
+            options["device"] = HOST
+        result = operation(*local_args, **options)
+        if kwargs.get("device") == HOST:
+            return result
+        if torch.Tag.inplace_view in operation.tags:
+            return return_and_correct_aliasing(operation, args, kwargs, Remote(result))
+        inputs = tree_leaves((args, kwargs)) if operation._schema.is_mutable else ()
+        written = {id(x.local): x for x in inputs if isinstance(x, Remote)}
+        inference = args[0].is_inference() if operation.is_view else None
+
+        def remote(local):
+            if id(local) in written:
+                return written[id(local)]
+            if inference is None:
+                return Remote(local)
+            with torch.inference_mode(inference):  # a view is of the same kind as its base
+                return Remote(local)
+
+        return tree_map_only(torch.Tensor, remote, result)
+
+
+def _local(tensor):
+    return tensor.local if isinstance(tensor, Remote) else tensor
+
+
+def _require_one_device(operation, args, kwargs):
+    """Only single numbers may come from the host, and none of them is written to."""
+    operands = (args[:1], args[2:]) if operation.overloadpacket in _INDEXING else (args, kwargs)
+    for x in tree_leaves(operands):
+        on_host = isinstance(x, torch.Tensor) and not isinstance(x, Remote)
+        if on_host and (x.ndim or (x is args[0] and operation._schema.is_mutable)):
+            raise RuntimeError(f"{operation} got tensors on two devices, {DEVICE} and {HOST}.")
+
+
+def _copy(source, target, non_blocking=False):
+    TRAFFIC["uploads"] += not isinstance(source, Remote)
+    _local(target).copy_(_local(source))
+    return target
+
+
+def _create(operation, *args, **kwargs):
+    return Remote(operation(*args, **kwargs | {"device": HOST}))
+
+
+_LIBRARY = torch.library.Library("aten", "IMPL")
+_LIBRARY.impl("_copy_from", _copy, "PrivateUse1")
+for _operation in (
+    *(aten.empty.memory_format, aten.empty_strided.default, aten.linspace.default),
+    *(aten.arange.default, aten.arange.start, aten.arange.start_step),
+):
+    _LIBRARY.impl(_operation, partial(_create, _operation), "PrivateUse1")
