@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import torch
 from torch import Tensor
@@ -82,6 +82,19 @@ class Game(ABC):
 
     def validate(self) -> None:  # noqa: B027 (optional for subclasses)
         """Raise `InputError` if a constant is out of range. Constants are plain numbers here."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A faster form holds for the game that it was written for, and not for a variant of it."""
+        super().__init_subclass__(**options)
+
+        def depth(name: str) -> int:
+            return next(i for i, base in enumerate(cls.__mro__) if name in vars(base))
+
+        newest = min(map(depth, ("states", "jumps", "best_control", "rates", "cost")))
+        for name in ("hamiltonian", "drift", "exit_rates"):
+            home = cls.__mro__[depth(name)].__module__
+            if depth(name) > newest and home.startswith("mfgflow.games.library."):
+                setattr(cls, name, getattr(Game, name))
 
     def __post_init__(self) -> None:
         require_number("T", self.T, above=0, at_most=MAX_HORIZON)

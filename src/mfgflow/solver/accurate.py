@@ -148,6 +148,7 @@ class Accurate(Solver):
     def _tolerance(self, work: _Work) -> Tensor:
         return self.stop_at * magnitude(work.state[0])
 
+    @torch.inference_mode()  # which takes a fifth off the many small operations of a few games
     def _round(self, work: _Work) -> tuple[Paths, Paths, Tensor]:
         """Iterate on the present mesh; return u, mu and each element's error over its bound."""
         scheme, iteration = work.scheme, work.iteration

@@ -190,12 +190,15 @@ class Collocation:
             new = solve(defect, torch.zeros_like(start)).add_(y.flatten(2))
         elif backward:
             # The Hamiltonian ignores the mean of u, which is therefore a plain integral.
-            level = start.mean(0, keepdim=True)
-            new = solve((y - y.mean(0)).mul_(shift).add_(slope), start - level)
-            new.add_(self._integrate_to_end(slope.mean(0)) + level - new.mean(0))
+            level, source = start.mean(0, keepdim=True), torch.addcmul(slope, y, shift)
+            new = solve(source.sub_(source.mean(0)), start - level)
+            new.add_(self._integrate_to_end(slope.mean(0)) + level)
         else:
             new = solve(torch.addcmul(slope, y, shift), start)
-        return new if backward else new / new.sum(0)  # or rounding errors in the mass would add up
+        if backward:
+            return new
+        # Or rounding errors in the mass would add up.
+        return new / new.sum(0) if new.requires_grad else new.div_(new.sum(0))
 
     def _integrate_to_end(self, values: Tensor) -> Tensor:
         """The integral from each node to T, of (games, elements, NODES)."""

@@ -19,14 +19,14 @@ class ScalarSolve:
 
     def __call__(self, g: Tensor, start: Tensor) -> Tensor:
         direction = self.direction
-        modes = torch.view_as_complex((g.reshape(-1, NODES) @ direction.to_modes).view(-1, 2))
-        local = self._at_nodes(self._times(self.gain, modes.view(*g.shape[:2], -1, NODES // 2)))
+        modes = (g.reshape(-1, NODES) @ direction.to_modes).view(*g.shape[:2], -1, NODES // 2, 2)
+        local = self._at_nodes(self._gained(torch.view_as_complex(modes)))
         outflow = local @ direction.at_outflow
         y = torch.cat([start, self._in_order(outflow)[..., :-1]], -1)
         for level, decay in enumerate(self.decays):  # a scan, in logarithmic depth
             step, earlier = 2**level, y[..., : -(2**level)]
             y[..., step:] += self._times(decay, earlier.clone() if decay.requires_grad else earlier)
-        return local.add_(self._times(self.homogeneous, self._in_order(y)[..., None])).flatten(-2)
+        return self._add_inflows(local, self._in_order(y)[..., None]).flatten(-2)
 
     def _prepare(self, direction: Direction, inverse: Tensor, gain: Tensor) -> None:
         self.direction, self.gain = direction, gain
@@ -44,6 +44,12 @@ class ScalarSolve:
     def _in_order(self, by_element: Tensor) -> Tensor:
         return by_element.flip(-1) if self.direction.backward else by_element
 
+    def _gained(self, modes: Tensor) -> Tensor:
+        return self.gain * modes if self.gain.requires_grad else modes.mul_(self.gain)
+
+    def _add_inflows(self, local: Tensor, inflows: Tensor) -> Tensor:
+        return local.addcmul_(self.homogeneous, inflows)
+
     def _times(self, factor: Tensor, y: Tensor) -> Tensor:
         return factor * y
 
@@ -58,6 +64,12 @@ class MatrixSolve(ScalarSolve):
     def __init__(self, direction: Direction, inverse: Tensor) -> None:
         inverse = inverse.transpose(0, 1) if direction.backward else inverse
         self._prepare(direction, inverse, inverse)
+
+    def _gained(self, modes: Tensor) -> Tensor:
+        return apply(self.gain, modes)
+
+    def _add_inflows(self, local: Tensor, inflows: Tensor) -> Tensor:
+        return local.add_(apply(self.homogeneous, inflows))
 
     def _times(self, factor: Tensor, y: Tensor) -> Tensor:
         return apply(factor, y)
