@@ -1,32 +1,32 @@
 """The solver on hard games, on one thread: python benchmarks/hard.py [reference] [drawn]"""
 
-import json
 import sys
 from dataclasses import replace
 
 import hard_games
 import numpy as np
 import torch
-from measure import ROOT, run_parts, show, timed
+from measure import run_parts, show, timed
 
 import mfgflow
+from mfgflow import games
 from mfgflow.games import Epidemic, Infection, Linear
 
 DRAWS = 50
 SIS = {"T": (10, 60), "beta": (0.5, 1.2), "gamma": (0.15, 0.45), "k": (0.2, 0.7)}
 RPS = {"T": (2, 8), "stake": (0.5, 2)}
 BOXES = {
-    "SIS, smooth": (hard_games.SIS(), SIS | {"smooth": (0.02, 0.3)}),
-    "SIS": (hard_games.SIS(), SIS),
+    "SIS, smooth": (games.SIS(), SIS | {"smooth": (0.02, 0.3)}),
+    "SIS": (games.SIS(), SIS),
     "rock-paper-scissors, smooth": (hard_games.RockPaperScissors(), RPS | {"smooth": (0.02, 0.3)}),
     "rock-paper-scissors": (hard_games.RockPaperScissors(), RPS),
-    "beach bar": (hard_games.BeachBar(), {"T": (1, 3), "noise": (0.1, 0.5)}),
+    "beach bar": (games.BeachBar(), {"T": (1, 3), "noise": (0.1, 0.5)}),
     "vaccination": (
-        hard_games.Vaccination(),
+        games.Vaccination(),
         {"gamma": (50, 100), "rho": (25, 50), "theta": (5, 15), "c_V": (0.2, 0.8)},
     ),
     "corruption": (
-        hard_games.Corruption(),
+        games.Corruption(),
         {"T": (5, 15), "q_soc": (0.5, 1.5), "q_inf": (0.2, 0.8), "w_C": (1.5, 3)},
     ),
     "tiny outbreak": (Epidemic(), {"T": (30, 80), "infection_rate": (0.7, 1.5)}),
@@ -37,9 +37,7 @@ BOXES = {
 
 def reference() -> None:
     rows = []
-    for case in json.loads((ROOT / "tests/data/hard_games.json").read_text()):
-        if case["name"] not in hard_games.SOLVED:
-            continue
+    for case in hard_games.CASES.values():
         arguments = hard_games.arguments(case)
         seconds, results = timed(mfgflow.solve, *arguments, times=case["t"], repeats=2)
         errors = [np.abs(getattr(results, y)[0].numpy() - case[y]).max() for y in ("u", "mu")]
@@ -49,7 +47,7 @@ def reference() -> None:
     show("The reference cases", header, rows)
 
 
-def games(name: str):
+def drawn_games(name: str):
     """The drawn games of a box, as the arguments of `mfgflow.solve`."""
     (template, box), rng = BOXES[name], np.random.default_rng(2024)
     for _ in range(DRAWS):
@@ -65,7 +63,7 @@ def games(name: str):
 def drawn() -> None:
     rows = []
     for name in BOXES:
-        runs = [timed(mfgflow.solve, *game, strict=False, repeats=1) for game in games(name)]
+        runs = [timed(mfgflow.solve, *game, strict=False, repeats=1) for game in drawn_games(name)]
         seconds, good = [run[0] for run in runs], [run[1] for run in runs if run[1].converged]
         mixed = sum(int(results.mixed) for results in good)
         worst = max(results.exploitability.item() for results in good)

@@ -116,7 +116,7 @@ class Operator:
             with torch.set_grad_enabled(torch.is_grad_enabled() and parameters.requires_grad):
                 paths, score = respond(problem, value, self.network.flow_accuracy, exploitability)
             u, flow = value(t), as_distribution(paths.at(t))
-            pieces = policy(problem, u, flow, control, rates)
+            pieces = policy(problem, t, u, flow, control, rates)
             collector.add(chunk, self.device, u=u, mu=flow, exploitability=score, **pieces)
         return Results(t, self.domain.states, **collector.arrays, jumps=jumps, names=[])
 

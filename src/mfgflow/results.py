@@ -105,6 +105,7 @@ def show_note(bar: tqdm, note: str) -> None:
 
 def policy(
     problem: Problem,
+    t: Tensor,
     u: Tensor,
     mu: Tensor,
     control: bool,
@@ -115,12 +116,13 @@ def policy(
     the controls (controls, 1, times) that do not follow from u, by the game's position."""
     if not (control or rates):
         return {}
-    chosen = problem.game.best_control(u, mu)
+    game = problem.at(t)
+    chosen = game.best_control(u, mu)
     if mixed:
         chosen = chosen.clone()
         for position, values in mixed.items():
             chosen[:, position] = values[:, 0]
-    jump_rates = problem.game.rates(chosen, mu).expand(-1, *mu.shape[1:]) if rates else None
+    jump_rates = game.rates(chosen, mu).expand(-1, *mu.shape[1:]) if rates else None
     return {"control": chosen if control else None, "rates": jump_rates}
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.errors import InputError, require_count, require_number
-from mfgflow.games import dynamics
+from mfgflow.games import binding, discount, dynamics, minimiser
 
 Constant: TypeAlias = float | Tensor
 """A number, or one value per game with shape (games, 1)."""
@@ -42,9 +42,14 @@ class Game(ABC):
     Subclass it as a dataclass whose fields are the game's constants. Arrays have the states on
     the first axis: `u` and `mu` are (d, games, times), so `s, i, r = mu` unpacks them. A constant
     is a number or has shape (games, 1), and broadcasts either way.
+
+    `best_control`, `rates` and `cost` may each take the time `t`, (games, times), as a last
+    argument. An attribute or a property `breaks` then lists the times at which something jumps.
     """
 
     T: float = 1.0
+    discount_rate: Constant = 0.0
+    """u(t) is in the money of time t, and weighs a cost at s by exp(-discount_rate (s - t))."""
 
     symmetric: ClassVar[bool] = False
     """Whether relabelling the states leaves the game as it is."""
@@ -54,7 +59,7 @@ class Game(ABC):
     """The states in which a tiny mass can grow large. u follows the logarithm of such a mass, so
     `network=basis` gets that as an input too, and more games."""
     control_bounds: ClassVar[tuple[float, float] | None] = None
-    """The interval that every entry of a control may take; lets the checker try more controls."""
+    """The interval that every entry of a control may take. It can stand for `best_control`."""
     continuous_control: ClassVar[bool] = False
     """Promise that the best control never jumps, and the solver searches less for switches."""
 
@@ -68,16 +73,20 @@ class Game(ABC):
     def jumps(self) -> Sequence[tuple[str, str]]:
         """The (from, to) pairs of states between which a player can jump."""
 
-    @abstractmethod
-    def best_control(self, u: Tensor, mu: Tensor) -> Tensor:
-        """The control that minimises cost plus expected change of u: (controls, games, times)."""
+    def best_control(self, u: Tensor, mu: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        """The control that minimises cost plus expected change of u: (controls, games, times).
+
+        By default it is found numerically within `control_bounds`. There is then one control for
+        each jump, or as many as an attribute `controls` says.
+        """
+        return minimiser.best_control(self, u, mu)
 
     @abstractmethod
-    def rates(self, control: Tensor, mu: Tensor) -> Tensor:
+    def rates(self, control: Tensor, mu: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """The rate of each of `jumps` under a control: (jumps, games, times)."""
 
     @abstractmethod
-    def cost(self, control: Tensor, mu: Tensor) -> Tensor:
+    def cost(self, control: Tensor, mu: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """The running cost in each state under a control: (d, games, times)."""
 
     def validate(self) -> None:  # noqa: B027 (optional for subclasses)
@@ -91,44 +100,42 @@ class Game(ABC):
             return next(i for i, base in enumerate(cls.__mro__) if name in vars(base))
 
         newest = min(map(depth, ("states", "jumps", "best_control", "rates", "cost")))
-        for name in ("hamiltonian", "drift", "exit_rates"):
+        for name in binding.FAST_FORMS:
             home = cls.__mro__[depth(name)].__module__
             if depth(name) > newest and home.startswith("mfgflow.games.library."):
                 setattr(cls, name, getattr(Game, name))
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != discount.NAME or not discount.is_attribute_of(type(self)):
+            super().__setattr__(name, value)
+        elif isinstance(value, Tensor) or value != Game.discount_rate:
+            raise InputError(f"{name} is fixed by the class. Make it a field: {name}: float = ...")
+
     def __post_init__(self) -> None:
         require_number("T", self.T, above=0, at_most=MAX_HORIZON)
-        for name in ("best_control", "rates", "cost", "hamiltonian", "drift", "exit_rates"):
+        for name in binding.METHODS:
             if not callable(getattr(self, name)):
                 raise InputError(f"'{name}' is the name of a method of Game. Rename your field.")
         for name in dynamics.constant_names(self):
             require_number(name, getattr(self, name))
+        if (rate := discount.rate(self)) is not None:
+            require_number(discount.NAME, rate, at_least=0)
         self.validate()
+        if not binding.is_own(self, "best_control"):
+            minimiser.require_box(self)
         require_count("the number of states", len(self.states), 2, MAX_STATES)
 
     def hamiltonian(self, u: Tensor, mu: Tensor) -> Tensor:
-        """-du/dt: (d, games, times). Override it only with a faster form of the same."""
-
-        def least(u: Tensor, mu: Tensor) -> Tensor:
-            return dynamics.cost_to_go(self, self.best_control(u, mu), u, mu)
-
-        return dynamics.by_blocks(self, least, u, mu)
+        """The least cost to go: (d, games, times). Override it only with a faster form of it."""
+        return binding.by_blocks(self, dynamics.least_cost, u, mu)
 
     def drift(self, u: Tensor, mu: Tensor) -> Tensor:
         """dmu/dt: (d, games, times). Override it only with a faster form of the same."""
-
-        def inflow(u: Tensor, mu: Tensor) -> Tensor:
-            return dynamics.net_inflow(self, dynamics.best_rates(self, u, mu), mu)
-
-        return dynamics.by_blocks(self, inflow, u, mu)
+        return binding.by_blocks(self, dynamics.best_inflow, u, mu)
 
     def exit_rates(self, u: Tensor, mu: Tensor) -> Tensor:
         """The total rate of leaving each state under the best control: (d, games, times)."""
-
-        def total(u: Tensor, mu: Tensor) -> Tensor:
-            return dynamics.sum_by_source(self, dynamics.best_rates(self, u, mu))
-
-        return dynamics.by_blocks(self, total, u, mu)
+        return binding.by_blocks(self, dynamics.best_exits, u, mu)
 
     # For a game's own use. mfgflow calls the functions, so a subclass may reuse these names.
     gains = dynamics.gains

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from mfgflow.errors import InputError, abridge, suggest, warn
-from mfgflow.games import dynamics
+from mfgflow.games import binding, discount, dynamics
 from mfgflow.games.base import Game
+from mfgflow.games.breaks import declared_breaks, find_cuts
+from mfgflow.games.objective import FAR
+from mfgflow.games.probes import SCALES, probe_times, probes
 from mfgflow.games.problem import Problem
-from mfgflow.games.terminal import TerminalCost
+from mfgflow.games.terminal import TerminalCost, finite_cost
 
-_SCALES = (0.01, 0.1, 1.0, 3.0, 10.0, 100.0)
 _FACTORS = (-1, 0, 0.5, 0.9, 1.1, 2)
 _TOLERANCE = 1e-8
 _MANY_JUMPS = 100_000
@@ -31,8 +33,15 @@ class Findings:
     monotone: bool
     """No sampled pair of distributions made a state cheaper for being more crowded."""
     rates_depend_on_mu: bool
+    undeclared_breaks: tuple[float, ...] = ()
+    """The times at which the game jumps, and which `breaks` does not list."""
 
     def __str__(self) -> str:
+        times = abridge(f"{t:.6g}" for t in self.undeclared_breaks)
+        found = f" The game jumps at t = {times}, which mfgflow takes as breaks."
+        return self._uniqueness() + found * bool(self.undeclared_breaks)
+
+    def _uniqueness(self) -> str:
         if not self.monotone:
             return "The costs are not monotone in mu, so there may be several equilibria."
         if self.rates_depend_on_mu:
@@ -54,15 +63,20 @@ def check_game(game: Game, terminal_cost: TerminalCost | None = None) -> Finding
         u, mu = probes(game)
         if len(game.jumps) >= _MANY_JUMPS:
             # One game with a small u, and one whose states have all the scales between them.
-            scale = torch.arange(len(u)) % len(_SCALES)
+            scale = torch.arange(len(u)) % len(SCALES)
             u = torch.stack([u[:, 1, :1], u[torch.arange(len(u)), scale, :1]], 1)
             mu = mu[:, :1].transpose(1, 2).contiguous()
-        control = _check_arrays(game, u, mu)
+        _check_arrays(binding.at(game, probe_times(game, u)), u, mu)
+        binding.is_singular(game)
+        game = binding.at(game, probe_times(game, u))
+        _check_arrays(game, u, (mu == mu.amax(0)).to(mu.dtype))
+        control = game.best_control(u, mu)
         _check_best_control(game, u, mu, control)
         _check_fast_forms(game, u, mu)
         _check_batches(game, u, mu)
         if game.symmetric:
             _check_symmetry(game, u, mu)
+        undeclared = _undeclared_jumps(binding.unbound(game))
         other = mu.roll(1, 2 if mu.shape[2] > 1 else 1)
         costs = [(game.cost(control, mu), game.cost(control, other), mu - other)]
         if terminal_cost is not None:
@@ -71,7 +85,13 @@ def check_game(game: Game, terminal_cost: TerminalCost | None = None) -> Finding
             costs.append((first, second, ends[0] - ends[1]))
     except InputError as error:
         raise InputError(f"{type(game).__name__}: {error}") from None
+    if discount.is_built_in_by(type(game)):
+        warn(
+            f"{type(game).__name__} declares discount_rate and uses it in its own code, so mfgflow "
+            "does not discount it. Rename yours to have both, or to be rid of this note."
+        )
     return Findings(
+        undeclared_breaks=undeclared,
         monotone=all(((a - b) * gap).sum(0).min() > -_TOLERANCE for a, b, gap in costs),
         rates_depend_on_mu=not _close(game.rates(control, mu), game.rates(control, other)),
     )
@@ -95,19 +115,6 @@ def warn_of_faults(problem: Problem) -> None:
             _FAULTS[key] = str(error) if isinstance(error, InputError) else repr(error)
     if _FAULTS[key]:
         warn(f"The answer may be wrong, since the game fails the checker. {_FAULTS[key]}")
-
-
-def probes(game: Game) -> tuple[Tensor, Tensor]:
-    """Fixed random u, on several scales, and mu, some of it near a corner: (d, games, times)."""
-    generator = torch.Generator().manual_seed(0)
-    d = len(game.states)
-    times = 17 if len(game.jumps) < 10_000 else 2
-    shape = d, len(_SCALES) + (d == len(_SCALES)), times + (d == times)  # no two axes alike
-    u = torch.randn(shape, generator=generator, dtype=torch.float64)
-    u[:, : len(_SCALES)] *= u.new_tensor(_SCALES)[:, None]
-    mu = torch.empty_like(u).exponential_(generator=generator)
-    mu[..., ::2] **= 4
-    return u, mu / mu.sum(0)
 
 
 def _check_names(game: Game) -> None:
@@ -152,21 +159,42 @@ def _array(name: str, value: object, rows: int | None, like: Tensor, what: str) 
     return value
 
 
-def _check_arrays(game: Game, u: Tensor, mu: Tensor) -> Tensor:
-    corner = (mu == mu.amax(0)).to(mu.dtype)
-    for flow in (corner, mu):
-        control = _array("best_control", game.best_control(u, flow), None, u, "controls")
-        rates = _array("rates", game.rates(control, flow), len(game.jumps), u, "jumps")
-        _array("cost", game.cost(control, flow), len(u), u, "states")
-        if (rates < 0).any():
-            source, target = game.jumps[_first_row(rates < 0)]
-            raise InputError(
-                f"the rate of {source} -> {target} can be negative ({rates.min():.3g}). "
-                "Clamp the control in best_control."
-            )
+def _check_arrays(game: Game, u: Tensor, mu: Tensor) -> None:
+    numerical = not binding.is_own(game, "best_control")
+    if numerical:  # which needs sound rates and costs
+        low, high = game.control_bounds or (0, 0)
+        inside = min(max(low + (high - low) / 2, low), low + 1) if low > -FAR else min(high - 1, 0)
+        count = getattr(game, "controls", len(game.jumps))
+        _check_rates_and_cost(game, u.new_full((count, *u.shape[1:]), inside), mu)
+    control = _array("best_control", game.best_control(u, mu), None, u, "controls")
+    _check_rates_and_cost(game, control, mu)
     if (bounds := game.control_bounds) and not _close(control, control.clamp(*bounds)):
         raise InputError(f"best_control leaves control_bounds {bounds}. Clamp it.")
-    return control
+    if numerical and (control[:, :2].abs() >= FAR).any() and mu.min() > 0:
+        raise InputError("the cost to go has no least value. Give control_bounds finite ends.")
+
+
+def _check_rates_and_cost(game: Game, control: Tensor, mu: Tensor) -> None:
+    rates = _array("rates", game.rates(control, mu), len(game.jumps), mu, "jumps")
+    _array("cost", game.cost(control, mu), len(mu), mu, "states")
+    if (rates < 0).any():
+        source, target = game.jumps[_first_row(rates < 0)]
+        own = binding.is_own(game, "best_control")
+        raise InputError(
+            f"the rate of {source} -> {target} can be negative ({rates.min():.3g}). "
+            + ("Clamp the control in best_control." if own else "Narrow control_bounds.")
+        )
+
+
+def _undeclared_jumps(game: Game) -> tuple[float, ...]:
+    cpu, listed = torch.device("cpu"), getattr(game, "breaks", ())
+    if not binding.time_arguments(game):
+        if isinstance(listed, tuple | list) and listed:
+            warn(f"{type(game).__name__} lists breaks, but none of its methods takes t.")
+        return ()
+    if not declared_breaks(game, cpu).isfinite().all():
+        raise InputError(f"breaks must list times, not {listed!r}.")
+    return tuple(find_cuts(game, game, 1, cpu).undeclared[0].tolist())
 
 
 def _rivals(game: Game, u: Tensor, mu: Tensor, control: Tensor) -> Iterator[Tensor]:
@@ -190,6 +218,11 @@ def _check_best_control(game: Game, u: Tensor, mu: Tensor, control: Tensor) -> N
     for rival in _rivals(game, u, mu, control):
         gain = best - dynamics.cost_to_go(game, rival, u, mu)
         beaten = gain > _TOLERANCE * (1 + best.abs())
+        if beaten.any() and not binding.is_own(game, "best_control"):
+            raise InputError(
+                f"the least cost in state {game.states[_first_row(beaten)]} cannot be found "
+                "numerically. Write rates and cost smoothly in the control, or define best_control."
+            )
         if beaten.any():
             raise InputError(
                 f"best_control is not the best: in state {game.states[_first_row(beaten)]} another "
@@ -199,18 +232,20 @@ def _check_best_control(game: Game, u: Tensor, mu: Tensor, control: Tensor) -> N
 
 
 def _check_fast_forms(game: Game, u: Tensor, mu: Tensor) -> None:
-    for name in ("hamiltonian", "drift", "exit_rates"):
+    for name in binding.FAST_FORMS:
         derived = getattr(Game, name)
         if getattr(type(game), name) is derived:
             continue
         try:
-            inspect.signature(getattr(game, name)).bind(u, mu)
+            t = {"t": u} if binding.time_arguments(game).get(name) == "t" else {}
+            inspect.signature(getattr(binding.unbound(game), name)).bind(u, mu, **t)
         except TypeError:
             raise InputError(f"{name}(u, mu) is a method of every Game. Rename yours.") from None
         whole = derived(game, u, mu)
         for games in [slice(None), *(slice(i, i + 1) for i in range(u.shape[1]))]:
             pair = u[:, games], mu[:, games]
-            fast = _array(name, getattr(game, name)(*pair), len(u), pair[0], "states")
+            part = binding.at(game, probe_times(game, u)[games])
+            fast = _array(name, getattr(part, name)(*pair), len(u), pair[0], "states")
             if not _close(fast, slow := whole[:, games]):
                 raise InputError(
                     f"{name} differs by {(fast - slow).abs().max():.3g} from the form derived from "
@@ -224,14 +259,19 @@ def _check_batches(game: Game, u: Tensor, mu: Tensor) -> None:
         name: torch.full_like(u[0, :, 0], getattr(game, name))
         for name in dynamics.constant_names(game)
     }
+    t = probe_times(game, u)
     try:
-        batch = _slopes(dynamics.with_constants(game, values), u, mu)
+        varied = dynamics.with_constants(binding.unbound(game), values)
+        batch = _slopes(binding.at(varied, t), u, mu)
+        if binding.time_arguments(game):
+            declared_breaks(varied, u.device)
     except (RuntimeError, TypeError, ValueError) as error:
         raise InputError(
             f"it fails when constants have shape (games, 1): {str(error).splitlines()[0]}. Use "
             "torch functions and stack(...) on them, or annotate one that must not vary as Final."
         ) from None
-    if not _close(batch[:, -1:, -1:], _slopes(game, u[:, -1:, -1:], mu[:, -1:, -1:])):
+    alone = _slopes(binding.at(game, t[-1:, -1:]), u[:, -1:, -1:], mu[:, -1:, -1:])
+    if not _close(batch[:, -1:, -1:], alone):
         raise InputError(
             "its answer for one game depends on the others in the batch. Sum over the states "
             "with .sum(0): arrays are (states, games, times)."
@@ -249,7 +289,8 @@ def _check_symmetry(game: Game, u: Tensor, mu: Tensor) -> None:
 
 def _terminal(game: Game, terminal_cost: TerminalCost, mu: Tensor) -> Tensor:
     kappa = mu.new_full((terminal_cost.size(game), *mu.shape[1:]), terminal_cost.high)
-    return _array("the terminal cost", terminal_cost(game, kappa, mu), len(mu), mu, "states")
+    cost = finite_cost(terminal_cost, binding.unbound(game), kappa, mu)
+    return _array("the terminal cost", cost, len(mu), mu, "states")
 
 
 def _slopes(game: Game, u: Tensor, mu: Tensor) -> Tensor:

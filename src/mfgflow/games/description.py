@@ -9,19 +9,12 @@ import torch
 
 from mfgflow.errors import InputError
 from mfgflow.formats.whole import digest
-from mfgflow.games import terminal
+from mfgflow.games import binding, discount, library, terminal
 from mfgflow.games.base import Game
-from mfgflow.games.checker import probes
 from mfgflow.games.family import Family
-from mfgflow.games.library.cybersecurity import Cybersecurity
-from mfgflow.games.library.epidemic import Epidemic
-from mfgflow.games.library.graph import Graph
-from mfgflow.games.library.quadratic import Quadratic
+from mfgflow.games.probes import probe_times, probes
 
-_TERMINAL_COSTS = terminal.Linear, terminal.LinearCongestion, terminal.Infection, terminal.Zero
-_BUILT_IN: dict[str, type] = {
-    c.__name__: c for c in (Quadratic, Cybersecurity, Epidemic, Graph, *_TERMINAL_COSTS)
-}
+_BUILT_IN: dict[str, type] = {c.__name__: c for c in (*library.GAMES, *terminal.BUILT_IN)}
 
 
 def describe(family: Family) -> dict[str, Any]:
@@ -36,6 +29,11 @@ def describe(family: Family) -> dict[str, Any]:
 def describe_part(part: Any) -> dict[str, Any]:
     """The name and fields of a dataclass. 4 and 4.0 are described alike."""
     fields = {f.name: getattr(part, f.name) for f in dataclasses.fields(part) if f.init}
+    kind: type = type(part)
+    if isinstance(part, Game) and (
+        discount.is_attribute_of(kind) or not (discount.is_declared_by(kind) or part.discount_rate)
+    ):  # so that an undiscounted game is described as format 1 describes it
+        fields.pop(discount.NAME, None)
     fields = json.loads(json.dumps(fields, default=_plain), parse_float=_whole)
     name = type(part).__name__
     return {"name": name, "built_in": _BUILT_IN.get(name) is type(part), "fields": fields}
@@ -52,9 +50,10 @@ def identity(family: Family, with_source: bool = False) -> str:
         return digest(description)
     game, (u, mu) = family.game, probes(family.game)
     kappa = u[:1, :, :1].expand(family.domain.kappa_size, -1, -1)
+    timed = binding.at(game, probe_times(game, u))
     arrays = (
-        game.hamiltonian(u, mu),
-        game.drift(u, mu),
+        timed.hamiltonian(u, mu),
+        timed.drift(u, mu),
         family.terminal_cost(game, kappa, mu[..., :1]),
     )
     values = [f"{(y * torch.cos(u[..., : y.shape[2]])).sum():.7e}" for y in arrays]
@@ -94,7 +93,8 @@ def _part(saved: dict[str, Any], given: Any, role: str, varied: set[str]) -> Any
             )
         return given(**saved["fields"])
     fields = describe_part(given)["fields"]
-    for key, value in saved["fields"].items():
+    unsaid = {discount.NAME: 0} if discount.NAME in fields else {}
+    for key, value in (unsaid | saved["fields"]).items():
         if key not in varied and fields.get(key) != value:
             raise InputError(
                 f"The operator was trained with {key} = {value!r:.60}, not "
@@ -116,6 +116,6 @@ def _whole(text: str) -> float:
 
 def _source(cls: type) -> str:
     try:
-        return "" if cls.__name__ in _BUILT_IN else inspect.getsource(inspect.getmodule(cls) or cls)
+        return "" if cls in _BUILT_IN.values() else inspect.getsource(inspect.getmodule(cls) or cls)
     except (OSError, TypeError):  # defined at a prompt or in a notebook
         return ""

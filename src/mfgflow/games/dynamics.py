@@ -6,18 +6,20 @@ its name. Arrays are (states or jumps, games, times).
 
 import copy
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from mfgflow.resources import IN_CACHE
+from mfgflow.games import discount
 
 if TYPE_CHECKING:
     from mfgflow.games.base import Game
 
 AnyGame = TypeVar("AnyGame", bound="Game")
+GUESSES = "_mfgflow_guesses"
+"""Where a copy of a game keeps the last controls that were found for it numerically."""
 _CONSTANT_ANNOTATIONS = (float, float | Tensor, "float", "Constant", "mfgflow.Constant")
 
 
@@ -59,6 +61,18 @@ def cost_to_go(game: "Game", control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
     return sum_by_source(game, game.rates(control, mu) * gains(game, u)) + game.cost(control, mu)
 
 
+def least_cost(game: "Game", u: Tensor, mu: Tensor) -> Tensor:
+    return cost_to_go(game, game.best_control(u, mu), u, mu)
+
+
+def best_inflow(game: "Game", u: Tensor, mu: Tensor) -> Tensor:
+    return net_inflow(game, best_rates(game, u, mu), mu)
+
+
+def best_exits(game: "Game", u: Tensor, mu: Tensor) -> Tensor:
+    return sum_by_source(game, best_rates(game, u, mu))
+
+
 def best_rates(game: "Game", u: Tensor, mu: Tensor) -> Tensor:
     """The rate of each jump under the best control."""
     return game.rates(game.best_control(u, mu), mu).expand(-1, *mu.shape[1:])
@@ -71,28 +85,18 @@ def net_inflow(game: "Game", rates: Tensor, mu: Tensor) -> Tensor:
     return sum_by_source(game, flux).neg_().index_add_(0, target, flux)
 
 
-def by_blocks(
-    game: "Game", function: Callable[[Tensor, Tensor], Tensor], u: Tensor, mu: Tensor
-) -> Tensor:
-    """Evaluate a few times at once, since a game can have far more jumps than states."""
-    jumps = len(jump_ends(game, u.device)[0])
-    times = max(1, IN_CACHE // max(1, jumps * u.shape[1]))
-    if times >= u.shape[2] or jumps <= 2 * len(u):  # no larger than u and mu together
-        return function(u, mu)
-    blocks = zip(u.split(times, 2), mu.split(times, 2), strict=True)
-    return torch.cat([function(*block) for block in blocks], 2)
-
-
 def constant_names(game: "Game") -> list[str]:
     """The fields that can take one value per game: those annotated `float` or `Constant`."""
-    fields = dataclasses.fields(game)
-    return [f.name for f in fields if f.type in _CONSTANT_ANNOTATIONS and f.name != "T"]
+    names = [f.name for f in dataclasses.fields(game) if f.type in _CONSTANT_ANNOTATIONS]
+    discounted = discount.NAME in names and not discount.is_attribute_of(type(game))
+    return [x for x in names if x not in ("T", discount.NAME)] + [discount.NAME] * discounted
 
 
 def with_constants(game: AnyGame, constants: Mapping[str, Tensor]) -> AnyGame:
     """A copy in which each named constant has one value per game, given as (games,)."""
     jump_ends(game, torch.device("cpu"))  # the states and jumps are listed once, for all copies
     game = copy.copy(game)
+    vars(game)[GUESSES] = {}
     for name, values in constants.items():
         setattr(game, name, values[:, None])
     return game

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mfgflow.errors import InputError, require_number
 from mfgflow.games.base import Game, stack
+from mfgflow.games.binding import LEAST_MASS
 
 
 @dataclass(kw_only=True)
@@ -32,6 +33,11 @@ class TerminalCost(ABC):
     @abstractmethod
     def __call__(self, game: Game, kappa: Tensor, mu: Tensor) -> Tensor:
         """The cost (d, games, 1), from kappa (k, games, 1) and mu (d, games, 1)."""
+
+
+def finite_cost(cost: TerminalCost, game: Game, kappa: Tensor, mu: Tensor) -> Tensor:
+    """A cost such as log mu sees an empty state as one with `LEAST_MASS`."""
+    return cost(game, kappa, mu.clamp_min(LEAST_MASS))
 
 
 class LinearCongestion(TerminalCost):
@@ -70,6 +76,24 @@ class Infection(TerminalCost):
         return stack(*(kappa[0] if state in game.infected else 0.0 for state in game.states))
 
 
+@dataclass(kw_only=True)
+class Conformity(TerminalCost):
+    """-x (M + kappa), where the states are opinions x from -1 to 1 and M is their mean.
+
+    With kappa above 1 the bias outweighs any majority.
+    """
+
+    low: float = 1.1
+    high: float = 2.0
+
+    def size(self, game: Game) -> int:
+        return 1
+
+    def __call__(self, game: Game, kappa: Tensor, mu: Tensor) -> Tensor:
+        x = torch.linspace(-1, 1, len(mu), dtype=mu.dtype, device=mu.device)[:, None, None]
+        return -x * ((x * mu).sum(0) + kappa)
+
+
 class Zero(TerminalCost):
     """No terminal cost, and no kappa."""
 
@@ -80,3 +104,6 @@ class Zero(TerminalCost):
 
     def __call__(self, game: Game, kappa: Tensor, mu: Tensor) -> Tensor:
         return torch.zeros_like(mu)
+
+
+BUILT_IN = Linear, LinearCongestion, Infection, Conformity, Zero

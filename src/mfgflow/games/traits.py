@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import torch
 
-from mfgflow.games import dynamics
-from mfgflow.games.checker import probes
+from mfgflow.games import binding, dynamics
+from mfgflow.games.probes import probe_times, probes
 from mfgflow.games.problem import Problem
 
 _NUDGE = 1e-7
@@ -40,13 +40,16 @@ def traits_of(problem: Problem) -> Traits:
 def _try(template: "dynamics.Game", constants: dict[str, float]) -> Traits:
     u, mu = probes(template)
     values = {name: torch.full_like(u[0, :, 0], value) for name, value in constants.items()}
-    game, other = dynamics.with_constants(template, values), mu.roll(1, 2)
+    t, other = probe_times(template, u), mu.roll(1, 2)
+    game = binding.at(dynamics.with_constants(template, values), t)
     first, second, between = (game.drift(u, flow) for flow in (mu, other, (mu + other) / 2))
     bent = (first + second - 2 * between).abs().max() > _NONLINEAR * first.abs().max()
     if game.continuous_control:
         return Traits(bool(bent), False)
     control = game.best_control(u, mu)
-    nudged = game.best_control(u * (1 + _NUDGE), mu.lerp(other, _NUDGE))
+    nudged = binding.at(game, t * (1 - _NUDGE)).best_control(
+        u * (1 + _NUDGE), mu.lerp(other, _NUDGE)
+    )
     switches = (control.amax((1, 2)) > control.amin((1, 2))).any()
     if not (switches and torch.equal(control, nudged)):
         return Traits(bool(bent), False)

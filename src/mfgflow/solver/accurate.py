@@ -65,7 +65,7 @@ class Accurate(Solver):
         return games_at_once(problem)
 
     @torch.no_grad()
-    def solve(self, problem: Problem, start: Tensor | None = None) -> Solution:
+    def solve(self, problem: Problem, start: Paths | None = None) -> Solution:
         pending = [self._first_work(problem, start)]
         status, counts = (torch.zeros_like(pending[0].positions) for _ in range(2))
         us, mus, controls = [], [], {}
@@ -134,10 +134,10 @@ class Accurate(Solver):
             )
         return super().advice(status)
 
-    def _first_work(self, problem: Problem, start: Tensor | None) -> _Work:
+    def _first_work(self, problem: Problem, start: Paths | None) -> _Work:
         scheme = Collocation(problem, first_mesh(problem))
         positions = torch.arange(len(problem), device=problem.eta.device)
-        state = first_state(problem, start, scheme.t.shape[1])
+        state = first_state(problem, start, scheme.t)
         scheme.find_fragile(state[0], problem.initial.expand_as(state[1]))
         iteration = Iteration.start(problem.eta)
         length = _FIRST_ROUND_WITH_SWITCHES if scheme.traits.bang_bang else _FIRST_ROUND

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.errors import warn
-from mfgflow.games import dynamics
+from mfgflow.games import Constant, Game, dynamics
 from mfgflow.games.problem import Problem
 from mfgflow.games.traits import Traits, traits_of
 from mfgflow.solver import growth
@@ -70,6 +70,8 @@ class Collocation:
         self.edges, self.lengths = edges, edges.diff()
         share = (self.element.nodes + 1) / 2
         self.t = torch.addcmul(edges[:, :-1, None], self.lengths[..., None], share).flatten(1)
+        self.game = self.problem.at(self.t)
+        """At the nodes."""
         self._solves: dict[bool, ScalarSolve] = {}
 
     def backward(self, mu: Tensor, guess: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,7 +102,7 @@ class Collocation:
     def find_fragile(self, u: Tensor, mu: Tensor) -> Tensor:
         """Note the tiny masses that grow; returns the games (games,) that have a new one."""
         if self.traits.interacts:
-            found = growth.fragile_until(self.problem.game, self.edges, u, mu)
+            found = growth.fragile_until(self.problem, self.edges, self.t, u, mu)
             if found is not None:
                 known = 0 * found if self.fragile_until is None else self.fragile_until
                 self.fragile_until = torch.maximum(found, known)
@@ -141,8 +143,7 @@ class Collocation:
             return new, distance(new, y, None if backward else self.mass_scale(new))
 
         if self._shift is None:
-            u, mu = (v[..., NODES // 2 :: NODES] for v in pair(y))
-            self._choose_shift(u, mu)
+            self._choose_shift(*pair(y), nodes=slice(NODES // 2, None, NODES))
         noise = _NOISE * magnitude(y) if backward else torch.full_like(tolerance, _NOISE)
         tolerance = torch.maximum(tolerance, noise)
         previous = earlier = torch.full_like(tolerance, torch.inf)
@@ -168,9 +169,9 @@ class Collocation:
     def _step(
         self, backward: bool, y: Tensor, pair: tuple[Tensor, Tensor], start: Tensor
     ) -> Tensor:
-        game, solve, shift = self.problem.game, self._solve(backward), self._shift
+        game, solve, shift = self.game, self._solve(backward), self._shift
         assert shift is not None
-
+        rate = self.problem.discount if backward else None
         if backward:
             slope = game.hamiltonian(*pair)
         elif self.control is None:
@@ -183,16 +184,22 @@ class Collocation:
             shift[..., None],
         )
         if isinstance(solve, MatrixSolve):
+            if rate is not None:
+                slope = slope - _column(rate) * y
             # As a correction, or the rounding of the solve would move the switches to and fro.
             if not backward and (y < 0).any():  # which the drift ignores, and which must decay
                 slope = slope - apply(shift, y.clamp_max(0))
             defect = solve.direction.defect(y, start, self.lengths[..., None] * slope)
             new = solve(defect, torch.zeros_like(start)).add_(y.flatten(2))
         elif backward:
-            # The Hamiltonian ignores the mean of u, which is therefore a plain integral.
+            # The Hamiltonian ignores the mean of u, which is therefore a discounted integral.
             level, source = start.mean(0, keepdim=True), torch.addcmul(slope, y, shift)
             new = solve(source.sub_(source.mean(0)), start - level)
-            new.add_(self._integrate_to_end(slope.mean(0)) + level)
+            if rate is None:
+                new.add_(self._integrate_to_end(slope.mean(0)) + level)
+            else:
+                of_mean = ScalarSolve(solve.direction, self.lengths, rate + 0 * shift[..., 0])
+                new.add_(of_mean(slope.mean(0, keepdim=True), level))
         else:
             new = solve(torch.addcmul(slope, y, shift), start)
         if backward:
@@ -208,21 +215,32 @@ class Collocation:
         return (scaled @ self.element.to_end + later[..., None]).flatten(1)
 
     def _solve(self, backward: bool) -> ScalarSolve:
-        shift, ways = self._shift, (self.element.forward, self.element.backward)
-        assert shift is not None
-        if not self._solves and shift.ndim > 2:
-            inverse = resolvents(self.element.forward, self.lengths, shift)
-            self._solves = {way.backward: MatrixSolve(way, inverse) for way in ways}
-        elif not self._solves:
-            self._solves = {way.backward: ScalarSolve(way, self.lengths, shift) for way in ways}
+        """Discounting is linear, so the backward solve takes it in as a part of its S."""
+        if backward not in self._solves:
+            shift, forward, rate = self._shift, self.element.forward, self.problem.discount
+            way = self.element.backward if backward else forward
+            assert shift is not None
+            if shift.ndim == 2:
+                shift = shift + rate if backward and rate is not None else shift
+                self._solves[backward] = ScalarSolve(way, self.lengths, shift)
+            elif backward and rate is not None:
+                shift = shift.clone()
+                shift.diagonal().add_(_column(rate))
+                self._solves[True] = MatrixSolve(way, resolvents(forward, self.lengths, shift))
+            else:
+                inverse = resolvents(forward, self.lengths, shift)
+                for way in (forward, self.element.backward) if rate is None else (forward,):
+                    self._solves[way.backward] = MatrixSolve(way, inverse)
         return self._solves[backward]
 
     @torch.no_grad()
-    def _choose_shift(self, u: Tensor, mu: Tensor, slow: bool = False) -> None:
-        game, elements = self.problem.game, self.lengths.shape[1]
-        self._solves = {}
+    def _choose_shift(
+        self, u: Tensor, mu: Tensor, slow: bool = False, nodes: slice = slice(None)
+    ) -> None:
+        game, elements = self.problem.at(self.t[:, nodes]), self.lengths.shape[1]
+        self._solves, u, mu = {}, u[..., nodes], mu[..., nodes]
         if not self.stiff:
-            self._shift = decay_rate(self.problem, u, mu).unflatten(-1, (elements, -1)).amax(-1)
+            self._shift = decay_rate(game, u, mu).unflatten(-1, (elements, -1)).amax(-1)
             if not slow or len(u) > _MATRIX_STATES:
                 return
             self.stiff = bool((self._shift * self.lengths).sum(1).max() > _WIDE_RATES)
@@ -237,14 +255,19 @@ class Collocation:
             )
 
 
+def _column(constant: Constant) -> Constant:
+    """To broadcast against (games, elements, nodes)."""
+    return constant[..., None] if isinstance(constant, Tensor) else constant
+
+
 @torch.no_grad()
-def decay_rate(problem: Problem, u: Tensor, mu: Tensor) -> Tensor:
+def decay_rate(game: Game, u: Tensor, mu: Tensor) -> Tensor:
     """How fast disturbances die out, (games, times).
 
     The mean of the generator's non-zero eigenvalues, but no less than the largest exit rate,
     which keeps the relaxation stable.
     """
-    exits = problem.game.exit_rates(u, mu)
+    exits = game.exit_rates(u, mu)
     return torch.maximum(exits.sum(0) / (len(exits) - 1), exits.amax(0))
 
 

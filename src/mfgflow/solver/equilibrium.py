@@ -83,7 +83,7 @@ def solve(
             status=solution.statuses,
             mixed=solution.mixed,
             exploitability=solver.exploitability(part, solution) if exploitability else None,
-            **policy(part, u, mu, control, rates, mixed),
+            **policy(part, t.to(where), u, mu, control, rates, mixed),
         )
     states, jumps = family.domain.states, list(game.jumps)
     arrays: dict[str, Any] = collector.arrays | {"jumps": jumps, "names": list(names)}

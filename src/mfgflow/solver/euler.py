@@ -23,25 +23,35 @@ _SCORING_ACCURACY = 1e-4
 """Far below the scheme's own error, and cheap for a u with a kink at every step."""
 
 
-@dataclass
 class _Steps:
-    """Both updates of a step read u at its end; the backward one reads mu there too."""
+    """Both updates of a step read u at its end; the backward one reads mu there too. A game that
+    depends on time is read in the middle of the step, so that a break may lie on the grid."""
 
-    problem: Problem
-    step: float
+    def __init__(self, problem: Problem, steps: int) -> None:
+        self.problem, self.step = problem, problem.horizon / steps
+        self.middles = (torch.arange(steps, device=problem.device).double() + 0.5) * self.step
+        self.games = [problem.at(t) for t in self.middles]
 
     def backward(self, mu: Tensor, guess: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
-        flows = _by_time(mu.clamp_min(0))
+        flows, rate = _by_time(mu.clamp_min(0)), self.problem.discount
         u = [self.problem.terminal(flows[-1])]
-        for flow in flows[:0:-1]:
-            u.append(u[-1].add(self.problem.game.hamiltonian(u[-1], flow), alpha=self.step))
+        for game, flow in zip(self.games[::-1], flows[:0:-1], strict=True):
+            slope = game.hamiltonian(u[-1], flow)
+            u.append(u[-1].add(slope if rate is None else slope - rate * u[-1], alpha=self.step))
         return _joined(u[::-1]), torch.zeros_like(tolerance)
 
     def forward(self, u: Tensor, guess: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         mu = [self.problem.initial]
-        for value in _by_time(u)[1:]:
-            mu.append(mu[-1].add(self.problem.game.drift(value, mu[-1]), alpha=self.step))
+        for game, value in zip(self.games, _by_time(u)[1:], strict=True):
+            mu.append(mu[-1].add(game.drift(value, mu[-1]), alpha=self.step))
         return _joined(mu), torch.zeros_like(tolerance)
+
+
+def _fastest(problem: Problem, t: Tensor, u: Tensor, mu: Tensor) -> Tensor:
+    """The largest rate (games,) at which players leave a state, with the discount rate."""
+    u, mu = (y.expand(-1, -1, len(t)) for y in (u, mu))
+    rates = problem.at(t).exit_rates(u, mu).nan_to_num(0).amax(0)
+    return (rates if problem.discount is None else rates + problem.discount).amax(1)
 
 
 def _by_time(y: Tensor) -> tuple[Tensor, ...]:
@@ -66,18 +76,20 @@ class Euler(Solver):
         return max(1, AT_ONCE // (problem.eta.shape[1] * self.steps))
 
     def check(self, problem: Problem) -> None:
-        self._require_stable(problem, problem.terminal(problem.initial), problem.initial)
+        t = problem.eta.new_full((1,), problem.horizon / 2)
+        self._require_stable(problem, t, problem.terminal(problem.initial), problem.initial)
 
     @torch.no_grad()
-    def solve(self, problem: Problem, start: Tensor | None = None) -> Solution:
+    def solve(self, problem: Problem, start: Paths | None = None) -> Solution:
         self.check(problem)
         iteration = Iteration.start(problem.eta)
-        scheme = _Steps(problem, problem.game.T / self.steps)
-        state = first_state(problem, start, self.steps + 1)
+        scheme = _Steps(problem, self.steps)
+        ends = 0, problem.horizon
+        grid = torch.linspace(*ends, self.steps + 1, dtype=torch.float64, device=problem.device)
+        state = first_state(problem, start, grid[None])
         tolerance = self.stop_at * iteration.step
         u, mu, _ = self.iterate(scheme, state, iteration, tolerance, self.max_iterations)
-        self._require_stable(problem, u[..., 1:], mu[..., :-1])
-        grid = torch.linspace(0, problem.game.T, self.steps + 1, dtype=u.dtype, device=u.device)
+        self._require_stable(problem, scheme.middles, u[..., 1:], mu[..., :-1])
         paths = Paths(grid[None], u.contiguous()), Paths(grid[None], mu.contiguous())
         converged, broken = iteration.residual <= tolerance, ~iteration.residual.isfinite()
         status = (~converged * Status.ITERATION_LIMIT).masked_fill_(broken, Status.NON_FINITE_VALUE)
@@ -100,9 +112,9 @@ class Euler(Solver):
             )
         return super().advice(status)
 
-    def _require_stable(self, problem: Problem, u: Tensor, mu: Tensor) -> None:
+    def _require_stable(self, problem: Problem, t: Tensor, u: Tensor, mu: Tensor) -> None:
         """A step must not take more mass out of a state than it holds."""
-        T, rates = problem.game.T, problem.game.exit_rates(u, mu).nan_to_num(0).amax((0, 2))
+        T, rates = problem.horizon, _fastest(problem, t, u, mu)
         if float(rates.max()) * T <= self.steps:
             return
         # An unstable solve has blown up, so its own rates say nothing about what is needed.
@@ -111,7 +123,7 @@ class Euler(Solver):
         t = torch.linspace(0, T, 201, dtype=u.dtype, device=u.device)
         flows = as_distribution(rough.mu.at(t)), worst.initial
         pairs = zip((rough.u.at(t), worst.terminal(worst.initial)), flows, strict=True)
-        rate = max(float(worst.game.exit_rates(*pair).nan_to_num(0, 0).max()) for pair in pairs)
+        rate = max(float(_fastest(worst, t, *pair).nan_to_num(0, 0).max()) for pair in pairs)
         cause = f"players leave a state at rate {rate:.3g}"
         if rate * T <= self.steps:
             rate, cause = 2 * self.steps / T, "its iterates have higher rates than the equilibrium"

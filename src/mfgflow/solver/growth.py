@@ -9,7 +9,8 @@ from large ones, keep the absolute tolerance, which is far cheaper to meet.
 import torch
 from torch import Tensor
 
-from mfgflow.games import Game, dynamics
+from mfgflow.games import dynamics
+from mfgflow.games.problem import Problem
 
 LATER = 1.25
 """A fragile spell that is found to last this many times longer is a new finding."""
@@ -28,7 +29,9 @@ _SAMPLES = 4
 
 
 @torch.no_grad()
-def fragile_until(game: Game, edges: Tensor, u: Tensor, mu: Tensor) -> Tensor | None:
+def fragile_until(
+    problem: Problem, edges: Tensor, t: Tensor, u: Tensor, mu: Tensor
+) -> Tensor | None:
     """The last time (d, games) at which each state is tiny and multiplies; None if none does.
 
     The tiny masses are raised a little. A state multiplies if that raises its drift, which also
@@ -40,6 +43,7 @@ def fragile_until(game: Game, edges: Tensor, u: Tensor, mu: Tensor) -> Tensor | 
     tiny = (mu < _TINY) & (mu > 0)
     if not tiny.any():
         return None
+    game = problem.at(t[..., stride // 2 :: stride])
     u, nudge = u.contiguous(), _NUDGE * mu * tiny
     raised = (mu + nudge) / (1 + nudge.sum(0))
     rates, new_rates = (dynamics.best_rates(game, u, flow) for flow in (mu, raised))

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from mfgflow.games import Game, dynamics
-from mfgflow.games.checker import probes
+from mfgflow.games.probes import probe_times, probes
+from mfgflow.games.problem import Problem
 from mfgflow.solver.paths import Paths
 
 _KEPT = 0.02
@@ -29,13 +30,14 @@ class Box:
     high: Tensor
 
     @classmethod
-    def of(cls, game: Game, bang_bang: bool) -> "Box | None":
+    def of(cls, problem: Problem, bang_bang: bool) -> "Box | None":
         """The declared box, or the one whose corners a bang-bang control takes. None if the game
         has neither, or is written in a way that autograd cannot follow."""
-        u, mu = probes(game)
+        u, mu = probes(problem.game)
+        game = problem.at(probe_times(problem.game, u) - problem.start)
         control = game.best_control(u, mu)
         if game.control_bounds is not None:
-            low, high = (torch.full_like(control[:, :1, :1], end) for end in game.control_bounds)
+            low, high = (torch.zeros_like(control[:, :1, :1]) + end for end in game.control_bounds)
         elif bang_bang:
             low, high = control.amin((1, 2), keepdim=True), control.amax((1, 2), keepdim=True)
         else:

@@ -6,6 +6,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from mfgflow.games.breaks import Cuts, side_by_side
 from mfgflow.games.problem import Problem
 from mfgflow.games.traits import traits_of
 from mfgflow.resources import AT_ONCE, IN_CACHE
@@ -22,6 +23,10 @@ _FIRST_ELEMENT = 5.1
 """In units of the fastest decay time: the most over which an element resolves that decay."""
 _GROWTH = 3.0
 """From one element to the next, away from an end. The layer has decayed enough to allow it."""
+_RATE_TIMES = (0.01, 0.25, 0.5, 0.75, 0.99)
+"""The shares of the horizon at which the rates of a game that depends on time are tried."""
+_SAME_TIME = 1e-9
+"""Of an element or of the horizon. The game is asked this far from a break, to tell the sides."""
 _BETWEEN_NODES = (-1.0, -0.95, -0.68, 0.0, 0.68, 0.95, 1.0)
 """Where in [-1, 1] the defect is taken: the ends, and the middles of some gaps between nodes."""
 _SWITCH_POINTS, _SWITCH_SPAN = 3 * NODES, 0.9
@@ -40,15 +45,30 @@ enough for an edge that will follow its switch."""
 
 
 def first_mesh(problem: Problem) -> Tensor:
-    """Edges (1, elements + 1), graded towards the boundary layers at both ends."""
-    initial, horizon = problem.initial, problem.game.T
-    rate = decay_rate(problem, problem.terminal(initial), initial).nan_to_num(0, 0).median()
+    """Edges (1 or games, elements + 1), graded towards the boundary layers at both ends, and cut
+    where the game changes abruptly."""
+    initial, horizon = problem.initial, problem.horizon
+    t = horizon * initial.new_tensor([_RATE_TIMES]) if problem.timed else initial[0, :1]
+    u, mu = (y.expand(-1, -1, t.shape[1]) for y in (problem.terminal(initial), initial))
+    rates = decay_rate(problem.at(t), u, mu).nan_to_num(0, 0).amax(1, keepdim=True)
+    rate = (rates if problem.discount is None else rates + problem.discount).detach().median()
     span = max(max(float(rate), traits_of(problem).switched_rate) * horizon / _FIRST_ELEMENT, 2)
     count = 2
     while sum(lengths := [_GROWTH ** min(e, count - 1 - e) for e in range(count)]) < span:
         count += 1
     edges = initial.new_tensor([0, *lengths]).cumsum(0)
-    return (edges / edges[-1] * horizon)[None]
+    edges = (edges / edges[-1] * horizon)[None]
+    return _with_cuts(edges, problem.cuts) if problem.timed else edges
+
+
+def _with_cuts(edges: Tensor, cuts: Cuts) -> Tensor:
+    horizon, breaks = edges[0, -1], cuts.breaks
+    near, others = _SAME_TIME * horizon, side_by_side(edges[:, 1:-1], cuts.bends)
+    others = torch.where(((others[..., None] - breaks[:, None]).abs() < near).any(-1), 0, others)
+    inner = side_by_side(others, breaks).sort().values
+    distinct = (inner.diff(prepend=0 * inner[:, :1]) > near) & (inner < horizon - near)
+    inner = torch.where(distinct, inner, horizon).sort().values[:, : int(distinct.sum(1).max())]
+    return side_by_side(edges[:, :1], inner, edges[:, -1:])
 
 
 def games_at_once(problem: Problem) -> int:
@@ -59,16 +79,14 @@ def games_at_once(problem: Problem) -> int:
 
 
 @cache
-def _interpolation(device: torch.device, inner: bool) -> Tensor:
-    """From values at the nodes to those at the points where the defect is taken."""
+def _probing(device: torch.device, inner: bool) -> tuple[Tensor, Tensor]:
+    """The points where the defect is taken, and the matrix from the nodes to them."""
     with torch.inference_mode(False), torch.device("cpu"):
         x = torch.tensor(_BETWEEN_NODES, dtype=torch.float64)
-        x = (
-            torch.linspace(-_SWITCH_SPAN, _SWITCH_SPAN, _SWITCH_POINTS, dtype=x.dtype)
-            if inner
-            else x
-        )
-        return (element(x.device).to_legendre @ polynomials(x, NODES).T).to(device)
+        if inner:
+            x = torch.linspace(-_SWITCH_SPAN, _SWITCH_SPAN, _SWITCH_POINTS, dtype=x.dtype)
+        weights = element(x.device).to_legendre @ polynomials(x, NODES).T
+        return x.to(device), weights.to(device)
 
 
 def element_errors(
@@ -87,31 +105,36 @@ def element_errors(
     values at the nodes. `at_rest` marks the games whose edges have stopped following switches; in
     the others, a switch next to an edge is left to that.
     """
-    game, lengths = scheme.problem.game, scheme.lengths
-    slope = game.hamiltonian if backward else game.drift
-    at_nodes = slope(u, mu.clamp_min(0))
+    game, lengths, slope = scheme.game, scheme.lengths, "hamiltonian" if backward else "drift"
+    at_nodes = getattr(game, slope)(u, mu.clamp_min(0))
     scale = None if backward else scheme.mass_scale(mu)
     fields = torch.cat([u, mu, at_nodes]).unflatten(-1, (-1, NODES))
 
-    def defect(weights: Tensor) -> Tensor:
+    def defect(x: Tensor, weights: Tensor) -> Tensor:
+        there = game
+        if scheme.problem.timed:
+            share = (1 + (1 - _SAME_TIME) * x) / 2
+            t = torch.addcmul(scheme.edges[:, :-1, None], lengths[..., None], share)
+            there = scheme.problem.at(t.flatten(1))
         if weights.ndim == 2:
             probed = fields @ weights
         else:
             probed = (fields.permute(1, 2, 0, 3) @ weights).permute(2, 0, 1, 3).contiguous()
         probed_u, probed_mu, smooth = probed.flatten(2).chunk(3)
-        gap = (slope(probed_u, probed_mu.clamp_min_(0)) - smooth).abs_().view_as(probed[: len(u)])
+        gap = getattr(there, slope)(probed_u, probed_mu.clamp_min_(0)) - smooth
+        gap = gap.abs_().view_as(probed[: len(u)])
         return (gap if scale is None else gap / scale[..., None]).amax(0).amax(-1)
 
     if game.continuous_control or backward:
-        largest = defect(_interpolation(u.device, False))
+        largest = defect(*_probing(u.device, False))
     else:
         # A switch this close to an edge does no harm, and is not looked for.
         harmless = accuracy / at_nodes.abs().amax(0).amax(1).clamp_min(1)
         inset = (2 * harmless[:, None] / lengths).clamp_max(0.5)
-        ends = polynomials(torch.stack([inset - 1, 1 - inset], -1), NODES)
-        at_ends = defect(scheme.element.to_legendre @ ends.mT)
+        ends = torch.stack([inset - 1, 1 - inset], -1)
+        at_ends = defect(ends, scheme.element.to_legendre @ polynomials(ends, NODES).mT)
         at_ends = at_ends if at_rest is None else at_ends * at_rest[:, None]
-        largest = torch.maximum(at_ends, defect(_interpolation(u.device, True)))
+        largest = torch.maximum(at_ends, defect(*_probing(u.device, True)))
     jumps = jumps.abs() if scale is None else jumps.abs() / scale
     errors = JUMP_WEIGHT * jumps.amax(0) + _DEFECT_WEIGHT * lengths * largest
     return errors / magnitude(u)[:, None] if backward else errors
@@ -129,7 +152,8 @@ def refine(problem: Problem, u: Paths, mu: Paths, excess: Tensor, coarse: bool =
         return u.edges
     ends = torch.stack([edges[games, elements], edges[games, elements + 1]], 1)
     pieces = u.values[:, games, elements], mu.values[:, games, elements]
-    x, rough = _roughest_point(problem[games], *pieces, _ROUGHNESS_ZOOMS if coarse else _ZOOMS)
+    zooms = _ROUGHNESS_ZOOMS if coarse else _ZOOMS
+    x, rough = _roughest_point(problem[games], ends, *pieces, zooms)
     middle = ends.mean(1)
     point = torch.where(rough, middle + x * ends.diff()[:, 0] / 2, middle)
     # Cutting only a sliver off can go on for ever if something else is wrong with the element.
@@ -154,7 +178,9 @@ def _unresolved(u: Tensor, mu: Tensor) -> Tensor:
     return torch.maximum(u[..., -2:].abs(), mu[..., -2:].abs()).amax((0, 2)) > _RESOLVED
 
 
-def _roughest_point(problem: Problem, u: Tensor, mu: Tensor, zooms: int) -> tuple[Tensor, Tensor]:
+def _roughest_point(
+    problem: Problem, ends: Tensor, u: Tensor, mu: Tensor, zooms: int
+) -> tuple[Tensor, Tensor]:
     """Zoom in on the largest second difference of the drift within each element.
 
     Returns its place in [-1, 1], and whether it shrank more slowly than a smooth function's.
@@ -167,7 +193,8 @@ def _roughest_point(problem: Problem, u: Tensor, mu: Tensor, zooms: int) -> tupl
     for _ in range(zooms):
         x = centre + radius * grid
         values = (both @ polynomials(x, u.shape[-1]).mT).transpose(0, 1).contiguous()
-        drift = problem.game.drift(values[: len(u)], values[len(u) :].clamp_min(0))
+        game = problem.at(ends[:, :1] + ends.diff() * (x + 1) / 2)
+        drift = game.drift(values[: len(u)], values[len(u) :].clamp_min(0))
         size, index = drift.diff(n=2).abs().amax(0).max(1, keepdim=True)
         centre, radius = x.gather(1, index + 1), radius * shrink
         sizes.append(size[:, 0])

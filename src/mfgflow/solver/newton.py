@@ -79,7 +79,7 @@ def solve(
     with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
         problem = problem.to("cpu")
         bang_bang = traits_of(problem).bang_bang
-        box = Box.of(problem.game, bang_bang)
+        box = Box.of(problem, bang_bang)
         own_accuracy = accuracy if bang_bang else _KINK_SHARE * accuracy
         boxes: list[Box | None] = [] if bang_bang else [None]
         boxes += [box] if box is not None and len(box.low) <= _MAX_CONTROLS else []
@@ -101,7 +101,7 @@ class _Search:
     def __init__(self, system: System, accuracy: float, tolerance: float, most: int) -> None:
         self.system, self.accuracy, self.tolerance, self.most = system, accuracy, tolerance, most
         self.steps, self.interacts = 0, traits_of(system.problem).interacts
-        self.heaviest = 1 / system.game.T
+        self.heaviest = 1 / system.problem.horizon
         """The barrier's first weight, which outweighs every reason to switch."""
 
     def run(self, u: Paths, mu: Paths) -> Found | None:
@@ -145,7 +145,7 @@ class _Search:
 
     def _without_barrier(self, point: Point) -> Point | None:
         factor = _FIRST_FACTOR
-        last = _LAST_WEIGHT * self.accuracy / self.system.game.T
+        last = _LAST_WEIGHT * self.accuracy / self.system.problem.horizon
         assert point.interior is not None
         weight = point.interior.weight
         while weight > 2 * last:
@@ -174,7 +174,8 @@ class _Search:
         if found is None or system.errors(found).max() > _MISMATCH * self.accuracy:
             return None
         mu, u = found.z.flatten(1)[:, None].chunk(2)
-        least = system.game.hamiltonian(u, mu.clamp_min(0))[:, 0]
+        game = system.problem.at(system.times(found.edges))
+        least = system.discounted(game.hamiltonian(u, mu.clamp_min(0)), u)[:, 0]
         loss = (system.slopes_at(found)[0][system.d :] - least).abs() / system.scale(found)[-1, 0]
         return found if self._integral(found, loss).max() <= _MISMATCH * self.accuracy else None
 
@@ -213,7 +214,8 @@ class _Search:
         system = self.system
         if self.interacts:
             mu, u = point.z.flatten(1)[:, None].chunk(2)
-            found = growth.fragile_until(system.game, point.edges[None], u, mu)
+            t = system.times(point.edges)
+            found = growth.fragile_until(system.problem, point.edges[None], t, u, mu)
             if found is not None:
                 known = system.fragile_until
                 system.fragile_until = found if known is None else found.maximum(known)

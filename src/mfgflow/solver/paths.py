@@ -27,6 +27,11 @@ class Paths:
         to_legendre = torch.nn.functional.pad(element(y.device).to_legendre, (0, 1))
         return cls(edges, y.unflatten(-1, (-1, NODES)) @ to_legendre)
 
+    @classmethod
+    def constant(cls, horizon: float, y: Tensor) -> "Paths":
+        """From values (games, d)."""
+        return cls(y.new_tensor([[0, horizon]]), y.T[..., None].expand(-1, -1, 2))
+
     def at_nodes(self) -> Tensor:
         """Values (d, games, nodes) at each element's Gauss nodes."""
         nodes = element(self.edges.device).nodes

@@ -95,8 +95,8 @@ class Solver(ABC):
         return 1e-4 if self.update == "fictitious_play" else 1e-7
 
     @abstractmethod
-    def solve(self, problem: Problem, start: Tensor | None = None) -> Solution:
-        """Solve one chunk. `start` (games, d) is the first guess of mu, by default eta."""
+    def solve(self, problem: Problem, start: Paths | None = None) -> Solution:
+        """Solve one chunk. `start` is the first guess of mu, by default eta."""
 
     @abstractmethod
     def exploitability(self, problem: Problem, solution: Solution) -> Tensor:
@@ -170,8 +170,9 @@ class Solver(ABC):
         return u, mu, guess
 
 
-def first_state(problem: Problem, start: Tensor | None, nodes: int) -> State:
-    """A state that is constant in time."""
-    guess = problem.initial if start is None else start.T[..., None]
-    u, mu = (y.expand(-1, -1, nodes).contiguous() for y in (problem.terminal(guess), guess))
-    return u, mu, mu
+def first_state(problem: Problem, start: Paths | None, t: Tensor) -> State:
+    """At the times t (1 or games, nodes), with a u that is constant."""
+    mu = problem.initial.expand(-1, -1, t.shape[1]) if start is None else start.at(t).clamp_min(0)
+    u = problem.terminal(mu[..., -1:].contiguous()).expand_as(mu)
+    mu = mu.contiguous()
+    return u.contiguous(), mu, mu

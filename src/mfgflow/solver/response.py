@@ -14,7 +14,7 @@ from mfgflow.solver.interior import MixedControl
 from mfgflow.solver.legendre import NODES
 from mfgflow.solver.mesh import element_errors, first_mesh, refine
 from mfgflow.solver.paths import Paths, on_finer_mesh
-from mfgflow.solver.switches import Switches
+from mfgflow.solver.switches import Switches, break_moves
 
 _MOST_ROUNDS = 30
 """Of refinement. Halving an element so often takes it to a billionth."""
@@ -84,11 +84,12 @@ def _with_gradient(
         mu = scheme.settle(scheme.forward, value(scheme.t), _constant(scheme), tolerance)
         return scheme.paths(mu, problem.initial, backward=False)[0]
 
-    tracked = solve(flow.edges)
+    moves = break_moves(problem, flow.edges)
+    tracked = solve(flow.edges + moves)
     if not problem.game.continuous_control:
-        switches = Switches(problem.game, value, flow)
+        switches = Switches(problem, value, flow)
         for _ in range(switches.most):  # through mu, each switch can move the later ones
-            tracked = solve(switches.moving_edges(tracked))
+            tracked = solve(switches.moving_edges(tracked) + moves)
     return tracked
 
 
@@ -99,7 +100,7 @@ def regret(scheme: Collocation, u: Tensor, mu: Tensor, reply: Tensor) -> Tensor:
     loses against the best one for `reply`. That integrand is non-negative and of second order
     in u - reply, so nothing of the size of the costs has to cancel.
     """
-    game, mu = scheme.problem.game, mu.clamp_min(0)
+    game, mu = scheme.game, mu.clamp_min(0)
     loss = mu * (game.hamiltonian(u, mu) - game.hamiltonian(reply, mu))
     return _total(scheme, loss + game.drift(u, mu) * (reply - u), u)
 
@@ -109,7 +110,7 @@ def score_of_control(
 ) -> Tensor:
     """The exploitability of a given control in the true game. Its flow and the best reply are
     solved anew; u and mu are only where those solves start."""
-    game, scheme.control = scheme.problem.game, control.at(scheme.t)
+    game, scheme.control = scheme.game, control.at(scheme.t)
     mu = _flow(scheme, u, mu, tolerance / magnitude(u)).clamp_min(0)
     reply = scheme.settle(scheme.backward, mu, u, tolerance)
     loss = dynamics.cost_to_go(game, scheme.control, reply, mu) - game.hamiltonian(reply, mu)
@@ -117,7 +118,8 @@ def score_of_control(
 
 
 def _total(scheme: Collocation, loss: Tensor, u: Tensor) -> Tensor:
-    total = scheme.integrate(loss.sum(0))
+    rate, loss = scheme.problem.discount, loss.sum(0)
+    total = scheme.integrate(loss if rate is None else loss * (-rate * scheme.t).exp())
     return torch.where((total < 0) & (total > -_ROUNDING * magnitude(u)), 0, total)
 
 

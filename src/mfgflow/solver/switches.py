@@ -10,7 +10,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from mfgflow.errors import warn
 from mfgflow.games import Game, dynamics
+from mfgflow.games.breaks import declared_breaks
+from mfgflow.games.problem import Problem
 from mfgflow.solver.paths import Paths
 
 _REACH = 1e-4  # how far to either side of an edge we look, as a share of T
@@ -20,19 +23,20 @@ class Switches:
     """The edges of a flow's mesh at which the best control for `value` jumps."""
 
     @torch.no_grad()
-    def __init__(self, game: Game, value: Callable[[Tensor], Tensor], flow: Paths) -> None:
-        self.game, self.value, self.edges = game, value, flow.edges
-        reach = _REACH * game.T
+    def __init__(self, problem: Problem, value: Callable[[Tensor], Tensor], flow: Paths) -> None:
+        self.problem, self.value, self.edges = problem, value, flow.edges
+        reach = _REACH * problem.horizon
         wide_left, left, right, wide_right = (
             self._state(flow, step * reach) for step in (-8, -1, 1, 8)
         )
-        self.before, self.after = game.best_control(*left), game.best_control(*right)
-        wide = game.best_control(*wide_right) - game.best_control(*wide_left)
+        self.before, self.after = _control(*left), _control(*right)
+        wide = _control(*wide_right) - _control(*wide_left)
         # A continuous control would change eight times as much over the wider interval.
         jumped = (self.after - self.before).abs().amax(0) > wide.abs().amax(0) / 2 + 1e-9
         # One-sided, since mu has a kink at the switch and arrives from the left.
         slope = (self._advantage(*self._state(flow, 0)) - self._advantage(*left)) / reach
-        found = jumped & (slope > 0) & (self.edges > 0) & (self.edges < game.T)
+        found = jumped & (slope > 0) & (self.edges > 0) & (self.edges < problem.horizon)
+        found &= ~problem.is_break(self.edges)
         self.sensitivity = torch.where(found, -1 / slope, 0)
         self.most = int(found.sum(1).max())
         """The largest number of them in one game."""
@@ -42,11 +46,26 @@ class Switches:
         advantage = self._advantage(*self._state(flow, 0))
         return self.edges + self.sensitivity * (advantage - advantage.detach())
 
-    def _state(self, flow: Paths, offset: float) -> tuple[Tensor, Tensor]:
-        t = (self.edges + offset).clamp(0, self.game.T)
-        return self.value(t), flow.at(t).clamp_min(0)
+    def _state(self, flow: Paths, offset: float) -> tuple[Game, Tensor, Tensor]:
+        t = (self.edges + offset).clamp(0, self.problem.horizon)
+        return self.problem.at(t), self.value(t), flow.at(t).clamp_min(0)
 
-    def _advantage(self, u: Tensor, mu: Tensor) -> Tensor:
+    def _advantage(self, game: Game, u: Tensor, mu: Tensor) -> Tensor:
         """What the control after each edge saves over the one before it."""
-        cost = partial(dynamics.cost_to_go, self.game)
+        cost = partial(dynamics.cost_to_go, game)
         return (cost(self.before, u, mu) - cost(self.after, u, mu)).sum(0)
+
+
+def _control(game: Game, u: Tensor, mu: Tensor) -> Tensor:
+    return game.best_control(u, mu)
+
+
+def break_moves(problem: Problem, edges: Tensor) -> Tensor | float:
+    """Zeros (games, elements + 1) with the gradient of the edges that lie on declared breaks."""
+    if not problem.timed or not any(x.requires_grad for x in problem.constants.values()):
+        return 0.0
+    if problem.cuts.undeclared.numel():
+        warn("The gradient of mu leaves out how undeclared jumps move. List them in breaks.")
+    breaks = declared_breaks(problem.game, edges.device)[:, None] - problem.start
+    on_break = (edges[..., None] == breaks) & (breaks > 0) & (breaks < problem.horizon)
+    return (on_break * (breaks - breaks.detach())).sum(-1) / on_break.sum(-1).clamp_min(1)

@@ -65,7 +65,7 @@ class System:
     """One game, on the CPU. With a `box`, the controls are unknowns too."""
 
     def __init__(self, problem: Problem, box: Box | None) -> None:
-        self.problem, self.game, self.box = problem, problem.game, box
+        self.problem, self.box = problem, box
         self.d, self.rule = problem.eta.shape[1], legendre.element(torch.device("cpu"), NODES)
         self.fragile_until: Tensor | None = None
         self._last: tuple[Point, Linearised] | None = None
@@ -74,22 +74,28 @@ class System:
     def times(self, edges: Tensor) -> Tensor:
         return (edges[:-1, None] + edges.diff()[:, None] * (self.rule.nodes + 1) / 2).flatten()
 
-    def slopes(self, z: Tensor, x: Tensor | None) -> tuple[Tensor, Tensor]:
+    def slopes(self, t: Tensor, z: Tensor, x: Tensor | None) -> tuple[Tensor, Tensor]:
         """F and the switching function, from z (2 d, copies, nodes) and x likewise."""
-        (mu, u), game = z.chunk(2), self.game
+        (mu, u), game = z.chunk(2), self.problem.at(t)
         # The mass that moves stays linear in mu, so that a step can pass through zero and back.
         positive = mu.clamp_min(0)
         if self.box is None or x is None:
             control = game.best_control(u, positive)
-            rates, cost = game.rates(control, positive), game.hamiltonian(u, positive)
-            switching = z[:0]
+            rates, switching = game.rates(control, positive), z[:0]
+            change = dynamics.sum_by_source(game, rates * dynamics.gains(game, u))
+            cost = change + game.cost(control, positive)
         else:
             rates, cost, switching = self.box.slopes(game, x, u, positive)
-        return torch.cat([dynamics.net_inflow(game, rates, mu), cost]), switching
+        return torch.cat(
+            [dynamics.net_inflow(game, rates, mu), self.discounted(cost, u)]
+        ), switching
+
+    def discounted(self, cost: Tensor, u: Tensor) -> Tensor:
+        return cost if self.problem.discount is None else cost - self.problem.discount * u
 
     def slopes_at(self, point: Point) -> tuple[Tensor, Tensor]:
         x = None if point.interior is None else point.interior.x[:, None]
-        slopes, switching = self.slopes(point.z.flatten(1)[:, None], x)
+        slopes, switching = self.slopes(self.times(point.edges), point.z.flatten(1)[:, None], x)
         return slopes[:, 0], switching[:, 0]
 
     def linearise(self, point: Point) -> Linearised:
@@ -121,11 +127,12 @@ class System:
         steps = torch.cat([steps, _DIFFERENCE**0.5 * torch.where(x < 0.5, 1, -1).double()])
         both, count = torch.cat([z, x]), len(steps) + 1
         blocks = []
-        nodes = max(1, AT_ONCE // (count * max(len(self.game.jumps), count)))
-        for values, step in zip(both.split(nodes, 1), steps.split(nodes, 1), strict=True):
+        nodes = max(1, AT_ONCE // (count * max(len(self.problem.game.jumps), count)))
+        pieces = (y.split(nodes, -1) for y in (self.times(point.edges), both, steps))
+        for t, values, step in zip(*pieces, strict=True):
             copies = values[:, None].repeat(1, count, 1)
             copies[:, 1:].diagonal().add_(step.T)
-            found = torch.cat(self.slopes(copies[:size], copies[size:] if len(x) else None))
+            found = torch.cat(self.slopes(t, copies[:size], copies[size:] if len(x) else None))
             found[:, 1:].sub_(found[:, :1]).div_(step)
             blocks.append(found)
         slopes, switching = torch.cat(blocks, 2).split([size, len(x)])

@@ -23,10 +23,12 @@ def follow_switches(scheme: Collocation, u: Tensor, *flows: Tensor) -> tuple[Ten
     Returns u and the flows at the nodes that have moved with it."""
     problem, rule, games = scheme.problem, scheme.element, u.shape[1]
     elements = scheme.lengths.shape[1]
-    control = problem.game.best_control(u, flows[-1].clamp_min(0))
+    control = scheme.game.best_control(u, flows[-1].clamp_min(0))
     jumps = (control[..., 1:] != control[..., :-1]).any(0)  # in the gap after each node
     near = jumps[:, NODES - _REACH :].unfold(1, 2 * _REACH - 1, NODES)[:, : elements - 1]
     inner = scheme.lengths[:, 1:] > 0  # the others pad the mesh
+    if problem.timed:
+        inner = inner & ~problem.is_break(scheme.edges[:, 1:-1])
     game, edge = torch.nonzero(near.any(2) & inner, as_tuple=True)
     if len(game) == 0:
         return u, *flows
@@ -41,14 +43,15 @@ def follow_switches(scheme: Collocation, u: Tensor, *flows: Tensor) -> tuple[Ten
     mu_edge = flows[-1].unflatten(-1, (-1, NODES))[:, game, edge] @ rule.forward.at_outflow
     u_near = torch.cat([u[:, *pair], u_edge[..., None]], 2)
     mu_near = torch.cat([flows[-1][:, *pair], mu_edge[..., None]], 2).clamp_min(0)
-    own, sides = problem[game].game, control[:, *pair]
+    edges, times = scheme.edges.expand(games, -1), scheme.t.expand(games, -1)[pair]
+    here, sides = edges[game, edge + 1], control[:, *pair]
+    own = problem[game].at(torch.cat([times, here[:, None]], 1))
     before, after = (
         dynamics.cost_to_go(own, sides[..., side, None].expand(-1, -1, 3), u_near, mu_near).sum(0)
         for side in (0, 1)
     )
-    advantage, times = before - after, scheme.t.expand(games, -1)[pair]
-    edges = scheme.edges.expand(games, -1)
-    here, across = edges[game, edge + 1], advantage[:, 1] - advantage[:, 0]
+    advantage = before - after
+    across = advantage[:, 1] - advantage[:, 0]
     left, right = here - times[:, 0], times[:, 1] - here
     # The slope at the edge, of the parabola through the three: its neighbours can be very unequal.
     slope = (advantage[:, 2] - advantage[:, 0]) / left + (advantage[:, 1] - advantage[:, 2]) / right
@@ -60,7 +63,7 @@ def follow_switches(scheme: Collocation, u: Tensor, *flows: Tensor) -> tuple[Ten
     )
     root = torch.where(across > 0, root.clamp(times[:, 0], times[:, 1]), here)
     moved = edges.clone().index_put_((game, edge + 1), root)
-    if (moved - edges).abs().max() < _NEGLIGIBLE * problem.game.T:
+    if (moved - edges).abs().max() < _NEGLIGIBLE * problem.horizon:
         return u, *flows
 
     old, lengths = scheme.t, scheme.lengths

@@ -26,7 +26,10 @@ def require_unique(problem: Problem) -> None:
     def flows(mu: Paths | Pieces, converged: torch.Tensor) -> torch.Tensor:
         return torch.where(converged[:, None], mu.at(t), torch.nan)
 
-    solutions = (solver.solve(repeated[part], starts[part]) for part in solver.chunks(repeated))
+    solutions = (
+        solver.solve(repeated[part], Paths.constant(problem.horizon, starts[part]))
+        for part in solver.chunks(repeated)
+    )
     mu = torch.cat([flows(s.mu, s.converged) for s in solutions], 1).unflatten(1, (-1, games))
     gaps = (mu.nan_to_num(-1).amax(1) - mu.nan_to_num(2).amin(1)).amax((0, 2))
     if several := int((gaps > _DISTINCT).sum()):

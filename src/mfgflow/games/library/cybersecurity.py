@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfgflow.errors import require_number
 from mfgflow.games import dynamics
 from mfgflow.games.base import Constant, Game, stack
+from mfgflow.games.library.shared import require_non_negative
 
 
 @dataclass(kw_only=True)
@@ -41,8 +41,7 @@ class Cybersecurity(Game):
     control_bounds = (0.0, 1.0)
 
     def validate(self) -> None:
-        for name in dynamics.constant_names(self):
-            require_number(name, getattr(self, name), at_least=0)
+        require_non_negative(self, *dynamics.constant_names(self))
 
     def best_control(self, u: Tensor, mu: Tensor) -> Tensor:
         return (u.roll(2, 0) < u).to(u.dtype)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from mfgflow.errors import require_number
 from mfgflow.games.base import Constant, Game, stack
+from mfgflow.games.library.shared import require_non_negative
 
 
 @dataclass(kw_only=True)
@@ -25,8 +26,7 @@ class Epidemic(Game):
     continuous_control = True
 
     def validate(self) -> None:
-        for name in ("infection_rate", "recovery_rate", "infection_cost"):
-            require_number(name, getattr(self, name), at_least=0)
+        require_non_negative(self, "infection_rate", "recovery_rate", "infection_cost")
         require_number("distancing_cost", self.distancing_cost, above=0)
 
     def best_control(self, u: Tensor, mu: Tensor) -> Tensor:

@@ -1,0 +1,28 @@
+"""Two opinions and a wish to conform, in the style of Cecchin, Dai Pra, Fischer and Pelino."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from mfgflow.games.base import Game
+
+
+@dataclass(kw_only=True)
+class Herding(Game):
+    """A player changes opinion at a rate a >= 0, and pays a^2 / 2. With the terminal cost
+    `Conformity` and a long horizon, either opinion can win."""
+
+    T: float = 2.0
+
+    states = ("-1", "+1")
+    jumps = (("-1", "+1"), ("+1", "-1"))
+    continuous_control = True
+
+    def best_control(self, u: Tensor, mu: Tensor) -> Tensor:
+        return (u - u.flip(0)).clamp_min(0)
+
+    def rates(self, control: Tensor, mu: Tensor) -> Tensor:
+        return control
+
+    def cost(self, control: Tensor, mu: Tensor) -> Tensor:
+        return control**2 / 2
