@@ -7,3 +7,6 @@ defaults:
 
 vary: {}  # constants that the input must have a column for; any other may have one too
 check_game: true
+start: null        # a first guess of mu, such as [0,1], which picks among several equilibria
+equilibria: false  # true searches for all equilibria of one game
+starts: null       # the first guesses of that search; 24 by default

@@ -16,6 +16,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 seed: 0
+target: auto  # u, u_and_mu or master_field; auto is u, and u_and_mu for mixed equilibria
 vary: {}      # +vary.b=[2,6] draws the constant b from that range
 callbacks: {} # +callbacks.NAME._target_=module.Class adds a Lightning callback
 init: null    # a run whose weights the training starts from

@@ -17,6 +17,7 @@ LAYERS = [
     "solver",
     "networks",
     "players",
+    "prediction",
     "operator",
     "runs",
     "data",

@@ -10,7 +10,7 @@ import mfgflow
 from mfgflow.games import Cybersecurity, Family, Infection, Linear, LinearCongestion, Quadratic
 from mfgflow.solver import Accurate, Euler
 from mfgflow.solver.response import respond
-from mfgflow.solver.uniqueness import require_unique
+from mfgflow.solver.search import require_unique
 
 CYCLES = QUADRATIC["undamped_picard_cycles"]
 
@@ -148,7 +148,7 @@ def test_exploitability_is_the_difference_of_two_costs():
     family = Family(Quadratic(), LinearCongestion())
     problem = family.problem(family.domain.parameters(eta, kappa))
     with torch.no_grad():
-        _, score = respond(problem, lambda t: torch.tensor(bad)[:, None, None] + 0 * t, 1e-7)
+        score = respond(problem, lambda t: torch.tensor(bad)[:, None, None] + 0 * t, 1e-7)[1]
     assert score.item() == pytest.approx(cost(lambda v: a) - cost(rates), rel=1e-6)
 
 

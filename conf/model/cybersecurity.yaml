@@ -18,3 +18,4 @@ model:
   k_D: 0.3
   k_I: 0.5
   T: 10.0
+  discount_rate: 0.0

@@ -9,3 +9,4 @@ model:
   infection_cost: 1.0
   distancing_cost: 4.0
   T: 10.0
+  discount_rate: 0.0

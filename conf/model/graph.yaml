@@ -16,3 +16,4 @@ model:
   min_rate: 0.0
   max_rate: 3.0
   T: 1.0
+  discount_rate: 0.0

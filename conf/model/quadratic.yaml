@@ -8,3 +8,4 @@ model:
   b: 4.0
   congestion: 1.0  # below zero, players seek crowds
   T: 1.0
+  discount_rate: 0.0

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from mfgflow.players import simulate as simulate
     from mfgflow.results import Results as Results
     from mfgflow.results import write_results as write_results
+    from mfgflow.solver.equilibrium import equilibria as equilibria
     from mfgflow.solver.equilibrium import solve as solve
     from mfgflow.training.module import FlowMapModule as FlowMapModule
     from mfgflow.training.plan import Run as Run
@@ -34,7 +35,7 @@ _MODULES = {
     "operator": ["Operator", "load"],
     "players": ["simulate"],
     "results": ["Results", "write_results"],
-    "solver": ["solve"],
+    "solver": ["equilibria", "solve"],
     "training.plan": ["Run"],
     "training.run": ["train"],
 }

@@ -9,22 +9,23 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from mfgflow.errors import InputError, warn
+from mfgflow.errors import InputError, abridge, require_number, warn
 from mfgflow.formats import whole
-from mfgflow.games import Family, Game, TerminalCost
+from mfgflow.games import Family, Game, TerminalCost, dynamics
 from mfgflow.games.description import rebuild
 from mfgflow.games.domain import Domain, Numbers, Times
 from mfgflow.networks import Network
 from mfgflow.networks.description import describe_network, rebuild_network
 from mfgflow.networks.own import NetworkLike
-from mfgflow.resources import IN_CACHE, choose_device, require_memory
-from mfgflow.results import Collector, Results, chunk_limit, policy
+from mfgflow.prediction import Prediction, forward
+from mfgflow.resources import choose_device, require_memory
+from mfgflow.results import Collector, Results, chunk_limit
 from mfgflow.solver.mesh import games_at_once
-from mfgflow.solver.paths import as_distribution
-from mfgflow.solver.response import respond
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _DESCRIPTION, _WEIGHTS = "operator.json", "weights.safetensors"
+_FAR = 0.25
+"""Beyond the eta of the training games by this share of their range, eta is far outside."""
 _REMEDY = "Restore it from a copy, or train again."
 
 
@@ -68,12 +69,27 @@ class Operator:
     ) -> Tensor:
         """The value function alone, (games, times, d): one forward pass.
 
-        The arguments are those of `predict`.
+        The arguments are those of `predict`. A master field has to be played out for this.
         """
-        parameters, t = self._inputs(eta, kappa, constants, times)
-        needed = 8 * len(parameters) * len(t) * self.domain.d
-        require_memory(needed, "Holding u", "Ask for fewer times or fewer games at once.")
-        return self._forward(parameters, t)
+        if self.domain.target == "master_field":
+            return self.predict(eta, kappa, constants=constants, times=times).u
+        return self._one_pass(eta, kappa, constants, times)[0]
+
+    def master_field(
+        self,
+        eta: Numbers,
+        kappa: Numbers | None = None,
+        *,
+        constants: Mapping[str, Numbers] | None = None,
+        times: Times = 101,
+    ) -> Tensor:
+        """U(t, ., eta) as (games, times, d): the value of the game that starts from eta at time t.
+
+        It takes one forward pass. The arguments are those of `predict`.
+        """
+        if self.domain.target != "master_field":
+            raise InputError("This operator has no master field. Train with target=master_field.")
+        return self._one_pass(eta, kappa, constants, times)[0]
 
     def predict(
         self,
@@ -82,11 +98,12 @@ class Operator:
         *,
         constants: Mapping[str, Numbers] | None = None,
         times: Times = 101,
-        mu: bool = True,
+        mu: bool | str = True,
         exploitability: bool = False,
         control: bool = False,
         rates: bool = False,
         progress: bool = False,
+        tolerance: float | None = None,
     ) -> Results:
         """u, and what follows from it by one forward solve (and a backward one for the score).
 
@@ -95,41 +112,62 @@ class Operator:
             kappa: The terminal cost's parameters, (k,) or (games, k); None if it has none.
             constants: A number or (games,) for each constant that varied in training, by name.
             times: A count of equally spaced times from 0 to T, or the times themselves.
-            mu: Whether to give the flow of the players who follow the predicted u.
-            exploitability: Whether to score each prediction.
+            mu: Whether to give the flow of the players who follow the predicted u. "learned" takes
+                it from the network instead, as an operator of mixed equilibria always does.
+            exploitability: Whether to score each prediction, and to give its `error_estimate`.
             control: Whether to give the control.
             rates: Whether to give the jump rates, which `simulate` needs.
             progress: Whether a long prediction shows a bar.
+            tolerance: Games whose `error_estimate` is above it go to the solver, and are marked
+                `solved`.
         """
-        if not (mu or exploitability or control or rates):
-            u = self.u(eta, kappa, constants=constants, times=times)
-            return Results(self.domain.times(times).to(self.device), self.domain.states, u)
+        learned, score = self._is_learned(mu), exploitability or tolerance is not None
+        if self.network.experience.get("mixed") and self.domain.target != "u_and_mu" and mu:
+            warn("Games of this family have mixed equilibria, whose mu does not follow from u.")
+        is_field = self.domain.target == "master_field"
+        if not (score or control or rates or is_field) and (learned or not mu):
+            u, flow = self._one_pass(eta, kappa, constants, times)
+            t = self.domain.times(times).to(self.device)
+            return Results(t, self.domain.states, u, flow if mu else None)
+        if learned and self.network.experience.get("mixed") and (control or rates):
+            raise InputError(
+                "This family has mixed equilibria, whose control follows from neither u nor mu. "
+                "Take the control and the rates from the solver."
+            )
         parameters, t = self._inputs(eta, kappa, constants, times)
         self.family.check_constants(parameters)
+        tracked = torch.is_grad_enabled() and (parameters.requires_grad or t.requires_grad)
+        if tolerance is not None:
+            require_number("tolerance", tolerance, above=0)
+            if tracked:
+                raise InputError("The solver gives no gradients. Leave out tolerance, or detach.")
         jumps = list(self.family.game.jumps)
-        numbers = len(t) * (2 * self.domain.d + len(jumps) * (control + rates))
+        numbers = len(t) * ((2 + is_field) * self.domain.d + len(jumps) * (control + rates))
         collector = Collector(len(parameters), numbers, progress)
         size = min(games_at_once(self.family.problem(parameters.detach())), chunk_limit(numbers))
         for chunk in collector.chunks(size):
-            problem = self.family.problem(parameters[chunk])
-            value = partial(self._states_first, parameters[chunk])
-            with torch.set_grad_enabled(torch.is_grad_enabled() and parameters.requires_grad):
-                paths, score = respond(problem, value, self.network.flow_accuracy, exploitability)
-            u, flow = value(t), as_distribution(paths.at(t))
-            pieces = policy(problem, t, u, flow, control, rates)
-            collector.add(chunk, self.device, u=u, mu=flow, exploitability=score, **pieces)
-        return Results(t, self.domain.states, **collector.arrays, jumps=jumps, names=[])
+            own = parameters[chunk]
+            prediction = Prediction(self.network, self.family.problem(own), own)
+            with torch.set_grad_enabled(tracked):
+                arrays = prediction.arrays(t, learned, score, control, rates)
+                if tolerance is not None:
+                    prediction.solve_doubtful(arrays, t, tolerance)
+            collector.add(chunk, self.device, **arrays)
+        results = Results(t, self.domain.states, **collector.arrays, jumps=jumps, names=[])
+        results.feedback = partial(self._rates_at, parameters.detach()) if is_field else None
+        return results
 
     def export(self) -> "torch.export.ExportedProgram":
         """The map to u as a program that runs without mfgflow, for any number of games and times.
 
         It takes float64 `parameters` (games, size), whose columns are eta, kappa and the varied
-        constants in sorted order, and `t` (times,). It does not check them.
+        constants in sorted order, and `t` (times,). It does not check them. With `target=u_and_mu`
+        it gives the pair of u and mu, and with `target=master_field` that field.
         """
         parameters = torch.stack([*self.domain.box()] * 2).to(self.device)
         free = {0: torch.export.Dim.DYNAMIC}
         example = parameters, self.domain.times(5).to(self.device)
-        return torch.export.export(self.network, example, dynamic_shapes=(free, free))
+        return torch.export.export(_Answers(self.network), example, dynamic_shapes=(free, free))
 
     def save(self, folder: str | Path) -> None:
         """Write `operator.json` and `weights.safetensors` into a folder, for `mfgflow.load`."""
@@ -150,19 +188,57 @@ class Operator:
         parameters = self.domain.parameters(eta, kappa, constants).to(self.device)
         if outside := self.domain.outside(parameters):
             warn(f"{outside} The prediction may be far off; check it with the solver.")
+        if "eta_range" in self.network.experience:
+            self._warn_of_other_starts(parameters.detach()[:, : self.domain.d])
         return parameters, self.domain.times(times).to(self.device)
 
-    def _forward(self, parameters: Tensor, t: Tensor) -> Tensor:
-        size = max(1, IN_CACHE // self.network.footprint(t))
-        shared = t.ndim == 1 or len(t) == 1
-        u = parameters.new_empty(len(parameters), t.shape[-1], self.domain.d)
-        for start in range(0, len(parameters), size):
-            block = slice(start, start + size)
-            u[block] = self.network(parameters[block], t.flatten() if shared else t[block])
-        return u
+    def _warn_of_other_starts(self, eta: Tensor) -> None:
+        low, high = eta.new_tensor(self.network.experience["eta_range"])
+        slack = _FAR * (high - low) + 1e-3
+        beyond = (eta < low - slack) | (eta > high + slack)
+        if beyond.any():
+            x = int(torch.nonzero(beyond.any(0))[0])
+            games = abridge((torch.nonzero(beyond.any(1))[:, 0] + 1).tolist())
+            warn(
+                f"Far outside the data.eta_weights that were trained on (eta of "
+                f"{self.domain.states[x]} in [{low[x]:.2g}, {high[x]:.2g}]): game {games}. The "
+                "prediction may be far off; check it with the solver."
+            )
 
-    def _states_first(self, parameters: Tensor, t: Tensor) -> Tensor:
-        return self._forward(parameters, t).permute(2, 0, 1).contiguous()
+    def _one_pass(
+        self, eta: Any, kappa: Any, constants: Any, times: Any
+    ) -> tuple[Tensor, Tensor | None]:
+        parameters, t = self._inputs(eta, kappa, constants, times)
+        needed = 8 * len(parameters) * len(t) * self.domain.columns
+        require_memory(needed, "Holding u", "Ask for fewer times or fewer games at once.")
+        return forward(self.network, parameters, t)
+
+    def _is_learned(self, mu: object) -> bool:
+        has_flow = self.domain.target == "u_and_mu"
+        if isinstance(mu, str) and mu != "learned":
+            raise InputError(f"mu must be true, false or learned, not {mu!r}.")
+        if mu == "learned" and not has_flow:
+            raise InputError("This operator has not learned mu. Train with target=u_and_mu.")
+        return mu == "learned" or (has_flow and self.network.experience.get("mixed", False))
+
+    @torch.no_grad()
+    def _rates_at(self, parameters: Tensor, game: int, t: Tensor, mu: Tensor) -> Tensor:
+        """The rates (times, jumps) that the master field gives one game at a distribution (d,)."""
+        own, t = parameters[game : game + 1].clone(), t.to(parameters)
+        own[0, : len(mu)] = mu
+        problem = self.family.problem(own)
+        u = Prediction(self.network, problem, own).u(t)
+        return dynamics.best_rates(problem.at(t), u, problem.initial.expand_as(u))[:, 0].T.cpu()
+
+
+class _Answers(torch.nn.Module):
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, parameters: Tensor, t: Tensor) -> Tensor | tuple[Tensor, Tensor]:
+        u, mu = self.network.answers(self.network(parameters, t))
+        return u if mu is None else (u, mu)
 
 
 def load(

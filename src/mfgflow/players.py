@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from mfgflow.errors import InputError, require_count
 from mfgflow.resources import require_memory
@@ -19,8 +20,10 @@ class Simulation:
     """(times, d): the share of the players in each state"""
 
 
-def simulate(results: Results, players: int, game: int = 0, seed: int = 0) -> Simulation:
-    """Independent players of one game of `results`, which must hold `rates`.
+def simulate(
+    results: Results, players: int, game: int = 0, seed: int = 0, react: bool = False
+) -> Simulation:
+    """Players of one game of `results`, which must hold `rates`.
 
     Rates are taken as linear between the times of `results`, and jumps are drawn exactly for
     those rates, by thinning. Ask for enough times to follow the rates.
@@ -30,7 +33,11 @@ def simulate(results: Results, players: int, game: int = 0, seed: int = 0) -> Si
         players: How many players to draw from the initial distribution.
         game: The index of the game within `results`.
         seed: The seed of the draws.
+        react: Whether the players read a master field at their own empirical distribution, which
+            they look at anew at each of the times. Otherwise they are independent.
     """
+    if react and results.feedback is None:
+        raise InputError("Players can react only to a prediction with target=master_field.")
     if results.rates is None or results.mu is None:
         raise InputError("simulate needs the jump rates; solve or predict with rates=True.")
     require_count("players", players)
@@ -47,7 +54,11 @@ def simulate(results: Results, players: int, game: int = 0, seed: int = 0) -> Si
     states = np.empty((len(t), players), dtype=np.int32)
     states[0] = rng.choice(d, size=players, p=flow[0] / flow[0].sum())
     for step, length in enumerate(np.diff(t)):
-        before, after = (rates[i][outgoing].cumsum(1) for i in (step, step + 1))
+        ends = rates[step : step + 2]
+        if react and results.feedback is not None:
+            shares = torch.from_numpy(np.bincount(states[step], minlength=d) / players)
+            ends[:, :-1] = results.feedback(game, results.t[step : step + 2].detach(), shares)
+        before, after = ends[:, outgoing].cumsum(2)
         bound = max(before.max(), after.max(), 1e-300)
         state = states[step + 1] = states[step].copy()
         moving, clock = np.arange(players), np.zeros(players)

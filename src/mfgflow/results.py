@@ -1,6 +1,6 @@
 """Solved or predicted games, at the times that were asked for."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -43,6 +43,14 @@ class Results:
     """From the solver: converged, iteration limit, mesh limit or non-finite value, by game."""
     mixed: Tensor | None = None
     """(games,), from the solver: whether players randomise over a part of the horizon"""
+    error_estimate: Tensor | None = None
+    """(games,), of a scored prediction: the largest gap between u and the best reply to its flow"""
+    solved: Tensor | None = None
+    """(games,), of a prediction with a tolerance: whether the solver's answer took its place"""
+    U: Tensor | None = None
+    """(games, times, d), from a master field: the value of the game that starts from eta at t"""
+    feedback: Callable[[int, Tensor, Tensor], Tensor] | None = field(default=None, repr=False)
+    """From a master field: the rates (times, jumps) for a game's index, times and a distribution"""
 
     def name(self, game: int) -> str:
         return (self.names[game] if self.names else "") or str(game + 1)

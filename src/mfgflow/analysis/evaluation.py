@@ -1,20 +1,27 @@
 """The errors of an operator on unseen games."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mfgflow.data.sampler import Block, Sampler
+from mfgflow.errors import MfgflowWarning
 from mfgflow.games.domain import Domain
 from mfgflow.networks.linear import with_one
 from mfgflow.operator import Operator
+from mfgflow.prediction import forward
 from mfgflow.results import Results
 from mfgflow.solver import Accurate, Solver
 from mfgflow.solver.paths import as_distribution
 
 _SHOWN_GAMES = 3
+_NEAR = 4.0
+"""The factor within which an error estimate counts as right."""
+_FIELD_TIMES = slice(0, -1, 10)
+"""Those of the scoring times from which the test games are solved, to score a master field."""
 
 
 @dataclass
@@ -67,6 +74,8 @@ class Evaluator:
         self.affine = _affine_fit(operator, sampler, label_solver, self.t)
         self.u, self.mu, self.baseline = Errors(), Errors(), Errors()
         self.scores: list[Tensor] = []
+        self.trusted: list[Tensor] = []
+        """For each game, whether its error estimate is near its true error."""
         self.moments: list[Tensor] = []
         self.shown: list[Results] = []
 
@@ -78,15 +87,14 @@ class Evaluator:
         true_u, true_mu = (
             y.permute(1, 2, 0) for y in (block.u.at(t), as_distribution(block.mu.at(t)))
         )
-        learned = operator.predict(
-            **_arguments(domain, block.parameters), times=t, exploitability=True
-        )
-        assert learned.mu is not None and learned.exploitability is not None
+        learned = self._predict(block.parameters, true_u)
+        assert learned.mu is not None
         self.u.add(learned.u, true_u)
         self.mu.add(learned.mu, true_mu)
         features = with_one(operator.network.centred(block.parameters))
         self.baseline.add((features @ self.affine).view_as(true_u), true_u)
-        self.scores.append(learned.exploitability.cpu())
+        if learned.exploitability is not None:
+            self.scores.append(learned.exploitability.cpu())
         self.moments.append(torch.stack([true_u.mean((1, 2)), true_u.square().mean((1, 2))], 1))
         for values in [] if self.shown else [(true_u, true_mu), (learned.u, learned.mu)]:
             first_u, first_mu = (y[:_SHOWN_GAMES].cpu().clone() for y in values)
@@ -95,10 +103,10 @@ class Evaluator:
     @torch.no_grad()
     def conclude(self) -> Evaluation:
         """The metrics of the games that were added, and of the corners."""
-        operator, edge, scores = self.operator, Errors(), torch.cat(self.scores)
+        operator, edge = self.operator, Errors()
         for block in self.sampler.blocks("edge", Accurate()):
-            predicted = operator.u(**_arguments(operator.domain, block.parameters), times=self.t)
-            edge.add(predicted, block.u.at(self.t).permute(1, 2, 0))
+            true_u = block.u.at(self.t).permute(1, 2, 0)
+            edge.add(self._predict(block.parameters, true_u).u, true_u)
         mean, square = torch.cat(self.moments).mean(0).tolist()
         metrics = {
             "test/rmse_u": self.u.rmse,
@@ -107,14 +115,49 @@ class Evaluator:
             "test/edge_max_u": edge.max,
             "test/rmse_mu": self.mu.rmse,
             "test/max_mu": self.mu.max,
-            "test/exploitability": float(scores.mean()),
-            "test/max_exploitability": float(scores.max()),
-            **_paper_losses(operator, self.sampler, self.label_solver),
-            "baseline/affine_rmse_u": self.baseline.rmse,
+            "test/error_estimate_share": float(torch.cat(self.trusted).double().mean()),
         }
+        if self.scores:  # a mixed equilibrium's control is not learned
+            scores = torch.cat(self.scores)
+            metrics["test/exploitability"] = float(scores.mean())
+            metrics["test/max_exploitability"] = float(scores.max())
+        if operator.domain.target == "master_field":
+            metrics |= self._field_errors()
+        else:
+            metrics |= _paper_losses(operator, self.sampler, self.label_solver)
+        metrics["baseline/affine_rmse_u"] = self.baseline.rmse
         if (norm := operator.network.weight_norm()) is not None:
             metrics["network/weight_norm"] = norm
         return Evaluation(metrics, self.shown[0], self.shown[1], {"u": self.u, "mu": self.mu})
+
+    def _predict(self, parameters: Tensor, true_u: Tensor) -> Results:
+        domain = self.operator.domain
+        mu = "learned" if domain.target == "u_and_mu" else True
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Games of this family|Far outside", MfgflowWarning)
+            learned = self.operator.predict(
+                **_arguments(domain, parameters), times=self.t, mu=mu, exploitability=True
+            )
+        assert learned.error_estimate is not None
+        error, estimate = (
+            (learned.u.cpu() - true_u).abs().amax((1, 2)),
+            learned.error_estimate.cpu(),
+        )
+        self.trusted.append((estimate <= _NEAR * error) & (error <= _NEAR * estimate))
+        return learned
+
+    def _field_errors(self) -> dict[str, float]:
+        errors, operator = Errors(), self.operator
+        for block in self.sampler.blocks("test", Accurate()):
+            # Solved anew at these times, since a label is itself interpolated between its starts.
+            problem = operator.family.problem(block.parameters).to(self.sampler.device)
+            t = self.t[_FIELD_TIMES]
+            solutions = [Accurate().solve_in_chunks(replace(problem, start=s)) for s in t.tolist()]
+            good = torch.stack([solution.converged for solution in solutions]).all(0).cpu()
+            true = torch.cat([x.u.at(0 * t[:1]) for x in solutions], 2).permute(1, 2, 0).cpu()
+            arguments = _arguments(operator.domain, block.parameters[good])
+            errors.add(operator.master_field(**arguments, times=t), true[good])
+        return {"test/rmse_U": errors.rmse, "test/max_U": errors.max}
 
 
 def evaluate(operator: Operator, sampler: Sampler, label_solver: Solver) -> Evaluation:
@@ -145,16 +188,21 @@ def _affine_fit(operator: Operator, sampler: Sampler, solver: Solver, t: Tensor)
 
 
 def _paper_losses(operator: Operator, sampler: Sampler, solver: Solver) -> dict[str, float]:
-    """Smooth L1 at one random grid time a game, against the labels' solver, summed over the games.
-
-    The paper does not say whether a game counts with the sum or the mean over its states.
-    """
-    grid, total = operator.domain.times(sampler.settings.times), 0.0
+    """At one random grid time a game, against the labels' solver."""
+    grid, errors = operator.domain.times(sampler.settings.times), []
     for block in sampler.blocks("test", solver):
         t = grid[block.rng.integers(len(grid), size=(len(block.parameters), 1))]
-        learned = operator.network(
-            block.parameters.to(operator.device), t.to(operator.device)
-        ).cpu()
-        true = block.u.at(t).permute(1, 2, 0)
-        total += float(torch.nn.functional.smooth_l1_loss(learned, true, reduction="sum"))
-    return {"test/paper_loss_entries": total, "test/paper_loss_samples": total / operator.domain.d}
+        inputs = block.parameters.to(operator.device), t.to(operator.device)
+        errors.append(forward(operator.network, *inputs)[0].cpu()[:, 0] - block.u.at(t)[..., 0].T)
+    return paper_losses(torch.cat(errors), sampler.settings.batch_size)
+
+
+def paper_losses(errors: Tensor, batch_size: int) -> dict[str, float]:
+    """The paper's summed smooth L1 of errors (games, d). It does not say what is summed: the
+    entries, each game's mean, or each batch's mean."""
+    losses = torch.nn.functional.smooth_l1_loss(errors, torch.zeros_like(errors), reduction="none")
+    return {
+        "test/paper_loss_entries": float(losses.sum()),
+        "test/paper_loss_samples": float(losses.mean(1).sum()),
+        "test/paper_loss_batches": float(sum(batch.mean() for batch in losses.split(batch_size))),
+    }

@@ -33,8 +33,10 @@ def main() -> None:
     output = None if config["output"] is None else Path(str(config["output"])).expanduser()
     if output:
         require_writable(output / "evaluation.json")
-    settings = DataSettings.of(saved["data"], operator.network.default_games())
+    games, target = operator.network.default_games(), operator.domain.target
+    settings = DataSettings.of(saved["data"], operator.family, games, target)
     sampler = Sampler(operator.family, settings, operator.device, progress=True)
+    sampler.target = target
     evaluation = evaluate(operator, sampler, build(saved, "solver", Solver))
     log.info("%s on %s test games:", run.path, f"{sampler.settings.count('test'):,}")
     show_metrics(evaluation.metrics)

@@ -5,6 +5,8 @@ examples:
   mfgflow-predict run=my_run input=games.csv output=predicted.npz times=101
   mfgflow-predict run=my_run input=games.csv output=values.csv mu=false
   mfgflow-predict run=my_run eta=[0.2,0.3,0.5] kappa=[0,0.5,1] +constants.b=3
+  mfgflow-predict run=my_run input=games.csv output=checked.npz tolerance=1e-4
+  mfgflow-predict run=my_run input=games.csv output=quick.npz mu=learned exploitability=false
   mfgflow-predict run=my_run game=my_game.MyGame input=games.csv rates=true
 
 An input file has one game a row, and the columns eta_1 ... eta_d, kappa or kappa_1 ...,
@@ -24,17 +26,23 @@ def main() -> None:
     from mfgflow.cli.query import Query
     from mfgflow.config.objects import open_operator
 
-    for key in ("mu", "exploitability"):
-        require_flag(key, config[key])
-    operator, mu = open_operator(config), config["mu"]
-    game = operator.description["game"]
-    query = Query(config, operator.domain, optional=(), fixed=game["fields"])
-    if mu and not game["built_in"] and config["game"] is None:
-        warn(f"Giving u alone. For mu, name the game: game=your_module.{game['name']}")
-        mu = False
+    require_flag("exploitability", config["exploitability"])
+    operator, mu, tolerance = open_operator(config), config["mu"], config["tolerance"]
+    if mu != "learned":
+        require_flag("mu, unless it is learned,", mu)
+    game, score = operator.description["game"], bool(mu) and config["exploitability"]
+    query = Query(config, operator.domain, optional=(), fixed=[*game["fields"], "discount_rate"])
+    has_game = game["built_in"] or config["game"] is not None
+    if not has_game and tolerance is None and operator.domain.target != "master_field":
+        if mu is True and operator.network.experience.get("mixed"):
+            mu = "learned" if operator.domain.target == "u_and_mu" else mu
+        if mu is True or score:
+            lacking = "Giving u alone. For mu" if mu is True else "For an error estimate"
+            warn(f"{lacking}, name the game: game=your_module.{game['name']}")
+        mu, score = mu == "learned" and mu, False
     start = time.perf_counter()
-    score = mu and config["exploitability"]
-    results = operator.predict(**query.arguments, mu=mu, exploitability=score, progress=True)
+    options = {"mu": mu, "exploitability": score, "tolerance": tolerance, "progress": True}
+    results = operator.predict(**query.arguments, **options)
     query.deliver(results, "Predicted", time.perf_counter() - start)
 
 

@@ -64,10 +64,11 @@ class Query:
             self.arguments["eta"] = _unrounded(config["eta"], domain.d)
         self.arguments |= {key: config[key] for key in ("times", "rates", "control")}
 
-    def deliver(self, results: Results, verb: str, seconds: float) -> None:
-        """Print a summary, and write the files that were asked for."""
-        results.names = self.names
-        log.info("%s %s game(s) in %.2g s.", verb, f"{len(results.u):,}", seconds)
+    def deliver(self, results: Results, verb: str, seconds: float, in_full: bool = False) -> None:
+        """Print a summary, of all equilibria of a search if `in_full`, and write the files."""
+        results.names = results.names or self.names
+        noun = "equilibria" if in_full else "game(s)"
+        log.info("%s %s %s in %.2g s.", verb, f"{len(results.u):,}", noun, seconds)
         if results.converged is not None and results.iterations is not None:
             converged, most = int(results.converged.sum()), int(results.iterations.max())
             log.info("%s converged, in at most %d iterations.", f"{converged:,}", most)
@@ -75,10 +76,16 @@ class Query:
             log.info("%s mixed: players randomise over a part of the horizon.", f"{mixed:,}")
         if results.exploitability is not None:
             log.info("Largest exploitability: %.2g", results.exploitability.max())
-        log.info("Game %s, states %s:", " ".join(results.name(0).split()), abridge(results.states))
-        log.info("  u(%g) = %s", results.t[0], _numbers(results.u[0, 0]))
-        if results.mu is not None:
-            log.info("  mu(%g) = %s", results.t[-1], _numbers(results.mu[0, -1]))
+        if results.solved is not None:
+            log.info("%s above the tolerance went to the solver.", f"{results.solved.sum():,}")
+        if results.error_estimate is not None:
+            log.info("Largest estimated error in u: %.2g", results.error_estimate.max())
+        for game in range(len(results.u) if in_full else 1):
+            name = " ".join(results.name(game).split())
+            log.info("%s, states %s:", name if in_full else f"Game {name}", abridge(results.states))
+            log.info("  u(%g) = %s", results.t[0], _numbers(results.u[game, 0]))
+            if results.mu is not None:
+                log.info("  mu(%g) = %s", results.t[-1], _numbers(results.mu[game, -1]))
         if self.output:
             write_results(results, self.output, progress=True)
             log.info("Wrote %s", self.output)

@@ -8,13 +8,15 @@ examples:
   mfgflow-train -m experiment=paper/quadratic_d3 network.width=32,64 seed=0,1,2
   mfgflow-train sweep=samples hydra/launcher=joblib
   mfgflow-train +trainer.precision=64 logger=tensorboard
+  mfgflow-train model=lockdown data.eta_weights=[60,3,0] target=u_and_mu
   mfgflow-train resume=my_run
   mfgflow-train rerun=my_run seed=1
   mfgflow-train init=my_run model.b=3
 
 groups:
-  model          quadratic, cybersecurity, epidemic, graph
-  terminal_cost  linear_congestion, linear, infection, zero
+  model          quadratic, cybersecurity, epidemic, graph, sis, vaccination, lockdown,
+                 corruption, beach_bar, herding
+  terminal_cost  linear_congestion, linear, infection, conformity, zero
   network        auto, basis, equivariant, mlp, resnet, fixed_grid, own
   optimizer      adam_bfgs, adam, adamw, sgd
   scheduler      cosine, one_cycle, constant, plateau

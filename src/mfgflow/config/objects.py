@@ -110,6 +110,7 @@ def training_arguments(config: dict[str, Any]) -> dict[str, Any]:
         "seed": config.get("seed", 0),
         "init": None if config.get("init") is None else str(config["init"]),
         "check_game": config.get("check_game", True),
+        "target": config.get("target", "auto"),
         **_recipe(config),
     }
     for key in trainer.keys() & {*arguments, "folder", "n_samples", "origin"}:

@@ -15,11 +15,14 @@ _GAMES_OUT = (*_GAMES, "output", "figure", "device")
 READ = {
     "train": (
         *("model", "terminal_cost", "vary", "solver", "data", "network", "trainer", "optimizer"),
-        *("scheduler", "loss", "logger", "callbacks", "seed", "check_game"),
+        *("scheduler", "loss", "logger", "callbacks", "seed", "check_game", "target"),
         *("init", "resume", "rerun", "trust"),
     ),
-    "solve": (*_GAMES_OUT, "model", "terminal_cost", "vary", "solver", "check_game"),
-    "predict": (*_GAMES_OUT, *_OPERATOR, "mu", "exploitability"),
+    "solve": (
+        *(*_GAMES_OUT, "model", "terminal_cost", "vary", "solver", "check_game"),
+        *("start", "equilibria", "starts"),
+    ),
+    "predict": (*_GAMES_OUT, *_OPERATOR, "mu", "exploitability", "tolerance"),
     "evaluate": (*_OPERATOR, "n_test", "seed", "output", "cache_dir", "device"),
     "report": ("sweep", "output"),
 }

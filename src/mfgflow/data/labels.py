@@ -18,7 +18,7 @@ class Labels(NamedTuple):
     t: Tensor
     """(times,), or (games, times) where each game has its own"""
     u: Tensor
-    """(games, times, d)"""
+    """(games, times, columns): u or the master field, and then mu if that is learned too"""
 
 
 class Labeller:
@@ -28,6 +28,7 @@ class Labeller:
         """`own` is the times at which a network needs whole trajectories, if it does."""
         if own is not None and settings.labels == "point":
             raise InputError("This network learns whole trajectories. Set data.labels=auto.")
+        self.with_flow = domain.target == "u_and_mu"
         self.grid = domain.times(settings.times) if own is None else own
         self.points = settings.points if own is None and settings.labels != "trajectory" else None
 
@@ -44,4 +45,7 @@ class Labeller:
         t = self.grid
         if self.points:
             t = t[block.rng.integers(len(t), size=(len(block.parameters), self.points))]
-        return Labels(block.parameters, t, block.u.at(t).permute(1, 2, 0))
+        values = block.u.at(t)
+        if self.with_flow and block.mu is not None:
+            values = torch.cat([values, block.mu.at(t)])
+        return Labels(block.parameters, t, values.permute(1, 2, 0))

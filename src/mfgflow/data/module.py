@@ -67,6 +67,7 @@ class GamesDataModule(lightning.LightningDataModule):
         if network is not self._network:
             self._network, self._labels = network, {}
         self.sampler.settings, self.sampler.device = self._settings_for(network), device
+        self.sampler.target = "u" if network is None else network.domain.target
         self._encoded = {}
 
     def labels(self, stream: str) -> Labels:
@@ -74,10 +75,20 @@ class GamesDataModule(lightning.LightningDataModule):
         if stream not in self._labels:
             if self.sampler.settings.check_uniqueness:
                 self.sampler.check_uniqueness()
-            own_times = None if self._network is None else self._network.label_times()
-            labeller = Labeller(self.family.domain, self.sampler.settings, own_times)
-            self._labels[stream] = labeller(self.sampler.blocks(stream, self.solver))
+            network = self._network
+            own_times = None if network is None else network.label_times()
+            labeller = Labeller((network or self.family).domain, self.sampler.settings, own_times)
+            self._labels[stream] = labeller(self.sampler.label_blocks(stream, self.solver))
         return self._labels[stream]
+
+    def experience(self) -> dict[str, Any]:
+        """What an operator should remember of its training games."""
+        eta = self.family.domain.split(self.labels("train").parameters)[0]
+        known: dict[str, Any] = {"mixed": self.sampler.mixed.get("train", 0) > 0}
+        if weights := self.sampler.settings.eta_weights:
+            ends = [eta.amin(0).tolist(), eta.amax(0).tolist()]
+            known |= {"eta_weights": weights, "eta_range": ends}
+        return known
 
     def setup(self, stage: str) -> None:
         """A `FlowMapModule` calls `serve` next, with its network."""
@@ -123,7 +134,8 @@ class GamesDataModule(lightning.LightningDataModule):
                 self._encoded[stream] = _Games(parameters, t.expand(len(u), -1), u)
             else:
                 device = self._network.unit.device
-                encoded = self._network.encode(parameters.to(device), t.to(device), u.to(device))
+                weighted = self._network.weighted(u.to(device))
+                encoded = self._network.encode(parameters.to(device), t.to(device), weighted)
                 self._encoded[stream] = _Games(*encoded)
                 del self._labels[stream]
         return self._encoded[stream]
@@ -133,8 +145,10 @@ class GamesDataModule(lightning.LightningDataModule):
         return None if self.trainer is None else self.trainer.lightning_module
 
     def _settings_for(self, network: Network | None) -> DataSettings:
-        games = DataSettings.n_samples if network is None else network.default_games()
-        return DataSettings.of(self._settings, games)
+        if network is None:
+            return DataSettings.of(self._settings, self.family, DataSettings.n_samples)
+        games, target = network.default_games(), network.domain.target
+        return DataSettings.of(self._settings, self.family, games, target)
 
     def _loader(self, stream: str, size: int, seed: int | None) -> DataLoader:
         games, trainer = self.games(stream), self.trainer

@@ -14,16 +14,21 @@ from mfgflow.errors import ConvergenceError, abridge, warn
 from mfgflow.formats.whole import digest
 from mfgflow.games import Family
 from mfgflow.games.description import describe_part, identity
+from mfgflow.games.problem import Problem
+from mfgflow.games.traits import traits_of
 from mfgflow.results import show_note
 from mfgflow.solver import Solver
+from mfgflow.solver.field import solve_field
 from mfgflow.solver.paths import Paths, merge, parts_of
+from mfgflow.solver.search import ROUGH, require_unique
 from mfgflow.solver.status import watched
-from mfgflow.solver.uniqueness import require_unique
 
 STREAMS = ("train", "validation", "test", "edge", "uniqueness")
 """A stream's position is part of its seed, so new ones go last."""
 BLOCK = 256
 """The games of a block. It is part of their seeds, so it must stay."""
+_SURVEYED = 12
+"""The games that are searched for several equilibria, and for mixed ones."""
 _NUMERICS = 2
 """Raise this when a change to a solver or a built-in game changes the solutions."""
 
@@ -58,21 +63,41 @@ class Sampler:
         self.solved = 0
         """Games that this sampler had to solve, since the cache did not hold them."""
         self.unconverged: dict[str, int] = {}
+        self.mixed: dict[str, int] = {}
+        """The games of each stream that have mixed equilibria."""
+        self.target = "u"
+        """What the training and validation games are to label."""
         self._family_key = identity(family, with_source=True)
 
     def check_uniqueness(self) -> None:
         def search() -> dict[str, Tensor]:
-            parameters = self.family.draw(self._rng("uniqueness", 0), 12)
-            require_unique(self.family.problem(parameters).to(self.device))
+            require_unique(self._surveyed())
             return {}
 
-        self.cache.get(digest([_NUMERICS, self._family_key, self.settings.seed]), search)
+        self.cache.get(self._survey_key(), search)
 
-    def blocks(self, stream: str, solver: Solver) -> Iterator[Block]:
-        """The stream's games. Those that did not converge are counted, reported and left out."""
+    def suited_target(self) -> str:
+        """`target=auto`. A mixed equilibrium's flow does not follow from u, and must be learned."""
+        problem = self._surveyed()
+        if not traits_of(problem).bang_bang:
+            return "u"
+        entry = self.cache.get(
+            self._survey_key("mixed"), lambda: {"mixed": ROUGH.solve_in_chunks(problem).mixed}
+        )
+        return "u_and_mu" if entry["mixed"].any() else "u"
+
+    def label_blocks(self, stream: str, solver: Solver) -> Iterator[Block]:
+        """With what the target needs."""
+        return self.blocks(stream, solver, field=self.target == "master_field")
+
+    def blocks(self, stream: str, solver: Solver, field: bool = False) -> Iterator[Block]:
+        """The stream's games. Those that did not converge are counted, reported and left out.
+        With `field`, a block's u is the master field at its eta."""
+        with_flow = not field and (stream == "test" or self.target == "u_and_mu")
+        name = f"{stream} field" if field else stream
         total, failed, mixed = self.settings.count(stream), [], 0
         bar = tqdm(
-            desc=f"Solving {stream} games",
+            desc=f"Solving {name} games",
             total=total,
             unit=" games",
             delay=0.2,
@@ -83,11 +108,11 @@ class Sampler:
             for start in range(0, total, BLOCK):
                 rng = self._rng(stream, start // BLOCK)
                 parameters = self._draw(stream, rng)[: total - start]
-                with_flow = stream == "test"
                 key = [_NUMERICS, self._family_key, describe_part(solver), with_flow]
                 key.append(digest(parameters.numpy().tobytes()))
+                key += [self.settings.start_times] * field
                 with watched(partial(show_note, bar) if self.progress else None):
-                    solve = partial(self._solve, parameters, solver, with_flow)
+                    solve = partial(self._solve, parameters, solver, with_flow, field)
                     entry = self.cache.get(digest(key), solve)
                 mixed += int(entry["mixed"].sum())
                 good = entry["converged"]
@@ -102,42 +127,48 @@ class Sampler:
                 if good.any():
                     mu = Paths(entry["edges"], entry["mu"])[good] if with_flow else None
                     yield Block(parameters[good], Paths(entry["edges"], entry["u"])[good], mu, rng)
-        if mixed and stream == "train" and stream not in self.unconverged:
+        if mixed and stream == "train" and self.target != "u_and_mu" and not self.mixed.get(stream):
             warn(
-                f"{mixed} of {total} training games have mixed equilibria, whose control does not "
-                "follow from u. The operator learns their u; take their mu from the solver."
+                f"{mixed} of {total} training games have mixed equilibria, whose flow does not "
+                "follow from u. Set target=u_and_mu, or take their mu from the solver."
             )
-        if len(failed) > self.unconverged.get(stream, 0):
+        if len(failed) > self.unconverged.get(name, 0):
             warn(
-                f"{len(failed)} of {total} {stream} games did not converge and are left out: "
+                f"{len(failed)} of {total} {name} games did not converge and are left out: "
                 f"{abridge(failed)}."
             )
-        self.unconverged[stream] = max(len(failed), self.unconverged.get(stream, 0))
+        self.mixed[stream] = max(mixed, self.mixed.get(stream, 0))
+        self.unconverged[name] = max(len(failed), self.unconverged.get(name, 0))
+
+    def _surveyed(self) -> Problem:
+        rng, weights = self._rng("uniqueness", 0), self.settings.eta_weights
+        return self.family.problem(self.family.draw(rng, _SURVEYED, 0, weights)).to(self.device)
+
+    def _survey_key(self, *purpose: str) -> str:
+        weights = self.settings.eta_weights or ()
+        return digest([_NUMERICS, self._family_key, self.settings.seed, *weights, *purpose])
 
     def _rng(self, stream: str, block: int) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, STREAMS.index(stream), block])
 
     def _draw(self, stream: str, rng: np.random.Generator) -> Tensor:
+        weights = self.settings.eta_weights
         if stream == "edge":
-            return self.family.corners(rng, BLOCK)
-        return self.family.draw(rng, BLOCK, 0 if stream == "test" else self.settings.edge_share)
+            return self.family.corners(rng, BLOCK, weights)
+        share = 0 if stream == "test" else self.settings.edge_share
+        return self.family.draw(rng, BLOCK, share, weights)
 
-    def _solve(self, parameters: Tensor, solver: Solver, with_flow: bool) -> dict[str, Tensor]:
+    def _solve(
+        self, parameters: Tensor, solver: Solver, with_flow: bool, field: bool
+    ) -> dict[str, Tensor]:
         problem = self.family.problem(parameters).to(self.device)
-        positions = torch.arange(len(problem), device=self.device)
-        parts = [
-            (positions[chunk], solver.solve(problem[chunk])) for chunk in solver.chunks(problem)
-        ]
+        if field:
+            breaks = self.family.domain.breaks
+            solution = solve_field(solver, problem, breaks, self.settings.start_times)
+        else:
+            solution = solver.solve_in_chunks(problem)
         self.solved += len(problem)
-
-        def joined(field: str) -> Paths:
-            pieces = ((games, parts_of(getattr(solution, field))) for games, solution in parts)
-            return merge([(games[within], x) for games, piece in pieces for within, x in piece])
-
-        u = joined("u")
-        entry = {"edges": u.edges, "u": u.values}
-        for name, field in (("converged", "converged"), ("status", "statuses"), ("mixed", "mixed")):
-            entry[name] = torch.cat([getattr(solution, field) for _, solution in parts])
-        if with_flow:
-            entry["mu"] = joined("mu").values
-        return entry
+        u = merge(parts_of(solution.u))
+        entry = {"edges": u.edges, "u": u.values, "converged": solution.converged}
+        entry |= {"status": solution.statuses, "mixed": solution.mixed}
+        return entry | ({"mu": merge(parts_of(solution.mu)).values} if with_flow else {})

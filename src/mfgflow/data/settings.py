@@ -1,19 +1,22 @@
 """The `data` config group."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from mfgflow.errors import (
     InputError,
+    abridge,
     call,
     require_choice,
     require_count,
     require_flag,
     require_number,
 )
+from mfgflow.games import Family
 
 MAX_GAMES = 100_000_000
+_FIELD_GAMES = 1000
 
 
 @dataclass(kw_only=True)
@@ -23,11 +26,14 @@ class DataSettings:
     n_samples: int = 2000
     held_out: float = 0.2
     n_test: int | None = None
+    n_corners: int | None = None
     batch_size: int = 64
     labels: str = "auto"
     points: int = 8
     times: int = 101
     edge_share: float = 0.2
+    eta_weights: Sequence[float] | None = None
+    start_times: int = 33
     seed: int = 0
     max_unconverged: float = 0.05
     check_uniqueness: bool = True
@@ -43,6 +49,11 @@ class DataSettings:
             )
         if self.n_test is not None:
             require_count("n_test", self.n_test, high=MAX_GAMES)
+        if self.n_corners is not None:
+            require_count("n_corners", self.n_corners, high=MAX_GAMES)
+        require_count("start_times", self.start_times, 3, 257)
+        if self.eta_weights is not None:
+            self.eta_weights = _checked_weights(self.eta_weights)
         require_count("batch_size", self.batch_size)
         require_choice("labels", self.labels, ("auto", "point", "trajectory"))
         require_count("points", self.points, high=100_000)
@@ -53,11 +64,27 @@ class DataSettings:
         require_flag("check_uniqueness", self.check_uniqueness)
 
     @classmethod
-    def of(cls, settings: Mapping[str, Any], default_games: int) -> "DataSettings":
+    def of(
+        cls, settings: Mapping[str, Any], family: Family, default_games: int, target: str = "u"
+    ) -> "DataSettings":
         """Settings as a user gives them, where `n_samples` may be auto or left out."""
-        if settings.get("n_samples") in (None, "auto"):
-            settings = {**settings, "n_samples": default_games}
-        return call(cls, **settings)
+        defaults = {"n_samples": default_games, **family.game.data_defaults}
+        if target == "master_field":  # each game is solved from every start time
+            defaults["n_samples"] = min(defaults["n_samples"], _FIELD_GAMES)
+        left = {k: v for k, v in defaults.items() if settings.get(k) in (None, "auto")}
+        made: DataSettings = call(cls, **{**settings, **left})
+        if made.eta_weights is not None:
+            if len(made.eta_weights) != family.domain.d:
+                states = abridge(family.domain.states)
+                raise InputError(f"eta_weights needs one weight for each state: {states}.")
+            if set(made.eta_weights) == {1}:
+                made.eta_weights = None
+            elif target == "master_field":
+                raise InputError(
+                    "target=master_field must hold wherever a flow goes, and eta_weights would "
+                    "leave that out. Remove one of them."
+                )
+        return made
 
     @property
     def n_validation(self) -> int:
@@ -71,4 +98,15 @@ class DataSettings:
         """The games of a stream."""
         test = self.n_test or self.n_validation
         counts = {"train": self.n_train, "validation": self.n_validation, "test": test}
-        return {**counts, "edge": min(test, 256)}[split]
+        return {**counts, "edge": self.n_corners or min(test, 256)}[split]
+
+
+def _checked_weights(weights: Any) -> list[float]:
+    weights = weights.tolist() if hasattr(weights, "tolist") else weights
+    if not isinstance(weights, Sequence) or isinstance(weights, str):
+        raise InputError(f"eta_weights must be a list such as [50,1,0], not {weights!r}.")
+    for weight in weights:
+        require_number("Each of eta_weights", weight, at_least=0)
+    if not any(weights):
+        raise InputError("eta_weights leaves every state empty. Give one a weight above 0.")
+    return [float(weight) for weight in weights]

@@ -13,7 +13,7 @@ from mfgflow.formats.whole import replacing, require_writable
 
 _PER_STATE = ("u", "mu")
 _PER_GAME = ("exploitability", "converged", "iterations")
-_LAST = ("status", "mixed")
+_LAST = ("status", "mixed", "error_estimate", "solved")
 """After the rates, so that the columns of format 1 keep their places."""
 
 
@@ -41,7 +41,7 @@ def write(
         return
     header = ["game", "name", "t", "state", *(n for n in (*_PER_STATE, *_PER_GAME) if n in arrays)]
     header += [f"rate_to_{state}" for state in states if "rates" in arrays]
-    header += [name for name in _LAST if name in arrays]
+    header += [name for name in (*_LAST, "U") if name in arrays]
     write_table(path, header, _rows(arrays, states, jumps, names, progress))
 
 
@@ -65,5 +65,6 @@ def _rows(
             rates = np.zeros((len(states), len(states) * ("rates" in arrays)))
             if rates.size:
                 np.add.at(rates, ends, arrays["rates"][game, step])
-            for state, own, leaving in zip(states, values[step], rates.tolist(), strict=True):
-                yield [game + 1, name, t, state, *own, *scores, *leaving, *last]
+            for x, (state, leaving) in enumerate(zip(states, rates.tolist(), strict=True)):
+                field = [arrays["U"][game, step, x].item()] if "U" in arrays else []
+                yield [game + 1, name, t, state, *values[step][x], *scores, *leaving, *last, *field]

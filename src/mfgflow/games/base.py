@@ -1,7 +1,7 @@
 """What a game is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
@@ -62,6 +62,8 @@ class Game(ABC):
     """The interval that every entry of a control may take. It can stand for `best_control`."""
     continuous_control: ClassVar[bool] = False
     """Promise that the best control never jumps, and the solver searches less for switches."""
+    data_defaults: ClassVar[Mapping[str, Any]] = {}
+    """Values for the keys of the `data` group that are left at auto or null, such as n_samples."""
 
     @property
     @abstractmethod

@@ -22,8 +22,8 @@ _TOLERANCE = 1e-8
 _MANY_JUMPS = 100_000
 """From here on, a single u tries the game on more jumps than all probes of a small game do."""
 _REMEMBERED = 1000
-_FAULTS: dict[tuple[type, type, str], str] = {}
-"""What the checker said of the games that were solved last; empty for one that passed."""
+_CHECKED: dict[tuple[type, type, str], "Findings | str"] = {}
+"""What the checker said of the games that were solved last."""
 
 
 @dataclass
@@ -97,24 +97,28 @@ def check_game(game: Game, terminal_cost: TerminalCost | None = None) -> Finding
     )
 
 
-def warn_of_faults(problem: Problem) -> None:
-    """Check a game of the user's with the constants of a problem's first member, unless that was
-    done, and warn of what is wrong with it."""
+def findings_of(problem: Problem) -> Findings | str:
+    """What the checker finds with the constants of a problem's first member, or the fault."""
     game, terminal_cost = problem.template, problem.terminal_cost
-    if all(type(part).__module__.startswith("mfgflow.games.") for part in (game, terminal_cost)):
-        return
     constants = {name: float(values[0]) for name, values in problem.constants.items()}
     key = type(game), type(terminal_cost), repr((game, terminal_cost, constants))
-    if key not in _FAULTS:
-        if len(_FAULTS) == _REMEMBERED:
-            del _FAULTS[next(iter(_FAULTS))]
+    if key not in _CHECKED:
+        if len(_CHECKED) == _REMEMBERED:
+            del _CHECKED[next(iter(_CHECKED))]
         try:
-            check_game(dataclasses.replace(game, **constants) if constants else game, terminal_cost)
-            _FAULTS[key] = ""
+            game = dataclasses.replace(game, **constants) if constants else game
+            _CHECKED[key] = check_game(game, terminal_cost)
         except Exception as error:  # the solver's own values may still suit the game
-            _FAULTS[key] = str(error) if isinstance(error, InputError) else repr(error)
-    if _FAULTS[key]:
-        warn(f"The answer may be wrong, since the game fails the checker. {_FAULTS[key]}")
+            _CHECKED[key] = str(error) if isinstance(error, InputError) else repr(error)
+    return _CHECKED[key]
+
+
+def warn_of_faults(problem: Problem) -> None:
+    """Of a game or a terminal cost of the user's."""
+    parts = problem.template, problem.terminal_cost
+    built_in = all(type(part).__module__.startswith("mfgflow.games.") for part in parts)
+    if not built_in and isinstance(fault := findings_of(problem), str):
+        warn(f"The answer may be wrong, since the game fails the checker. {fault}")
 
 
 def _check_names(game: Game) -> None:

@@ -22,7 +22,7 @@ def describe(family: Family) -> dict[str, Any]:
     return {
         "game": describe_part(family.game),
         "terminal_cost": describe_part(family.terminal_cost),
-        "domain": {key: value for key, value in domain.items() if value != []},
+        "domain": {key: value for key, value in domain.items() if value != [] and key != "target"},
     }
 
 

@@ -1,20 +1,21 @@
 """The inputs of a family of games: their layout, their box, and the checks on them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfgflow.errors import InputError, abridge, require_count, suggest
+from mfgflow.errors import InputError, abridge, require_choice, require_count, suggest
 
 Numbers: TypeAlias = float | Sequence[float] | Sequence[Sequence[float]] | np.ndarray | Tensor
 """A number, a row of them, or a row for each game."""
 Times: TypeAlias = int | Sequence[float] | np.ndarray | Tensor
 """A count of equally spaced times from 0 to T, or the times themselves."""
 
+TARGETS = ("u", "u_and_mu", "master_field")
 MAX_TIMES = 1_000_000
 _SUM_TOLERANCE = 1e-6
 
@@ -31,6 +32,20 @@ class Domain:
     asymmetry: str
     """Why states cannot share weights; empty if they can."""
     growing: list[str] = field(default_factory=list)
+    breaks: list[float] = field(default_factory=list)
+    """The times within (0, T) at which all games of the family jump, and u has a kink."""
+    target: str = field(default="u", compare=False)
+    """What a network on this domain learns."""
+
+    def learning(self, target: str) -> "Domain":
+        """The domain for a network that learns `u`, `u_and_mu` or the `master_field`."""
+        require_choice("target", target, TARGETS)
+        return replace(self, target=target)
+
+    @property
+    def columns(self) -> int:
+        """The numbers that a network gives at each time: u, and then mu if it learns that."""
+        return self.d * (2 if self.target == "u_and_mu" else 1)
 
     @property
     def d(self) -> int:
@@ -72,6 +87,14 @@ class Domain:
             raise InputError(f"eta, kappa and constants disagree on the number of games: {counts}.")
         eta = parts[0] = _distribution(parts[0])
         return torch.cat([p.to(eta.device).expand(max(counts, default=1), -1) for p in parts], 1)
+
+    def flows(self, name: str, value: Numbers) -> Tensor:
+        """Checked flows (games, 2 or more times, d), from those or from distributions."""
+        flows = _numbers(name, value).detach().cpu()
+        if flows.ndim < 3:
+            flows = _table(name, flows, self.d)[:, None]
+        _distribution(_table(name, flows.flatten(0, 1), self.d), name)
+        return flows.expand(-1, max(2, flows.shape[1]), -1)
 
     def times(self, times: Times) -> Tensor:
         """`times` equally spaced points if it is an int, else the given points of [0, T]."""
@@ -125,7 +148,7 @@ def _table(name: str, value: Numbers | None, width: int) -> Tensor:
     return table
 
 
-def _distribution(eta: Tensor) -> Tensor:
+def _distribution(eta: Tensor, name: str = "eta") -> Tensor:
     total = eta.sum(1, keepdim=True)
     # The slack admits float32 input, and the small steps of a finite-difference check.
     wrong = (eta < -_SUM_TOLERANCE).any(1) | ((total[:, 0] - 1).abs() > 10 * _SUM_TOLERANCE)
@@ -133,5 +156,7 @@ def _distribution(eta: Tensor) -> Tensor:
         game = int(torch.nonzero(wrong)[0])
         row = eta[game].detach()
         fault = "has a negative entry" if row.min() < 0 else f"sums to {row.sum():.6g}"
-        raise InputError(f"eta of game {game + 1} {fault}; it must be non-negative and sum to 1.")
+        raise InputError(
+            f"{name} of game {game + 1} {fault}; it must be non-negative and sum to 1."
+        )
     return eta / total

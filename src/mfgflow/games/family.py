@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from mfgflow.errors import InputError, require_number, suggest
-from mfgflow.games import dynamics
+from mfgflow.games import binding, dynamics
 from mfgflow.games.base import Game
 from mfgflow.games.domain import Domain
 from mfgflow.games.problem import Problem
 from mfgflow.games.terminal import TerminalCost
+
+_EXTREME_OF = 64
 
 
 class Family:
@@ -43,6 +45,8 @@ class Family:
             asymmetry=f"{asymmetric[0]} does not treat all states alike" if asymmetric else "",
             growing=list(game.growing),
         )
+        if binding.time_arguments(game):
+            self.domain = dataclasses.replace(self.domain, breaks=self._shared_breaks())
 
     def problem(self, parameters: Tensor) -> Problem:
         """The games whose (games, size) parameters are given."""
@@ -57,21 +61,30 @@ class Family:
         for name, ends in zip(self.domain.vary, ranges, strict=True):
             _check_corners(self.game, {name: ends})
 
-    def draw(self, rng: np.random.Generator, count: int, edge_share: float = 0) -> Tensor:
-        """Parameters (count, size): eta uniform on the simplex, the rest uniform in the box.
+    def draw(
+        self,
+        rng: np.random.Generator,
+        count: int,
+        edge_share: float = 0,
+        eta_weights: Sequence[float] | None = None,
+    ) -> Tensor:
+        """Parameters (count, size): eta from the Dirichlet distribution with these weights, by
+        default uniform on the simplex, and the rest uniform in the box.
 
         A share of the games, evenly spread, is moved most of the way to a corner. None lands
-        on one, since the corners themselves are test games. If the game has growing states, half
-        of that share have their mass there shrunk instead, by up to five orders of magnitude.
+        on one, since the corners themselves are test games. If the game has growing states and no
+        weights are given, half of that share have their mass there shrunk instead, by up to five
+        orders of magnitude.
         """
         d = self.domain.d
         unit = rng.random((count, self.domain.size))
-        unit[:, :d] = rng.dirichlet(np.ones(d), count)
-        corners = self._unit_corners(rng, count)
+        unit[:, :d] = _dirichlet(rng, eta_weights or [1] * d, count)
+        corners = self._unit_corners(rng, count, eta_weights)
         pull = 1 - (0.05 + 0.95 * rng.random((count, 2))) ** 3
         moved = np.diff(np.floor(np.arange(count + 1) * edge_share))
         pull *= moved[:, None]
-        if growing := [self.domain.states.index(state) for state in self.domain.growing]:
+        growing = [self.domain.states.index(state) for state in self.domain.growing]
+        if growing and not eta_weights:
             sparse = np.flatnonzero(moved)[::2]
             unit[sparse[:, None], growing] *= 1e-5 ** rng.random((len(sparse), 1))
             unit[sparse, :d] /= unit[sparse, :d].sum(1, keepdims=True)
@@ -79,16 +92,31 @@ class Family:
         weights = np.repeat(pull, [d, self.domain.size - d], axis=1)
         return self._from_unit(unit + weights * (corners - unit))
 
-    def corners(self, rng: np.random.Generator, count: int) -> Tensor:
-        """Games with all mass in one state, and every other parameter at an end of its range."""
-        return self._from_unit(self._unit_corners(rng, count))
+    def corners(
+        self, rng: np.random.Generator, count: int, eta_weights: Sequence[float] | None = None
+    ) -> Tensor:
+        """Games with all mass in one state, and every other parameter at an end of its range. With
+        weights, eta is the one of many draws that has the most in one state."""
+        return self._from_unit(self._unit_corners(rng, count, eta_weights))
 
-    def _unit_corners(self, rng: np.random.Generator, count: int) -> np.ndarray:
+    def _shared_breaks(self) -> list[float]:
+        ends = torch.stack(self.domain.box())
+        ends[:, : self.domain.d] = 1 / self.domain.d
+        first, last = ({*row} for row in self.problem(ends).cuts.breaks.expand(2, -1).tolist())
+        return sorted({float(f"{t:.12g}") for t in first & last if 0 < t < self.domain.T})
+
+    def _unit_corners(
+        self, rng: np.random.Generator, count: int, eta_weights: Sequence[float] | None
+    ) -> np.ndarray:
         d = self.domain.d
         # Each game has its own chance of a high end, so that all-low and all-high turn up too.
         chance = rng.uniform(-0.1, 1.1, (count, 1))
         unit = (rng.random((count, self.domain.size)) < chance).astype(float)
         unit[:, :d] = np.arange(d) == rng.integers(d, size=(count, 1))
+        if eta_weights:
+            drawn = _dirichlet(rng, eta_weights, _EXTREME_OF * count).reshape(-1, count, d)
+            games, states = np.arange(count), rng.choice(np.flatnonzero(eta_weights), count)
+            unit[:, :d] = drawn[drawn[:, games, states].argmax(0), games]
         constants = len(self.domain.vary)
         unit[:, self.domain.size - constants :] = rng.integers(2, size=(count, constants))
         return unit
@@ -96,6 +124,12 @@ class Family:
     def _from_unit(self, unit: np.ndarray) -> Tensor:
         low, high = self.domain.box()
         return low + (high - low) * torch.from_numpy(unit)
+
+
+def _dirichlet(rng: np.random.Generator, weights: Sequence[float], count: int) -> np.ndarray:
+    eta, used = np.zeros((count, len(weights))), np.flatnonzero(weights)
+    eta[:, used] = rng.dirichlet(np.asarray(weights, dtype=float)[used], count)
+    return eta
 
 
 def require_constant(game: Game, name: str) -> None:

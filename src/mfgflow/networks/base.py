@@ -11,6 +11,11 @@ from torch import Tensor, nn
 from mfgflow.errors import InputError
 from mfgflow.games.domain import Domain
 
+_FLOW_WEIGHTS = 1e-2, 1e4
+"""Beyond these, one of u and mu is nearly exact, and its rounding errors would be learned."""
+_LEAST_MASS = 1e-300
+"""So that even a network that gives no mass at all gives a distribution."""
+
 KINDS: dict[str, type["Network"]] = {}
 """Every subclass of `Network` that has been imported. Loading an operator builds no others."""
 
@@ -31,6 +36,8 @@ class Network(nn.Module, ABC):
     core: nn.Module
     unit: Tensor
     """The error in u that an error of one in every target stands for."""
+    flow_weight: Tensor
+    """The network learns mu times this, so that it gives u and mu equal care."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -52,11 +59,18 @@ class Network(nn.Module, ABC):
         """Plain values from which the constructor builds the same shapes again."""
         self.prepared = False
         """Whether what lies outside the core has been fitted or loaded."""
+        self.experience: dict[str, Any] = {}
+        """Of the training games: `eta_weights`, `eta_range`, and whether any were `mixed`."""
         self.add_buffer("unit", fill=1)
+        if domain.target == "u_and_mu":
+            self.add_buffer("flow_weight", fill=1)
 
     @abstractmethod
     def forward(self, parameters: Tensor, t: Tensor) -> Tensor:
-        """u (games, times, d) from parameters (games, size) and t (times,) or (games, times)."""
+        """u (games, times, d) from parameters (games, size) and t (times,) or (games, times).
+
+        With another target it is (games, times, domain.columns), as the labels are.
+        """
 
     @abstractmethod
     def label_times(self) -> Tensor | None:
@@ -73,6 +87,31 @@ class Network(nn.Module, ABC):
     def adapt(self, parameters: Tensor, t: Tensor, u: Tensor) -> None:  # noqa: B027 (optional)
         """Make a network that was trained on another family fit to learn these labels."""
 
+    def fit_outside(self, parameters: Tensor, t: Tensor, labels: Tensor) -> None:
+        """`prepare` or `adapt`, whichever is due."""
+        if self.domain.target == "u_and_mu" and not self.prepared:
+            of_u, of_mu = (self.left_to_learn(parameters, y) for y in labels.chunk(2, -1))
+            self.flow_weight = (of_u / of_mu).nan_to_num(1).clamp(*_FLOW_WEIGHTS)
+        (self.adapt if self.prepared else self.prepare)(parameters, t, self.weighted(labels))
+        self.prepared = True
+
+    def left_to_learn(self, parameters: Tensor, labels: Tensor) -> Tensor:
+        """The typical size of what the core would have to learn of these (games, times, d)."""
+        return labels.std()
+
+    def weighted(self, labels: Tensor) -> Tensor:
+        if self.domain.target != "u_and_mu":
+            return labels
+        u, mu = labels.chunk(2, -1)
+        return torch.cat([u, self.flow_weight * mu], -1)
+
+    def answers(self, outputs: Tensor) -> tuple[Tensor, Tensor | None]:
+        """u, and the distribution mu if it is learned, from what `forward` gave."""
+        if self.domain.target != "u_and_mu":
+            return outputs, None
+        mu = outputs[..., self.domain.d :].clamp_min(_LEAST_MASS)
+        return outputs[..., : self.domain.d], mu / mu.sum(-1, keepdim=True)
+
     @property
     def dtype(self) -> torch.dtype:
         """That of the core's weights."""
@@ -86,7 +125,7 @@ class Network(nn.Module, ABC):
 
     def footprint(self, t: Tensor) -> int:
         """About how many numbers a forward pass at times t holds for one game."""
-        return t.shape[-1] * (self.domain.d + self.width)
+        return t.shape[-1] * (self.domain.columns + self.width)
 
     def weight_norm(self) -> float | None:
         """The paper's K, where the core is a plain ReLU network."""

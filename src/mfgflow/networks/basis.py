@@ -13,6 +13,8 @@ from mfgflow.networks.base import Network, spread
 
 _CUT = 1e-4
 """Directions are dropped while they hold less than this share of the affine fit's error."""
+_SAMPLED = 8
+"""Every so many label times are enough to tell the size of the labels."""
 _FLOOR = 1e-6
 """Added to the mass of a growing state before its logarithm is taken."""
 
@@ -72,18 +74,21 @@ class Basis(Network):
         plain, inputs = self._features(parameters)
         rest = self.core(((inputs - self.shift) / self.scale).to(self.dtype)).double()
         coefficients = torch.cat([plain, rest], -1) @ torch.cat([self.affine, self.directions])
-        coefficients = coefficients.reshape(-1, self.domain.d, self.series.shape[1])
-        return (coefficients @ self._functions(t).mT).mT
+        return (self._from_rows(coefficients) @ self._functions(t).mT).mT
 
     def footprint(self, t: Tensor) -> int:
         own_times = 2 * len(self.series) if t.ndim == 2 and len(t) > 1 else 0
-        return t.shape[-1] * (self.domain.d + own_times) + self.width
+        return t.shape[-1] * (self.domain.columns + own_times) + self.width
 
     def label_times(self) -> Tensor:
-        return self.domain.T * linear.chebyshev_points(self.arguments["times"])
+        return linear.piecewise_points(self._edges, self.arguments["times"])
 
     def default_games(self) -> int:
         return 6000 if self.domain.growing else super().default_games()
+
+    def left_to_learn(self, parameters: Tensor, labels: Tensor) -> Tensor:
+        plain, rows = self._features(parameters)[0], self._as_rows(labels[:, ::_SAMPLED].mT)
+        return (rows - plain @ linear.least_squares(plain, rows)).std()
 
     def prepare(self, parameters: Tensor, t: Tensor, u: Tensor) -> None:
         plain, inputs = self._features(parameters)
@@ -105,7 +110,7 @@ class Basis(Network):
         size = energies[:count].mean().sqrt().clamp_min(1e-30)
 
         self._allocate(len(functions), count)
-        polynomials = linear.chebyshev(t / self.domain.T, len(t))
+        polynomials = self._polynomials(t)
         self.series = torch.linalg.solve(polynomials, functions.T).contiguous()
         self.affine, self.directions = affine, size * directions[:count]
         self.shift, self.scale = inputs.flatten(0, -2).mean(0), spread(inputs)
@@ -133,7 +138,14 @@ class Basis(Network):
 
     def _functions(self, t: Tensor) -> Tensor:
         """The basis functions at t: (..., times, components)."""
-        return linear.chebyshev(t / self.domain.T, len(self.series)) @ self.series
+        return self._polynomials(t) @ self.series
+
+    def _polynomials(self, t: Tensor) -> Tensor:
+        return linear.piecewise_chebyshev(t, self._edges, self.arguments["times"])
+
+    @property
+    def _edges(self) -> list[float]:
+        return [0.0, *self.domain.breaks, self.domain.T]
 
     def _features(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """What the affine map sees, ending in a one, and what the core sees."""
@@ -143,14 +155,17 @@ class Basis(Network):
         return linear.with_one(centred), torch.cat([centred, logarithms], 1)
 
     def _as_rows(self, coefficients: Tensor) -> Tensor:
-        """(games, d, components) arranged as one row for each row of features."""
+        """(games, columns, components) arranged as one row for each row of features."""
         return coefficients.flatten(1)
+
+    def _from_rows(self, rows: Tensor) -> Tensor:
+        return rows.reshape(-1, self.domain.columns, self.series.shape[1])
 
     def _allocate(self, components: int, outputs: int) -> None:
         self.arguments |= {"components": components, "outputs": outputs}
         plain, inputs = self._features(torch.zeros(1, self.domain.size, dtype=torch.float64))
-        columns = self._as_rows(torch.zeros(1, self.domain.d, components)).shape[-1]
-        self.add_buffer("series", self.arguments["times"], components)
+        columns = self._as_rows(torch.zeros(1, self.domain.columns, components)).shape[-1]
+        self.add_buffer("series", len(self.label_times()), components)
         self.add_buffer("affine", plain.shape[-1], columns)
         self.add_buffer("directions", outputs, columns)
         self.add_buffer("shift", inputs.shape[-1])
@@ -203,7 +218,10 @@ class Equivariant(Basis):
         return linear.with_one(inputs[..., : -len(powers)]), inputs
 
     def _as_rows(self, coefficients: Tensor) -> Tensor:
-        return coefficients
+        return coefficients.unflatten(1, (-1, self.domain.d)).transpose(1, 2).flatten(2)
+
+    def _from_rows(self, rows: Tensor) -> Tensor:
+        return rows.unflatten(2, (-1, self.series.shape[1])).transpose(1, 2).flatten(1, 2)
 
 
 def best_for(domain: Domain, **arguments: Any) -> Basis:

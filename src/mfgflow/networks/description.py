@@ -27,6 +27,7 @@ def name_of(network: Network) -> str:
 def describe_network(network: Network) -> dict[str, Any]:
     """The kind and arguments. For a user's code also its name, and what it answers to one game."""
     description: dict[str, Any] = {"kind": network.kind, "arguments": dict(network.arguments)}
+    description |= {"target": network.domain.target, "experience": network.experience}
     if hasattr(network, "own"):
         own: Any = network.own
         plain = json.loads(json.dumps(own.settings, default=lambda _: None))
@@ -44,6 +45,7 @@ def rebuild_network(
     given: "NetworkLike | None" = None,
 ) -> Network:
     """The described network with its weights. A user's own class, or an instance, is handed in."""
+    domain = domain.learning(saved.get("target", "u"))
     with torch.random.fork_rng(devices=[]):  # loading leaves the caller's seed alone
         if "name" in saved:
             network = _own_network(saved, domain, given)
@@ -62,7 +64,8 @@ def load_weights(
     name = saved.get("name", saved["kind"])
     if name_of(network) != name:
         raise InputError(f"The weights were trained with {name}, not with {name_of(network)}.")
-    ours, theirs = {"kind": network.kind, **network.arguments}, saved | saved["arguments"]
+    ours = {"kind": network.kind, "target": network.domain.target, **network.arguments}
+    theirs = {"target": "u"} | saved | saved["arguments"]
     for key, value in ours.items():
         if key not in _FREE_TO_CHANGE and not _equal(theirs.get(key), value):
             raise InputError(
@@ -73,6 +76,7 @@ def load_weights(
         network.load_state_dict(weights)
     except RuntimeError:
         raise InputError(f"{name} has other layers than it was trained with. {remedy}") from None
+    network.experience = dict(saved.get("experience", {}))
     if probe and "probe" in saved:
         gap = (_probe(network) - torch.tensor(saved["probe"], dtype=torch.float64)).abs().max()
         if gap > max(_PROBE_TOLERANCE, 10 * torch.finfo(network.dtype).eps) * float(network.unit):

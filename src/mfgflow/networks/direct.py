@@ -80,7 +80,7 @@ class MLP(Pointwise):
     ) -> None:
         layers: dict[str, Any] = {"width": width, "depth": depth, "activation": activation}
         super().__init__(domain, {**layers, "standardize": standardize})
-        self.core = bodies.perceptron(domain.size + 1, domain.d, **layers)
+        self.core = bodies.perceptron(domain.size + 1, domain.columns, **layers)
 
 
 class ResNet(Pointwise):
@@ -101,7 +101,7 @@ class ResNet(Pointwise):
         layers: dict[str, Any] = {"width": width, "depth": depth, "activation": activation}
         layers |= {"dropout": dropout, "bottleneck": bottleneck}
         super().__init__(domain, {**layers, "standardize": standardize})
-        self.core = bodies.residual(domain.size + 1, domain.d, **layers)
+        self.core = bodies.residual(domain.size + 1, domain.columns, **layers)
 
 
 class FixedGrid(Direct):
@@ -126,21 +126,22 @@ class FixedGrid(Direct):
         require_count("steps", steps, high=100_000)
         require_choice("body", body, ("mlp", "resnet"))
         self.steps = steps
-        sizes = domain.size, (steps + 1) * domain.d
+        sizes = domain.size, (steps + 1) * domain.columns
         if body == "mlp":
             self.core = bodies.perceptron(*sizes, **layers)
         else:
             self.core = bodies.residual(*sizes, **layers, dropout=0.0, bottleneck=1.0)
 
     def forward(self, parameters: Tensor, t: Tensor) -> Tensor:
-        grid = self.core(self._scaled(parameters)).unflatten(1, (-1, self.domain.d)).double()
+        columns = self.domain.columns
+        grid = self.core(self._scaled(parameters)).unflatten(1, (-1, columns)).double()
         place = t.expand(parameters.shape[0], -1)[..., None] * (self.steps / self.domain.T)
-        index = place.detach().floor().clamp(0, self.steps - 1).long().expand(-1, -1, self.domain.d)
+        index = place.detach().floor().clamp(0, self.steps - 1).long().expand(-1, -1, columns)
         before, after = (grid.gather(1, index + offset) for offset in (0, 1))
         return before.lerp(after, place - index) * self.unit + self.level
 
     def footprint(self, t: Tensor) -> int:
-        return (t.shape[-1] + self.steps) * self.domain.d + self.width
+        return (t.shape[-1] + self.steps) * self.domain.columns + self.width
 
     def label_times(self) -> Tensor:
         return self.domain.times(self.steps + 1)

@@ -1,6 +1,7 @@
 """The closed-form fits: least squares, principal directions, and Chebyshev series in time."""
 
 import math
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -47,3 +48,24 @@ def chebyshev(share: Tensor, count: int) -> Tensor:
     while rows.shape[-1] < count:
         rows = torch.cat([rows, 2 * rows[..., -1:] * rows[..., 1:] - rows[..., :-1].flip(-1)], -1)
     return rows[..., :count]
+
+
+def piecewise_points(edges: list[float], count: int) -> Tensor:
+    """About `count` times, which are Chebyshev points between each two edges."""
+    shares = chebyshev_points(_degree(edges, count) + 1)[1:]
+    pieces = [left + (right - left) * shares for left, right in pairwise(edges)]
+    return torch.cat([shares.new_full((1,), edges[0]), *pieces])
+
+
+def piecewise_chebyshev(t: Tensor, edges: list[float], count: int) -> Tensor:
+    """As many continuous functions (..., functions) as there are `piecewise_points`: a constant,
+    and for each piece its polynomials, which are constant outside it."""
+    if len(edges) == 2:
+        return chebyshev(t / edges[1], count)
+    shares = (((t - left) / (right - left)).clamp(0, 1) for left, right in pairwise(edges))
+    first, *others = (chebyshev(share, _degree(edges, count) + 1) for share in shares)
+    return torch.cat([first, *(rows[..., 1:] for rows in others)], -1)
+
+
+def _degree(edges: list[float], count: int) -> int:
+    return max(2, (count - 1) // (len(edges) - 1))

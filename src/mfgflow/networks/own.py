@@ -89,7 +89,7 @@ class OwnPointwise(Pointwise):
 
     def __init__(self, domain: Domain, own: Own, standardize: bool = True) -> None:
         super().__init__(domain, {"standardize": standardize})
-        self.own, self.core = own, own.body(domain.size + 1, domain.d)
+        self.own, self.core = own, own.body(domain.size + 1, domain.columns)
 
     def weight_norm(self) -> None:
         return None
@@ -125,6 +125,11 @@ def build_network(network: NetworkLike, domain: Domain) -> Network:
     if isinstance(network, Network):
         if network.domain != domain:
             raise InputError("The network was built for another family. Give it family.domain.")
+        if network.domain.target != domain.target:
+            raise InputError(
+                f"The network was built to learn {network.domain.target}. Give it "
+                f'family.domain.learning("{domain.target}").'
+            )
         return network
     if not callable(network):
         raise InputError(f"A network must be a torch.nn.Module or its class, not {network!r:.60}.")

@@ -15,6 +15,11 @@ INCIDENTAL = (
     *(f"trainer.{name}" for name in ("log_every_n_steps", "num_sanity_val_steps")),
 )
 """Settings that change a run's results by rounding at most, and so may change when it resumes."""
+_AS_IN_FORMAT_1 = (
+    *(("init", None), ("target", "auto"), ("target", "u"), ("model.discount_rate", 0)),
+    *(("data.n_corners", None), ("data.eta_weights", None), ("data.start_times", 33)),
+)
+"""A key that format 1 lacks counts only where it is used, so that its runs keep their keys."""
 
 
 def settings_of(config: dict[str, Any]) -> dict[str, Any]:
@@ -24,8 +29,7 @@ def settings_of(config: dict[str, Any]) -> dict[str, Any]:
         for key, value in flatten(config).items()
         if not any(f"{key}.".startswith(f"{name}.") for name in INCIDENTAL)
     }
-    # A key that format 1 lacks counts only where it is used, so that its runs keep their keys.
-    return {key: value for key, value in settings.items() if (key, value) != ("init", None)}
+    return {key: value for key, value in settings.items() if (key, value) not in _AS_IN_FORMAT_1}
 
 
 def settings_key(config: dict[str, Any]) -> str:

@@ -69,6 +69,7 @@ class Accurate(Solver):
         pending = [self._first_work(problem, start)]
         status, counts = (torch.zeros_like(pending[0].positions) for _ in range(2))
         us, mus, controls = [], [], {}
+        neighbours = newton.Neighbours() if start is None else None
         while pending:
             work = pending.pop()
             before = work.iteration.residual
@@ -85,6 +86,7 @@ class Accurate(Solver):
                     self.accuracy,
                     self.stop_at,
                     self.max_iterations - int(work.iteration.count[game]),
+                    neighbours,
                 )
                 work.newton_left[one] = False
                 if found is not None:
@@ -104,6 +106,23 @@ class Accurate(Solver):
                 for part in torch.nonzero(~done)[:, 0].split(size):
                     pending.append(self._remesh(work, part, u[part], mu[part], excess[part]))
         return Solution(Pieces(us), Pieces(mus), status == 0, counts, status, controls)
+
+    @torch.no_grad()
+    def solve_by_newton(self, problem: Problem, start: Paths) -> Solution | None:
+        """One game by Newton's method alone, which also finds equilibria that repel iteration."""
+        if not newton.suits(problem):
+            return None
+        scheme = Collocation(problem, first_mesh(problem))
+        u, mu, _ = first_state(problem, start, scheme.t)
+        u = scheme.backward(mu, u, _MESH_SHARE * magnitude(u))[0]
+        guess = Paths.through(scheme.edges, u), start
+        limits = self.accuracy, self.stop_at, self.max_iterations
+        found, steps = newton.solve(problem, guess, *limits, stretch=False)
+        if found is None:
+            return None
+        status = torch.zeros(1, dtype=torch.long, device=problem.device)
+        controls = {} if found.control is None else {0: found.control}
+        return Solution(found.u, found.mu, status == 0, status + steps, status, controls)
 
     @torch.no_grad()
     def exploitability(self, problem: Problem, solution: Solution) -> Tensor:

@@ -1,19 +1,21 @@
-"""`mfgflow.solve`: from a user's games to their equilibria."""
+"""`mfgflow.solve` and `mfgflow.equilibria`: from a user's games to their equilibria."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 
-from mfgflow.errors import ConvergenceError, InputError, abridge
-from mfgflow.games import Family, Game, TerminalCost
-from mfgflow.games.checker import warn_of_faults
-from mfgflow.games.domain import Numbers, Times
+from mfgflow.errors import ConvergenceError, InputError, abridge, require_count, warn
+from mfgflow.games import Family, Findings, Game, TerminalCost, binding
+from mfgflow.games.checker import findings_of, warn_of_faults
+from mfgflow.games.domain import Domain, Numbers, Times
+from mfgflow.games.problem import Problem
 from mfgflow.resources import choose_device
 from mfgflow.results import Collector, Results, chunk_limit, policy
 from mfgflow.solver.accurate import Accurate
-from mfgflow.solver.paths import as_distribution
-from mfgflow.solver.picard import Solver
+from mfgflow.solver.paths import Paths, as_distribution
+from mfgflow.solver.picard import Solution, Solver
+from mfgflow.solver.search import search, solve_near
 from mfgflow.solver.status import Status, watched
 
 
@@ -35,6 +37,7 @@ def solve(
     device: str | torch.device = "auto",
     progress: bool = False,
     check_game: bool = True,
+    start: Numbers | Results | None = None,
 ) -> Results:
     """The equilibria of one game or a batch, as tensors on the CPU.
 
@@ -55,44 +58,158 @@ def solve(
         device: Where to solve: auto, cpu, gpu, cuda or cuda:N.
         progress: Whether a long solve shows a bar with its residual.
         check_game: Whether a game of your own is checked, once, with a warning for any fault.
+        start: A first guess of the flow, which picks among several equilibria. It is a
+            distribution for all times, (d,) or (games, d); flows (games, times, d) at equally
+            spaced times from 0 to T; or `Results` with a `mu`.
     """
-    if not isinstance(game, Game) or not isinstance(terminal_cost, TerminalCost):
-        raise InputError("Call solve(game, terminal_cost, eta, kappa) with instances of both.")
     solver, where = solver or Accurate(), choose_device(device)
+    domain, problem = pose(game, terminal_cost, eta, kappa, constants, check_game)
+    guess = None if start is None else _guess(domain, start)
+    if guess is not None:
+        count = guess.values.shape[1]
+        if len(problem) == 1:
+            problem = problem[torch.zeros(count, dtype=torch.long)]
+        if count not in (1, len(problem)):
+            raise InputError(f"start has {count} games, and eta has {len(problem)}.")
+        guess = Paths(guess.edges, guess.values.expand(-1, len(problem), -1))
+    findings = None if guess is None else findings_of(problem)
+    is_unique = isinstance(findings, Findings) and findings.monotone
+
+    def solve_chunk(part: Problem, chunk: slice) -> Solution:
+        if guess is None:
+            return solver.solve(part)
+        own = guess[chunk].to(where)
+        return solver.solve(part, own) if is_unique else solve_near(solver, part, own)
+
+    wanted = exploitability, control, rates
+    results = _collect(solver, problem, solve_chunk, domain.times(times), wanted, where, progress)
+    results.names = list(names)
+    if strict:
+        require_converged(results, solver)
+    return results
+
+
+@torch.no_grad()
+def equilibria(
+    game: Game,
+    terminal_cost: TerminalCost,
+    eta: Numbers,
+    kappa: Numbers | None = None,
+    *,
+    constants: Mapping[str, Numbers] | None = None,
+    times: Times = 101,
+    starts: int = 24,
+    seed: int = 0,
+    solver: Solver | None = None,
+    control: bool = False,
+    rates: bool = False,
+    device: str | torch.device = "auto",
+    check_game: bool = True,
+) -> Results:
+    """The distinct equilibria of one game that a search from many starts finds, as a batch.
+
+    They include unstable ones, and are sorted by their final mass in the first states. A search
+    can miss an equilibrium. The other arguments are those of `solve`.
+
+    Args:
+        starts: How many first guesses to try: eta, crowds in one state, and random distributions.
+        seed: The seed of the random ones.
+    """
+    solver, where = solver or Accurate(), choose_device(device)
+    require_count("starts", starts, 2, 10_000)
+    require_count("seed", seed, 0, 2**32 - 1)
+    domain, problem = pose(game, terminal_cost, eta, kappa, constants, check_game)
+    if len(problem) > 1:
+        raise InputError(f"The search takes one game at a time, and {len(problem)} were given.")
+    t, found = domain.times(times), search(solver, problem.to(where), starts, seed)
+    count = len(found.converged)
+
+    def members(part: Problem, chunk: slice) -> Solution:
+        return Solution.joined([found.member(game) for game in range(count)[chunk]])
+
+    repeated = problem[torch.zeros(count, dtype=torch.long)]
+    results = _collect(solver, repeated, members, t, (True, control, rates), where, False)
+    require_converged(results, solver)
+    results.names = [f"equilibrium {number + 1}" for number in range(count)]
+    return results
+
+
+def pose(
+    game: Game,
+    terminal_cost: TerminalCost,
+    eta: Numbers,
+    kappa: Numbers | None,
+    constants: Mapping[str, Numbers] | None,
+    check_game: bool,
+) -> tuple[Domain, Problem]:
+    """A user's games, checked."""
+    if not isinstance(game, Game) or not isinstance(terminal_cost, TerminalCost):
+        raise InputError("Give (game, terminal_cost, eta, kappa), with instances of both.")
     family = Family(game, terminal_cost, dict.fromkeys(constants or ()))
     parameters = family.domain.parameters(eta, kappa, constants)
     family.check_constants(parameters)
-    problem, t = family.problem(parameters), family.domain.times(times)
+    problem = family.problem(parameters)
     if check_game:
         warn_of_faults(problem[:1])
-    numbers = len(t) * (2 * family.domain.d + len(game.jumps) * (control + rates))
-    collector = Collector(len(problem), numbers, progress)
-    for chunk in collector.chunks(min(solver.chunk_size(problem.to(where)), chunk_limit(numbers))):
-        part = problem[chunk].to(where)
+    return family.domain, problem
+
+
+def _guess(domain: Domain, start: Numbers | Results) -> Paths:
+    if not isinstance(start, Results):
+        flows = domain.flows("start", start)
+        return Paths(domain.times(flows.shape[1])[None], flows.permute(2, 0, 1))
+    if start.mu is None:
+        raise InputError("start has no mu. Predict with mu=True.")
+    order, flows = start.t.cpu().argsort(), domain.flows("start", start.mu)
+    # The first and last flows are held before and after the times that the results have.
+    t = torch.cat([-torch.ones(1), start.t.detach().cpu()[order], torch.full((1,), 2 * domain.T)])
+    return Paths(t[None], flows[:, torch.cat([order[:1], order, order[-1:]])].permute(2, 0, 1))
+
+
+def _collect(
+    solver: Solver,
+    problem: Problem,
+    solve_chunk: Callable[[Problem, slice], Solution],
+    t: torch.Tensor,
+    wanted: tuple[bool, bool, bool],
+    device: torch.device,
+    progress: bool,
+) -> Results:
+    (exploitability, control, rates), game = wanted, problem.template
+    numbers = len(t) * (2 * len(game.states) + len(game.jumps) * (control + rates))
+    collector, t = Collector(len(problem), numbers, progress), t.to(device)
+    for chunk in collector.chunks(min(solver.chunk_size(problem.to(device)), chunk_limit(numbers))):
+        part = problem[chunk].to(device)
         with watched(collector.show if progress else None):
-            solution = solver.solve(part)
-        mixed = {game: own.at(t) for game, own in solution.controls.items() if control or rates}
-        u, mu = solution.u.at(t), as_distribution(solution.mu.at(t))
+            solution = solve_chunk(part, chunk)
         collector.add(
             chunk,
             torch.device("cpu"),
-            u=u,
-            mu=mu,
             converged=solution.converged,
             iterations=solution.iterations,
             status=solution.statuses,
             mixed=solution.mixed,
             exploitability=solver.exploitability(part, solution) if exploitability else None,
-            **policy(part, t.to(where), u, mu, control, rates, mixed),
+            **trajectories(part, solution, t, control, rates),
         )
-    states, jumps = family.domain.states, list(game.jumps)
-    arrays: dict[str, Any] = collector.arrays | {"jumps": jumps, "names": list(names)}
+    arrays: dict[str, Any] = collector.arrays | {"jumps": list(game.jumps)}
     texts = [status.text for status in Status]
     arrays["status"] = [texts[number] for number in arrays["status"].tolist()]
-    results = Results(t.cpu(), states, **arrays)
-    if strict:
-        require_converged(results, solver)
-    return results
+    if binding.is_singular(game) and (arrays["mu"][:, t.cpu() > game.T / 2] == 0).any():
+        warn(
+            "A state stays empty, and the game's cost is infinite there. Its u is that of the mass "
+            f"{binding.LEAST_MASS:g}."
+        )
+    return Results(t.cpu(), list(game.states), **arrays)
+
+
+def trajectories(
+    problem: Problem, solution: Solution, t: torch.Tensor, control: bool, rates: bool
+) -> dict[str, torch.Tensor | None]:
+    """u and mu at t, with the control and the rates if those are wanted: (rows, games, times)."""
+    mixed = {game: own.at(t) for game, own in solution.controls.items() if control or rates}
+    u, mu = solution.u.at(t), as_distribution(solution.mu.at(t))
+    return {"u": u, "mu": mu, **policy(problem, t, u, mu, control, rates, mixed)}
 
 
 def require_converged(results: Results, solver: Solver) -> None:

@@ -1,9 +1,9 @@
 """Newton's method with continuation, for the games on which Picard iteration is slow or fails.
 
-It starts from Picard's last iterate, and failing that from a game of no length, which it stretches
-to the true horizon. A bang-bang control is kept inside its box by a barrier whose weight then
-falls to nothing; what is still inside at the end is a mixed equilibrium. The mesh is refined all
-along the way.
+It starts from a solved neighbour or from Picard's last iterate, and failing that from a game of no
+length, which it stretches to the true horizon. A bang-bang control is kept inside its box by a
+barrier whose weight then falls to nothing; what is still inside at the end is a mixed equilibrium.
+The mesh is refined all along the way.
 """
 
 import math
@@ -46,6 +46,8 @@ _EASY = 6
 """The steps within which a level counts as easy."""
 _MESH_PER_WEIGHT = 0.03
 """The accuracy of the mesh, per relative weight of the barrier, which keeps its layers in view."""
+_NEIGHBOURLY = 1e-3
+"""Down to this relative weight, switches are still so soft that they move with a few steps."""
 _LAST_WEIGHT = 1e-3
 """The final weight, per accuracy and unit of time. Its bias is then well below the accuracy."""
 _NEAR_BOUND = 1e-3
@@ -68,10 +70,42 @@ def suits(problem: Problem) -> bool:
     return problem.eta.shape[1] <= MAX_STATES
 
 
+class Neighbours:
+    """Points on the way to the solutions of earlier games, from which a similar game can start."""
+
+    def __init__(self) -> None:
+        self._places: list[Tensor] = []
+        self._points: list[Point] = []
+
+    def add(self, problem: Problem, point: Point) -> None:
+        if not (problem.timed and problem.constants):  # or their meshes would have other breaks
+            self._places.append(self._place(problem))
+            self._points.append(point)
+
+    def nearest(self, problem: Problem, with_box: bool) -> Point | None:
+        fitting = [i for i, x in enumerate(self._points) if (x.interior is not None) == with_box]
+        if not fitting:
+            return None
+        gaps = torch.stack([self._places[i] for i in fitting]) - self._place(problem)
+        gaps = gaps / gaps.abs().amax(0).clamp_min(1e-12)
+        return self._points[fitting[int(gaps.square().sum(1).argmin())]]
+
+    @staticmethod
+    def _place(problem: Problem) -> Tensor:
+        return torch.cat([problem.eta[0], problem.kappa[0], *problem.constants.values()])
+
+
 def solve(
-    problem: Problem, guess: tuple[Paths, Paths], accuracy: float, tolerance: float, most: int
+    problem: Problem,
+    guess: tuple[Paths, Paths],
+    accuracy: float,
+    tolerance: float,
+    most: int,
+    neighbours: Neighbours | None = None,
+    stretch: bool = True,
 ) -> tuple[Found | None, int]:
     """The equilibrium of one game from a guess of (u, mu), if `most` steps find it; and the steps.
+    Without `stretch`, it gives up where the guess leads nowhere.
 
     The work is done on the CPU, since its many small solves would gain nothing on a GPU.
     """
@@ -87,9 +121,15 @@ def solve(
             search = _Search(
                 System(problem, box), own_accuracy, tolerance, min(most - steps, _MOST_STEPS)
             )
-            found = search.run(*(paths.to("cpu") for paths in guess))
+            near = neighbours and neighbours.nearest(problem, box is not None)
+            found = search.finish(search.from_neighbour(near)) if near else None
+            if found is None:
+                u, mu = (paths.to("cpu") for paths in guess)
+                found = search.finish(search.from_guess(u, mu, stretch))
             steps += search.steps
             if found is not None:
+                if neighbours and search.waypoint:
+                    neighbours.add(problem, search.waypoint)
                 control = found.control and found.control.to(device)
                 return Found(found.u.to(device), found.mu.to(device), control), steps
     return None, steps
@@ -103,13 +143,26 @@ class _Search:
         self.steps, self.interacts = 0, traits_of(system.problem).interacts
         self.heaviest = 1 / system.problem.horizon
         """The barrier's first weight, which outweighs every reason to switch."""
+        self.waypoint: Point | None = None
+        """From where a neighbouring game can take the same way."""
 
-    def run(self, u: Paths, mu: Paths) -> Found | None:
-        system, problem = self.system, self.system.problem
-        edges = _cut(first_mesh(problem)[0], _FIRST_CUTS)
-        t = system.times(edges)
+    def from_guess(self, u: Paths, mu: Paths, stretch: bool) -> Point | None:
+        edges = _cut(first_mesh(self.system.problem)[0], _FIRST_CUTS)
+        t = self.system.times(edges)
         start = self._point(edges, torch.cat([mu.at(t).clamp_min(0), u.at(t)]))
-        point = self._resolved(start, _ON_THE_WAY, _FIRST_CORRECTIONS) or self._stretched(edges)
+        point = self._resolved(start, _ON_THE_WAY, _FIRST_CORRECTIONS)
+        return point or (self._stretched(edges) if stretch else None)
+
+    def from_neighbour(self, point: Point) -> Point | None:
+        if point.interior is not None:
+            self._point(point.edges, point.z)  # which sets the scale of the barrier
+        found = self._resolved(point, _ON_THE_WAY)
+        if found is None:
+            self.system.fragile_until = None
+        return found
+
+    def finish(self, point: Point | None) -> Found | None:
+        system, self.waypoint = self.system, point
         if point is not None and point.interior is not None:
             point = self._without_barrier(point)
         elif point is not None:
@@ -155,6 +208,8 @@ class _Search:
             trial = replace(point, interior=replace(point.interior, weight=lighter))
             if (found := self._resolved(trial, max(accuracy, self.accuracy))) is not None:
                 point, weight = found, lighter
+                if weight >= _NEIGHBOURLY * self.heaviest:
+                    self.waypoint = point
                 factor = (
                     max(factor**1.5, _BOLDEST_FACTOR) if self.steps - steps <= _EASY else factor
                 )

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Protocol
 
 import torch
@@ -12,7 +13,7 @@ from mfgflow.errors import require_choice, require_count, require_number
 from mfgflow.games.problem import Problem
 from mfgflow.solver.collocation import distance
 from mfgflow.solver.interior import MixedControl
-from mfgflow.solver.paths import Paths, Pieces
+from mfgflow.solver.paths import Paths, Pieces, parts_of
 from mfgflow.solver.status import Status, report
 from mfgflow.solver.updates import RULES, Iteration
 
@@ -63,6 +64,34 @@ class Solution:
             mixed[position].fill_(True)
         return mixed
 
+    def member(self, game: int) -> "Solution":
+        """That of one game."""
+        one = slice(game, game + 1)
+        u, mu = (
+            next(part[games == game] for games, part in parts_of(paths) if (games == game).any())
+            for paths in (self.u, self.mu)
+        )
+        controls = {0: self.controls[game]} if game in self.controls else {}
+        return Solution(
+            u, mu, self.converged[one], self.iterations[one], self.statuses[one], controls
+        )
+
+    @classmethod
+    def joined(cls, solutions: "list[Solution]") -> "Solution":
+        """Those of several batches, one after another."""
+        firsts = [0, *accumulate(len(solution.converged) for solution in solutions)]
+        placed = list(zip(firsts, solutions, strict=False))
+        u, mu = (
+            Pieces([(first + i, x) for first, s in placed for i, x in parts_of(getattr(s, name))])
+            for name in ("u", "mu")
+        )
+        converged, iterations, status = (
+            torch.cat([getattr(solution, name) for solution in solutions])
+            for name in ("converged", "iterations", "statuses")
+        )
+        controls = {first + i: x for first, s in placed for i, x in s.controls.items()}
+        return cls(u, mu, converged, iterations, status, controls)
+
 
 @dataclass(kw_only=True)
 class Solver(ABC):
@@ -108,6 +137,10 @@ class Solver(ABC):
 
     def check(self, problem: Problem) -> None:  # noqa: B027 (optional for subclasses)
         """Raise `InputError` if this solver is bound to fail on the problem."""
+
+    def solve_in_chunks(self, problem: Problem, start: Paths | None = None) -> Solution:
+        parts = self.chunks(problem)
+        return Solution.joined([self.solve(problem[x], start and start[x]) for x in parts])
 
     def chunks(self, problem: Problem) -> Iterator[slice]:
         size = self.chunk_size(problem)

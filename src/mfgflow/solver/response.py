@@ -1,6 +1,7 @@
 """What follows from a value function that need not be an equilibrium: its flow and its score."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from mfgflow.errors import warn
 from mfgflow.games import dynamics
 from mfgflow.games.problem import Problem
 from mfgflow.resources import AT_ONCE
-from mfgflow.solver.collocation import Collocation, magnitude
+from mfgflow.solver.collocation import Collocation, distance, magnitude
 from mfgflow.solver.interior import MixedControl
 from mfgflow.solver.legendre import NODES
 from mfgflow.solver.mesh import element_errors, first_mesh, refine
@@ -26,13 +27,26 @@ _ROUNDING = 1e-11
 """An exploitability this little below zero is zero."""
 
 
+class Response(NamedTuple):
+    flow: Paths
+    exploitability: Tensor | None
+    error_estimate: Tensor | None
+    """The largest gap (games,) between u and the value of the best reply to the flow."""
+
+
 def respond(
-    problem: Problem, value: Callable[[Tensor], Tensor], accuracy: float, score: bool = True
-) -> tuple[Paths, Tensor | None]:
-    """The flow when all play the best control for a value function, and its exploitability.
+    problem: Problem,
+    value: Callable[[Tensor], Tensor],
+    accuracy: float,
+    score: bool = True,
+    given: Callable[[Tensor], Tensor] | None = None,
+) -> Response:
+    """The flow when all play the best control for a value function, and with `score` how good
+    that is.
 
     `value` maps times (1 or games, times) to u (d, games, times). The flow is differentiable in
-    u, eta and the constants.
+    u, eta and the constants. A `given` flow, a function of the same kind, takes its place, and
+    there is then no control whose exploitability could be scored.
     """
     tolerance = torch.full_like(problem.eta[:, 0].detach(), _SOLVE_SHARE * accuracy)
     most = min(_MOST_ELEMENTS, max(32, 4 * AT_ONCE // (problem.eta.numel() * NODES)))
@@ -41,17 +55,22 @@ def respond(
         mu = _constant(scheme)
         for remaining in reversed(range(_MOST_ROUNDS)):
             u = value(scheme.t)
-            mu = _flow(scheme, u, mu, tolerance)
-            flow, jumps = scheme.paths(mu, problem.initial, backward=False)
-            errors = element_errors(scheme, u, mu, jumps, False, accuracy)
+            if given is None:
+                mu = _flow(scheme, u, mu, tolerance)
+                flow, jumps = scheme.paths(mu, problem.initial, backward=False)
+                errors = element_errors(scheme, u, mu, jumps, False, accuracy)
+            else:
+                mu = given(scheme.t)
+                flow, errors = Paths.through(scheme.edges, mu), mu.new_zeros(())
             if score:
                 reply = scheme.settle(scheme.backward, mu, u, tolerance * magnitude(u))
-                jumps = scheme.paths(reply, scheme.terminal(mu), backward=True)[1]
+                replies, jumps = scheme.paths(reply, scheme.terminal(mu), backward=True)
                 errors = errors.maximum(element_errors(scheme, reply, mu, jumps, True, accuracy))
             unresolved = (errors > accuracy).any(1)
             if not (remaining and unresolved.any() and errors.shape[1] < most):
                 break
-            edges = refine(problem, Paths.through(scheme.edges, u), flow, errors / accuracy)
+            rough = Paths.through(scheme.edges, u) if given is None else replies
+            edges = refine(problem, rough, flow, errors / accuracy)
             scheme, mu = scheme.on(edges), on_finer_mesh(mu, scheme.edges, edges)
         if unresolved.any():
             warn(
@@ -59,10 +78,14 @@ def respond(
                 f"{float(errors.sum(1).max()):.1g}: their control changes too often to follow. "
                 "Check them with mfgflow.solve."
             )
-        exploitability = regret(scheme, u, mu, reply) if score else None
-    if torch.is_grad_enabled():
+        exploitability = regret(scheme, u, mu, reply) if score and given is None else None
+        estimate = None
+        if score:
+            ends = scheme.edges[:1, :: scheme.edges.shape[1] - 1]
+            estimate = distance(u, reply).maximum(distance(value(ends), replies.at(ends)))
+    if torch.is_grad_enabled() and given is None:
         flow = _with_gradient(scheme, value, flow, tolerance)
-    return flow, exploitability
+    return Response(flow, exploitability, estimate)
 
 
 def _flow(scheme: Collocation, u: Tensor, mu: Tensor, tolerance: Tensor) -> Tensor:

@@ -95,6 +95,8 @@ class Attempt:
                 where = plan.family.domain.d, folder.shown
                 text = "%s network=%s on %s, %d states, in %s"
                 log.info(text, verb, name_of(plan.network), game.__name__, *where)
+                if plan.target != plan.network.domain.target != "u":
+                    log.info("The target is %s.", plan.network.domain.target)
                 if plan.findings and not self.origin.group:
                     log.info("%s", plan.findings)
             metrics = self._label()

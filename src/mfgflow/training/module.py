@@ -16,10 +16,10 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from mfgflow.analysis.evaluation import Evaluation, Evaluator
 from mfgflow.data.module import GamesDataModule, epoch_draws
 from mfgflow.data.sampler import Block
-from mfgflow.errors import ConvergenceError, InputError, warn
+from mfgflow.errors import ConvergenceError, InputError, require_choice, warn
 from mfgflow.games import Family, Game, TerminalCost
 from mfgflow.games.description import describe
-from mfgflow.games.domain import Domain
+from mfgflow.games.domain import TARGETS, Domain
 from mfgflow.networks import Network
 from mfgflow.networks.description import describe_network, load_weights, rebuild_network
 from mfgflow.networks.own import NetworkLike, build_network
@@ -46,6 +46,8 @@ class FlowMapModule(lightning.LightningModule):
         finish: The second-order finish, or None. "auto" is `Finish()` for the networks with a time
             basis, which makes the tuned recipe, and None for the others.
         seed: The seed of the minibatches' order and of dropout; by default PyTorch's own seed.
+        target: What to learn: "u", "u_and_mu" or "master_field". "auto" is u, and u_and_mu for a
+            family with mixed equilibria. A network that is built already keeps its own.
     """
 
     network: Network
@@ -59,6 +61,7 @@ class FlowMapModule(lightning.LightningModule):
         loss: Loss | None = None,
         finish: Finish | str | None = "auto",
         seed: int | None = None,
+        target: str = "auto",
     ) -> None:
         super().__init__()
         if isinstance(finish, dict):  # from a checkpoint
@@ -69,8 +72,11 @@ class FlowMapModule(lightning.LightningModule):
         plain = dataclasses.asdict(finish) if isinstance(finish, Finish) else finish
         self.save_hyperparameters({"finish": plain, "seed": self.seed})
         self._given = (network,)  # in a tuple, so that a plain module is no second submodule
+        require_choice("target", target, ("auto", *TARGETS))
+        self._target = target
         if isinstance(network, Network):
-            self.network = network
+            wanted = network.domain if target == "auto" else network.domain.learning(target)
+            self.network = build_network(network, wanted)
         self._optimizer, self._finish = optimizer, finish
         self.schedule = recipe.as_schedule(scheduler)
         self.loss = recipe.as_loss(loss)
@@ -130,9 +136,10 @@ class FlowMapModule(lightning.LightningModule):
         data.serve(network, device)
         if fit and (other or not network.prepared):
             place = network.unit.device
-            labels = (values.to(place) for values in data.labels("train"))
-            (network.adapt if network.prepared else network.prepare)(*labels)
-            network.to(place).prepared = True
+            network.fit_outside(*(values.to(place) for values in data.labels("train")))
+            network.to(place)
+        if fit:
+            network.experience = data.experience()
         self._family, self.description = data.family, description
 
     def setup(self, stage: str) -> None:
@@ -156,7 +163,9 @@ class FlowMapModule(lightning.LightningModule):
     def _build(self, data: GamesDataModule) -> None:
         if not hasattr(self, "network"):
             (given,) = self._given
-            self.network = build_network("auto" if given is None else given, data.family.domain)
+            target = data.sampler.suited_target() if self._target == "auto" else self._target
+            domain = data.family.domain.learning(target)
+            self.network = build_network("auto" if given is None else given, domain)
 
     def _plan_epochs(self, games: int) -> None:
         """Share the epochs between the minibatches and the finish."""

@@ -13,9 +13,10 @@ import torch
 from mfgflow.data.labels import Labeller
 from mfgflow.data.sampler import Sampler
 from mfgflow.data.settings import DataSettings
-from mfgflow.errors import InputError, naming, require_count, require_flag
+from mfgflow.errors import InputError, naming, require_choice, require_count, require_flag
 from mfgflow.formats.whole import require_writable
 from mfgflow.games import Family, Findings, check_game
+from mfgflow.games.domain import TARGETS
 from mfgflow.networks import Network
 from mfgflow.networks.description import load_weights
 from mfgflow.networks.own import build_network
@@ -61,6 +62,7 @@ class Plan:
     seed: int
     init: str | Path | None
     check_game: bool
+    target: str
     sampler: Sampler = field(init=False)
     findings: Findings | None = field(init=False)
 
@@ -73,28 +75,36 @@ class Plan:
         for name in ("optimizer", "scheduler", "loss"):
             if isinstance(getattr(self, name), str):
                 raise InputError(f"{name} is a class or an object of PyTorch here, and no name.")
+        require_choice("target", self.target, ("auto", *TARGETS))
         seed_all(self.seed)
-        family = self.family
-        with naming("network"):
-            self.network = build_network(self.network, family.domain)
-        with naming("data"):
-            settings = DataSettings.of(
-                {"seed": self.seed, **self.data}, self.network.default_games()
-            )
+        family, data = self.family, {"seed": self.seed, **self.data}
         with naming("trainer"):
             self._check_trainer()
+        with naming("data"):
+            settings = DataSettings.of(data, family, DataSettings.n_samples)
+        self.findings = check_game(family.game, family.terminal_cost) if self.check_game else None
         shown = self.trainer.get("enable_progress_bar", True)
         self.sampler = Sampler(family, settings, choose_device(self.trainer["accelerator"]), shown)
-        self._check_memory()
         require_writable(self.sampler.cache.folder / "entry")
+        target = self.target
+        if target == "auto":
+            built = isinstance(self.network, Network)
+            target = self.network.domain.target if built else self.sampler.suited_target()
+        with naming("network"):
+            self.network = build_network(self.network, family.domain.learning(target))
+        with naming("data"):
+            games = self.network.default_games()
+            self.sampler.settings = DataSettings.of(data, family, games, target)
+        self._check_memory()
         self._try_out()
-        self.findings = check_game(family.game, family.terminal_cost) if self.check_game else None
         self.solver.check(family.problem(family.corners(np.random.default_rng(0), 16)))
 
     def unused(self) -> Iterator[tuple[str, str]]:
         """The settings, or groups of them, that this run has no use for, each with the reason."""
         if self._labeller.points is None:
             yield "data.points", "the labels are whole trajectories"
+        if self.network.domain.target != "master_field":
+            yield "data.start_times", "the target is not master_field"
         if self.finish and self.finish.share == 1:
             for key in ("optimizer.lr", "scheduler", "trainer.gradient_clip_val"):
                 yield key, "the finish takes all epochs"
@@ -148,7 +158,10 @@ class Plan:
         depth = network.arguments.get("depth")
         layers = network.width * (2 * (depth if isinstance(depth, int) else 4) + 2)
         # Labels are held up to four times over while they are joined and decomposed.
-        needed = 32 * data.n_samples * (times * domain.d + domain.size) + 4 * games * rows * layers
+        needed = (
+            32 * data.n_samples * (times * network.domain.columns + domain.size)
+            + 4 * games * rows * layers
+        )
         remedy = "Lower data.n_samples, or the size of the game or network."
         require_memory(needed, "This run", remedy)
 
@@ -158,7 +171,7 @@ class Plan:
         network, labeller = self.network, self._labeller
         parameters = self.family.draw(np.random.default_rng(0), 3).to(network.unit.device)
         t = labeller.grid[: labeller.points].to(parameters)
-        u = parameters.new_ones(len(parameters), len(t), network.domain.d)
+        u = parameters.new_ones(len(parameters), len(t), network.domain.columns)
         with _objections("network"), torch.no_grad(), network.evaluating():
             inputs, targets = network.encode(parameters, t, u)
             if (shape := network.core(inputs).shape) != targets.shape:

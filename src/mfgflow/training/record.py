@@ -12,6 +12,7 @@ from typing import Any
 
 from mfgflow import games, networks, solver
 from mfgflow.formats.whole import digest
+from mfgflow.games import discount
 from mfgflow.games.description import identity
 from mfgflow.networks.own import own_module
 from mfgflow.runs.settings import PYTHON_ONLY, settings_key
@@ -61,6 +62,7 @@ def config_of(plan: Plan) -> dict[str, Any]:
         "vary": plan.family.domain.vary,
         "init": plan.init and str(plan.init),
         "check_game": plan.check_game,
+        "target": plan.target,
         "terminal_cost": section(plan.family.terminal_cost),
         "model": section(plan.family.game),
         "solver": section(plan.solver),
@@ -88,6 +90,7 @@ def section(
     if settings is None and not is_factory:
         if dataclasses.is_dataclass(part):
             names = [field.name for field in dataclasses.fields(part) if field.init]
+            names = [x for x in names if x != discount.NAME or not discount.is_attribute_of(target)]
         else:
             names = [*inspect.signature(target).parameters.keys() - {"args", "kwargs"}]
             # Only PyTorch's losses are known to keep each argument under its name.

@@ -42,6 +42,7 @@ def train(
     seed: int = 0,
     init: str | Path | Run | None = None,
     check_game: bool = True,
+    target: str = "auto",
     origin: Origin | None = None,
     **trainer: Any,
 ) -> Run:
@@ -70,6 +71,8 @@ def train(
         seed: The seed of the games, the first weights, the minibatches and dropout.
         init: A run with a folder, or that folder, from whose weights the training starts.
         check_game: Whether to run the checker first.
+        target: What to learn: "u", "u_and_mu" or "master_field". "auto" is u, and u_and_mu for a
+            family with mixed equilibria.
         origin: How a command came to this run. Leave it out.
         **trainer: Any argument of `lightning.Trainer`, and `early_stopping`, `checkpoint_seconds`
             and `threads`. `max_epochs` is 120 by default, or 1,000 without a finish.

@@ -22,6 +22,7 @@ class SIS(Game):
     infected = growing = ("I",)
     jumps = (("S", "I"), ("I", "S"))
     control_bounds = (0.0, 1.0)
+    data_defaults = {"n_samples": 150, "n_corners": 12}
 
     def validate(self) -> None:
         require_non_negative(self, "beta", "gamma", "k", "smooth")

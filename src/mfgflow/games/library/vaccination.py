@@ -23,6 +23,7 @@ class Vaccination(Game):
     infected = growing = ("I",)
     jumps = (("S", "I"), ("I", "R"), ("S", "R"))
     control_bounds = (0.0, 1.0)
+    data_defaults = {"n_samples": 1500}
 
     def validate(self) -> None:
         require_non_negative(self, "gamma", "rho", "theta", "c_I", "c_V")

@@ -1,0 +1,146 @@
+"""Looking for other equilibria than the one that iteration reaches from eta."""
+
+from collections.abc import Callable
+from itertools import combinations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgflow.errors import InputError, abridge, warn
+from mfgflow.games.checker import Findings, findings_of
+from mfgflow.games.problem import Problem
+from mfgflow.games.traits import traits_of
+from mfgflow.solver.accurate import Accurate
+from mfgflow.solver.paths import Paths
+from mfgflow.solver.picard import Solution, Solver
+
+ROUGH = Accurate(tolerance=1e-5, accuracy=1e-4, max_iterations=300)
+"""The solver of a search, which only has to tell equilibria apart."""
+DISTINCT = 1e-2
+"""Two rough flows that differ by this much, a hundred times their accuracy, are not the same."""
+_DISTINCT_AND_EXACT = 1e-3
+"""The same for flows at full accuracy, of which mixed ones are the least exact."""
+_CROWDED_STARTS = 4
+_MOST_TRIED = 256
+_COMPARED, _HANDED_ON = 21, 201
+"""The times at which flows are compared, and those at which one becomes the start of a solve."""
+
+
+def spread_of_flows(problem: Problem) -> Tensor:
+    """By how much mu differs (games,) when a game is solved from eta and from crowds in a state."""
+    games, d = problem.eta.shape
+    crowded = torch.linspace(0, d - 1, min(d, _CROWDED_STARTS)).long()
+    crowds = torch.nn.functional.one_hot(crowded, d).to(problem.eta)
+    starts = torch.cat([problem.eta, crowds.repeat_interleave(games, 0)])
+    repeated = problem[torch.arange(len(starts), device=problem.device) % games]
+    found = ROUGH.solve_in_chunks(repeated, Paths.constant(problem.horizon, starts))
+    mu = torch.where(found.converged[:, None], found.mu.at(_times(problem)), torch.nan)
+    mu = mu.unflatten(1, (-1, games))
+    return (mu.nan_to_num(-1).amax(1) - mu.nan_to_num(2).amin(1)).amax((0, 2))
+
+
+def require_unique(problem: Problem) -> None:
+    gaps = spread_of_flows(problem)
+    if several := int((gaps > DISTINCT).sum()):
+        raise InputError(
+            f"{several} of {len(gaps)} sampled games have several equilibria: from different "
+            f"starts, mu differs by up to {gaps.max():.2g}. Their labels would contradict each "
+            "other. Weaken the attraction between players, or set data.check_uniqueness=false to "
+            "learn the equilibrium that the solver reaches from eta."
+        )
+
+
+def warn_of_several(problem: Problem, name: Callable[[int], str]) -> None:
+    """Where the costs are not monotone, try other starts too."""
+    ends = [int(end(x)) for x in problem.constants.values() for end in (torch.argmin, torch.argmax)]
+    found = (findings_of(problem[game : game + 1]) for game in {0, *ends})
+    if all(isinstance(findings, Findings) and findings.monotone for findings in found):
+        return
+    gaps = spread_of_flows(problem[:_MOST_TRIED])
+    if several := torch.nonzero(gaps > DISTINCT)[:, 0].tolist():
+        warn(
+            f"Game {abridge(map(name, several))} has other equilibria than the one that is given: "
+            f"from other starts, mu differs by up to {gaps.max():.2g}. equilibria=true lists "
+            "those of a game, and start= picks one."
+        )
+    if len(problem) > _MOST_TRIED:
+        warn(
+            f"The costs are not monotone; only {_MOST_TRIED} games were tried for other equilibria."
+        )
+
+
+def solve_near(solver: Solver, problem: Problem, start: Paths) -> Solution:
+    """The equilibria nearest to a start. Iteration leaves an unstable one, however near it starts,
+    so where it has moved away Newton's method gets a turn too."""
+    solution = solver.solve(problem, start)
+    if not isinstance(solver, Accurate) or solver.update != "auto":
+        return solution
+    t, members = _times(problem), [solution.member(game) for game in range(len(problem))]
+    for game, member in enumerate(members):
+        one = slice(game, game + 1)
+        wanted = start[one].at(t)
+        moved = _distance(member.mu.at(t), wanted) if member.converged else np.inf
+        other = solver.solve_by_newton(problem[one], start[one]) if moved > ROUGH.accuracy else None
+        if other is not None and _distance(other.mu.at(t), wanted) < moved - ROUGH.accuracy:
+            members[game] = other
+    return Solution.joined(members)
+
+
+@torch.no_grad()
+def search(solver: Solver, problem: Problem, starts: int, seed: int) -> Solution:
+    """The distinct equilibria of one game, in the order of their final distributions. If there is
+    none, the solve that failed."""
+    d, t, rng = problem.eta.shape[1], _times(problem), np.random.default_rng(seed)
+    corners = rng.permutation(np.eye(d))[: starts // 2]
+    drawn = np.concatenate([corners, rng.dirichlet(np.ones(d), starts)])[: starts - 1]
+    crowds = torch.cat([problem.eta, torch.from_numpy(drawn).to(problem.eta)])
+    guesses = Paths.constant(problem.horizon, crowds)
+    repeated = problem[torch.zeros(starts, dtype=torch.long, device=problem.device)]
+    iterated = ROUGH.solve_in_chunks(repeated, guesses)
+    rough: list[Solution | None] = [iterated.member(game) for game in range(starts)]
+    # The barrier on a bang-bang control makes Newton's method forget where it started.
+    turns = 1 if traits_of(problem).bang_bang else starts
+    rough += [ROUGH.solve_by_newton(problem, guesses[i : i + 1]) for i in range(turns)]
+    flows = [_as_start(problem, x) for x in _distinct(rough, t, _DISTINCT_AND_EXACT)]
+    for first, second in list(combinations(flows, 2))[: turns - 1]:  # passes between two valleys
+        between = Paths(first.edges, (first.values + second.values) / 2)
+        rough.append(ROUGH.solve_by_newton(problem, between))
+
+    exact, lost = [], 0
+    for candidate in _distinct(rough, t, _DISTINCT_AND_EXACT):
+        exact.append(solve_near(solver, problem, _as_start(problem, candidate)))
+        gap = (exact[-1].mu.at(t) - candidate.mu.at(t)).abs().max()
+        lost += not (exact[-1].converged and gap < 10 * DISTINCT)
+    if lost:
+        warn(f"{lost} rough solution(s) could not be refined by this solver, and are left out.")
+    found = _distinct(exact, t, _DISTINCT_AND_EXACT)
+    found.sort(key=lambda x: x.mu.at(t)[:, 0, -1].round(decimals=4).tolist(), reverse=True)
+    return Solution.joined(found) if found else solver.solve(problem)
+
+
+def _distinct(
+    solutions: "list[Solution | None] | list[Solution]", t: Tensor, gap: float
+) -> list[Solution]:
+    kept: list[tuple[Solution, Tensor]] = []
+    for solution in solutions:
+        if solution is not None and solution.converged:
+            flow = solution.mu.at(t)
+            if all((flow - other).abs().max() > gap for _, other in kept):
+                kept.append((solution, flow))
+    return [solution for solution, _ in kept]
+
+
+def _as_start(problem: Problem, solution: Solution) -> Paths:
+    t = _times(problem, _HANDED_ON)
+    return Paths(t[None], solution.mu.at(t))
+
+
+def _distance(flow: Tensor, start: Tensor) -> float:
+    """The end counts as much as the whole way, since every flow leaves from the same eta."""
+    gap = (flow - start).abs().amax((0, 1))
+    return float(gap.mean() + gap[-1]) / 2
+
+
+def _times(problem: Problem, count: int = _COMPARED) -> Tensor:
+    return torch.linspace(0, problem.horizon, count, dtype=torch.float64, device=problem.device)
