@@ -1,4 +1,4 @@
-# equivariant where the family is symmetric, and basis elsewhere.
+# equivariant where the family is symmetric, graph for the built-in games on graphs, else basis.
 defaults:
   - basis
 

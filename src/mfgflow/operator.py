@@ -167,6 +167,8 @@ class Operator:
         parameters = torch.stack([*self.domain.box()] * 2).to(self.device)
         free = {0: torch.export.Dim.DYNAMIC}
         example = parameters, self.domain.times(5).to(self.device)
+        self._give_game()
+        self.network(*example)  # what a network works out on its first call is then a constant
         return torch.export.export(_Answers(self.network), example, dynamic_shapes=(free, free))
 
     def save(self, folder: str | Path) -> None:
@@ -184,7 +186,12 @@ class Operator:
         whole.write_file(Path(folder) / _WEIGHTS, weights)
         whole.write_json(Path(folder) / _DESCRIPTION, content)
 
+    def _give_game(self) -> None:
+        if self.network.uses_game:
+            self.network.family = self.family
+
     def _inputs(self, eta: Any, kappa: Any, constants: Any, times: Any) -> tuple[Tensor, Tensor]:
+        self._give_game()
         parameters = self.domain.parameters(eta, kappa, constants).to(self.device)
         if outside := self.domain.outside(parameters):
             warn(f"{outside} The prediction may be far off; check it with the solver.")

@@ -71,7 +71,7 @@ class Evaluator:
     def __init__(self, operator: Operator, sampler: Sampler, label_solver: Solver) -> None:
         self.operator, self.sampler, self.label_solver = operator, sampler, label_solver
         self.t = scoring_times(operator.domain)
-        self.affine = _affine_fit(operator, sampler, label_solver, self.t)
+        self.affine = _AffineFit(operator, sampler, label_solver, self.t)
         self.u, self.mu, self.baseline = Errors(), Errors(), Errors()
         self.scores: list[Tensor] = []
         self.trusted: list[Tensor] = []
@@ -92,7 +92,7 @@ class Evaluator:
         self.u.add(learned.u, true_u)
         self.mu.add(learned.mu, true_mu)
         features = with_one(operator.network.centred(block.parameters))
-        self.baseline.add((features @ self.affine).view_as(true_u), true_u)
+        self.baseline.add(self.affine(features).view_as(true_u), true_u)
         if learned.exploitability is not None:
             self.scores.append(learned.exploitability.cpu())
         self.moments.append(torch.stack([true_u.mean((1, 2)), true_u.square().mean((1, 2))], 1))
@@ -177,14 +177,29 @@ def _arguments(domain: Domain, parameters: Tensor) -> dict[str, Any]:
     }
 
 
-def _affine_fit(operator: Operator, sampler: Sampler, solver: Solver, t: Tensor) -> Tensor:
-    """Least squares at each time, on the training games: (size + 1, times * d)."""
-    gram = moment = torch.zeros((), dtype=torch.float64)
-    for block in sampler.blocks("train", solver):
-        features = with_one(operator.network.centred(block.parameters))
-        gram = gram + features.T @ features
-        moment = moment + features.T @ block.u.at(t).permute(1, 2, 0).flatten(1)
-    return torch.linalg.pinv(gram, rtol=1e-12, hermitian=True) @ moment
+class _AffineFit:
+    """Least squares at each time, on the training games."""
+
+    def __init__(self, operator: Operator, sampler: Sampler, solver: Solver, t: Tensor) -> None:
+        pairs = (
+            (
+                with_one(operator.network.centred(x.parameters)),
+                x.u.at(t).permute(1, 2, 0).flatten(1),
+            )
+            for x in sampler.blocks("train", solver)
+        )
+        if sampler.settings.n_train <= operator.domain.size:  # the labels are less than their sums
+            features, self.right = map(torch.cat, zip(*pairs, strict=True))
+            self.left = torch.linalg.pinv(features, rtol=1e-6)
+            return
+        gram = self.right = torch.zeros((), dtype=torch.float64)
+        for features, u in pairs:
+            gram, self.right = gram + features.T @ features, self.right + features.T @ u
+        self.left = torch.linalg.pinv(gram, rtol=1e-12, hermitian=True)
+
+    def __call__(self, features: Tensor) -> Tensor:
+        """(games, times * d)"""
+        return features @ self.left @ self.right
 
 
 def _paper_losses(operator: Operator, sampler: Sampler, solver: Solver) -> dict[str, float]:

@@ -36,7 +36,7 @@ def main() -> None:
     games, target = operator.network.default_games(), operator.domain.target
     settings = DataSettings.of(saved["data"], operator.family, games, target)
     sampler = Sampler(operator.family, settings, operator.device, progress=True)
-    sampler.target = target
+    sampler.serve(operator.network)
     evaluation = evaluate(operator, sampler, build(saved, "solver", Solver))
     log.info("%s on %s test games:", run.path, f"{sampler.settings.count('test'):,}")
     show_metrics(evaluation.metrics)

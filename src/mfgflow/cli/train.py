@@ -17,7 +17,7 @@ groups:
   model          quadratic, cybersecurity, epidemic, graph, sis, vaccination, lockdown,
                  corruption, beach_bar, herding
   terminal_cost  linear_congestion, linear, infection, conformity, zero
-  network        auto, basis, equivariant, mlp, resnet, fixed_grid, own
+  network        auto, basis, equivariant, graph, mlp, resnet, fixed_grid, own
   optimizer      adam_bfgs, adam, adamw, sgd
   scheduler      cosine, one_cycle, constant, plateau
   loss           mse, smooth_l1

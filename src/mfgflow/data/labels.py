@@ -24,11 +24,17 @@ class Labels(NamedTuple):
 class Labeller:
     """Whole trajectories, or a few random times of an equally spaced grid for each game."""
 
-    def __init__(self, domain: Domain, settings: DataSettings, own: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        domain: Domain,
+        settings: DataSettings,
+        own: Tensor | None = None,
+        with_flow: bool = False,
+    ) -> None:
         """`own` is the times at which a network needs whole trajectories, if it does."""
         if own is not None and settings.labels == "point":
             raise InputError("This network learns whole trajectories. Set data.labels=auto.")
-        self.with_flow = domain.target == "u_and_mu"
+        self.with_flow = with_flow
         self.grid = domain.times(settings.times) if own is None else own
         self.points = settings.points if own is None and settings.labels != "trajectory" else None
 

@@ -67,7 +67,7 @@ class GamesDataModule(lightning.LightningDataModule):
         if network is not self._network:
             self._network, self._labels = network, {}
         self.sampler.settings, self.sampler.device = self._settings_for(network), device
-        self.sampler.target = "u" if network is None else network.domain.target
+        self.sampler.serve(network)
         self._encoded = {}
 
     def labels(self, stream: str) -> Labels:
@@ -75,9 +75,9 @@ class GamesDataModule(lightning.LightningDataModule):
         if stream not in self._labels:
             if self.sampler.settings.check_uniqueness:
                 self.sampler.check_uniqueness()
-            network = self._network
-            own_times = None if network is None else network.label_times()
-            labeller = Labeller((network or self.family).domain, self.sampler.settings, own_times)
+            sampler = self.sampler
+            own_times = None if self._network is None else self._network.label_times()
+            labeller = Labeller(self.family.domain, sampler.settings, own_times, sampler.with_flow)
             self._labels[stream] = labeller(self.sampler.label_blocks(stream, self.solver))
         return self._labels[stream]
 
@@ -85,7 +85,7 @@ class GamesDataModule(lightning.LightningDataModule):
         """What an operator should remember of its training games."""
         eta = self.family.domain.split(self.labels("train").parameters)[0]
         known: dict[str, Any] = {"mixed": self.sampler.mixed.get("train", 0) > 0}
-        if weights := self.sampler.settings.eta_weights:
+        if weights := self.sampler.settings.uneven_weights:
             ends = [eta.amin(0).tolist(), eta.amax(0).tolist()]
             known |= {"eta_weights": weights, "eta_range": ends}
         return known

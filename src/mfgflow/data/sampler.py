@@ -16,6 +16,7 @@ from mfgflow.games import Family
 from mfgflow.games.description import describe_part, identity
 from mfgflow.games.problem import Problem
 from mfgflow.games.traits import traits_of
+from mfgflow.networks import Network
 from mfgflow.results import show_note
 from mfgflow.solver import Solver
 from mfgflow.solver.field import solve_field
@@ -67,7 +68,14 @@ class Sampler:
         """The games of each stream that have mixed equilibria."""
         self.target = "u"
         """What the training and validation games are to label."""
+        self.with_flow = False
+        """Whether they keep their mu too."""
         self._family_key = identity(family, with_source=True)
+
+    def serve(self, network: Network | None) -> None:
+        """From now on, give the labels that this network needs."""
+        self.target = "u" if network is None else network.domain.target
+        self.with_flow = network is not None and network.label_columns > network.domain.d
 
     def check_uniqueness(self) -> None:
         def search() -> dict[str, Tensor]:
@@ -93,7 +101,7 @@ class Sampler:
     def blocks(self, stream: str, solver: Solver, field: bool = False) -> Iterator[Block]:
         """The stream's games. Those that did not converge are counted, reported and left out.
         With `field`, a block's u is the master field at its eta."""
-        with_flow = not field and (stream == "test" or self.target == "u_and_mu")
+        with_flow = not field and (stream == "test" or self.with_flow)
         name = f"{stream} field" if field else stream
         total, failed, mixed = self.settings.count(stream), [], 0
         bar = tqdm(
@@ -141,18 +149,18 @@ class Sampler:
         self.unconverged[name] = max(len(failed), self.unconverged.get(name, 0))
 
     def _surveyed(self) -> Problem:
-        rng, weights = self._rng("uniqueness", 0), self.settings.eta_weights
+        rng, weights = self._rng("uniqueness", 0), self.settings.uneven_weights
         return self.family.problem(self.family.draw(rng, _SURVEYED, 0, weights)).to(self.device)
 
     def _survey_key(self, *purpose: str) -> str:
-        weights = self.settings.eta_weights or ()
+        weights = self.settings.uneven_weights or ()
         return digest([_NUMERICS, self._family_key, self.settings.seed, *weights, *purpose])
 
     def _rng(self, stream: str, block: int) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, STREAMS.index(stream), block])
 
     def _draw(self, stream: str, rng: np.random.Generator) -> Tensor:
-        weights = self.settings.eta_weights
+        weights = self.settings.uneven_weights
         if stream == "edge":
             return self.family.corners(rng, BLOCK, weights)
         share = 0 if stream == "test" else self.settings.edge_share

@@ -77,14 +77,17 @@ class DataSettings:
             if len(made.eta_weights) != family.domain.d:
                 states = abridge(family.domain.states)
                 raise InputError(f"eta_weights needs one weight for each state: {states}.")
-            if set(made.eta_weights) == {1}:
-                made.eta_weights = None
-            elif target == "master_field":
+            if made.uneven_weights and target == "master_field":
                 raise InputError(
                     "target=master_field must hold wherever a flow goes, and eta_weights would "
-                    "leave that out. Remove one of them."
+                    "leave that out. Set all its weights to 1."
                 )
         return made
+
+    @property
+    def uneven_weights(self) -> list[float] | None:
+        """`eta_weights`, unless eta is uniform on the simplex."""
+        return None if not self.eta_weights or set(self.eta_weights) == {1} else [*self.eta_weights]
 
     @property
     def n_validation(self) -> int:

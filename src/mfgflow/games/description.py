@@ -18,11 +18,12 @@ _BUILT_IN: dict[str, type] = {c.__name__: c for c in (*library.GAMES, *terminal.
 
 
 def describe(family: Family) -> dict[str, Any]:
-    domain = dataclasses.asdict(family.domain)
+    fields = dataclasses.fields(family.domain)
+    domain = {x.name: getattr(family.domain, x.name) for x in fields if x.compare}
     return {
         "game": describe_part(family.game),
         "terminal_cost": describe_part(family.terminal_cost),
-        "domain": {key: value for key, value in domain.items() if value != [] and key != "target"},
+        "domain": {key: value for key, value in domain.items() if value != []},
     }
 
 

@@ -34,6 +34,8 @@ class Domain:
     growing: list[str] = field(default_factory=list)
     breaks: list[float] = field(default_factory=list)
     """The times within (0, T) at which all games of the family jump, and u has a kink."""
+    on_graph: bool = field(default=False, compare=False)
+    """Whether `network=auto` is the graph network."""
     target: str = field(default="u", compare=False)
     """What a network on this domain learns."""
 

@@ -44,6 +44,8 @@ class Family:
             vary=ranges,
             asymmetry=f"{asymmetric[0]} does not treat all states alike" if asymmetric else "",
             growing=list(game.growing),
+            # Not inherited, since an operator of this network needs its game's class.
+            on_graph=vars(type(game)).get("on_graph") is True,
         )
         if binding.time_arguments(game):
             self.domain = dataclasses.replace(self.domain, breaks=self._shared_breaks())

@@ -1,8 +1,10 @@
 """The networks that learn a flow map."""
 
 from mfgflow.networks.base import KINDS, Network
-from mfgflow.networks.basis import Basis, Equivariant, best_for
+from mfgflow.networks.basis import Basis, Equivariant
+from mfgflow.networks.choice import best_for
 from mfgflow.networks.direct import MLP, FixedGrid, ResNet
+from mfgflow.networks.graph import GraphNetwork
 from mfgflow.networks.own import Own
 
 __all__ = [
@@ -11,6 +13,7 @@ __all__ = [
     "Basis",
     "Equivariant",
     "FixedGrid",
+    "GraphNetwork",
     "Network",
     "Own",
     "ResNet",

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mfgflow.errors import InputError
+from mfgflow.games import Family
 from mfgflow.games.domain import Domain
 
 _FLOW_WEIGHTS = 1e-2, 1e4
@@ -33,6 +34,9 @@ class Network(nn.Module, ABC):
     """How finely to solve for mu. A u with kinks is costly to follow, and not accurate anyway."""
     smooth: ClassVar[bool] = False
     """Whether the core has so little left to learn that the second-order finish pays."""
+    uses_game: ClassVar[bool] = False
+    """Whether it evaluates the game of its `family`, and so needs mu beside u in its labels."""
+    family: Family | None = None
     core: nn.Module
     unit: Tensor
     """The error in u that an error of one in every target stands for."""
@@ -111,6 +115,10 @@ class Network(nn.Module, ABC):
             return outputs, None
         mu = outputs[..., self.domain.d :].clamp_min(_LEAST_MASS)
         return outputs[..., : self.domain.d], mu / mu.sum(-1, keepdim=True)
+
+    @property
+    def label_columns(self) -> int:
+        return 2 * self.domain.d if self.uses_game else self.domain.columns
 
     @property
     def dtype(self) -> torch.dtype:

@@ -15,6 +15,8 @@ _CUT = 1e-4
 """Directions are dropped while they hold less than this share of the affine fit's error."""
 _SAMPLED = 8
 """Every so many label times are enough to tell the size of the labels."""
+_MOST_STATES, _CROWDED = 128, 4
+"""The states of a game from which shared weights learn, and the most crowded ones among them."""
 _FLOOR = 1e-6
 """Added to the mass of a growing state before its logarithm is taken."""
 
@@ -201,7 +203,18 @@ class Equivariant(Basis):
         super()._allocate(components, outputs)
 
     def default_games(self) -> int:
-        return max(400, min(2000, 16_000 // self.domain.d))
+        d = self.domain.d
+        return max(400, min(2000, 16_000 // d)) if d <= _MOST_STATES else max(100, 51_200 // d)
+
+    def encode(self, parameters: Tensor, t: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Of many states, a sample: they are drawn alike, but for the few with the most mass."""
+        inputs, targets = super().encode(parameters, t, u)
+        if self.domain.d <= _MOST_STATES:
+            return inputs, targets
+        eta = self.domain.split(parameters)[0]
+        first = torch.arange(_MOST_STATES - _CROWDED, device=eta.device).expand(len(eta), -1)
+        states = torch.cat([eta.topk(_CROWDED).indices, first], 1)[..., None]
+        return inputs.take_along_dim(states, 1), targets.take_along_dim(states, 1)
 
     def _features(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         eta = self.domain.split(parameters)[0]
@@ -222,8 +235,3 @@ class Equivariant(Basis):
 
     def _from_rows(self, rows: Tensor) -> Tensor:
         return rows.unflatten(2, (-1, self.series.shape[1])).transpose(1, 2).flatten(1, 2)
-
-
-def best_for(domain: Domain, **arguments: Any) -> Basis:
-    """`network=auto`: shared weights where the family allows them. See `Basis` for arguments."""
-    return Basis(domain, **arguments) if domain.asymmetry else Equivariant(domain, **arguments)

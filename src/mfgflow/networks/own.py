@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from mfgflow.errors import InputError, call, require_choice
 from mfgflow.games.domain import Domain
 from mfgflow.networks.base import KINDS, Network
-from mfgflow.networks.basis import Basis, Equivariant, best_for
+from mfgflow.networks.basis import Basis, Equivariant
+from mfgflow.networks.choice import best_for
 from mfgflow.networks.direct import Pointwise
 
 NetworkLike: TypeAlias = "str | nn.Module | Callable[..., nn.Module]"

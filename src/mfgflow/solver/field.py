@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from mfgflow.games.problem import Problem
+from mfgflow.solver.interior import MixedControl
 from mfgflow.solver.legendre import polynomials
 from mfgflow.solver.paths import Paths
 from mfgflow.solver.picard import Solution, Solver
@@ -22,7 +23,7 @@ def solve_field(solver: Solver, problem: Problem, breaks: list[float], count: in
     x = edges.new_tensor(-np.cos(np.linspace(0, np.pi, points)))
     starts = (edges[:-1, None] + edges.diff()[:, None] * (x[:-1] + 1) / 2).flatten()
     values, status = [], torch.zeros(len(problem), dtype=torch.long, device=problem.device)
-    controls = {}
+    controls: dict[int, MixedControl] = {}
     for start in starts.tolist():
         solution = solver.solve_in_chunks(replace(problem, start=start))
         values.append(solution.u.at(edges[:1]))

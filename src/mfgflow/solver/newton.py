@@ -46,7 +46,7 @@ _EASY = 6
 """The steps within which a level counts as easy."""
 _MESH_PER_WEIGHT = 0.03
 """The accuracy of the mesh, per relative weight of the barrier, which keeps its layers in view."""
-_NEIGHBOURLY = 1e-3
+_NEIGHBOURLY = 1e-2
 """Down to this relative weight, switches are still so soft that they move with a few steps."""
 _LAST_WEIGHT = 1e-3
 """The final weight, per accuracy and unit of time. Its bias is then well below the accuracy."""

@@ -134,6 +134,7 @@ class FlowMapModule(lightning.LightningModule):
         if network.domain != data.family.domain or (other and not fit):
             raise InputError("The network belongs to another family than the data. Use its own.")
         data.serve(network, device)
+        network.family = data.family if network.uses_game else None
         if fit and (other or not network.prepared):
             place = network.unit.device
             network.fit_outside(*(values.to(place) for values in data.labels("train")))

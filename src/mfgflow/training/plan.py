@@ -2,8 +2,8 @@
 
 import random
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from mfgflow.data.settings import DataSettings
 from mfgflow.errors import InputError, naming, require_choice, require_count, require_flag
 from mfgflow.formats.whole import require_writable
 from mfgflow.games import Family, Findings, check_game
-from mfgflow.games.domain import TARGETS
+from mfgflow.games.domain import TARGETS, Domain
 from mfgflow.networks import Network
 from mfgflow.networks.description import load_weights
 from mfgflow.networks.own import build_network
@@ -63,6 +63,8 @@ class Plan:
     init: str | Path | None
     check_game: bool
     target: str
+    checkpoint: Path | None = None
+    """From which the run continues, if that exists."""
     sampler: Sampler = field(init=False)
     findings: Findings | None = field(init=False)
 
@@ -86,14 +88,10 @@ class Plan:
         shown = self.trainer.get("enable_progress_bar", True)
         self.sampler = Sampler(family, settings, choose_device(self.trainer["accelerator"]), shown)
         require_writable(self.sampler.cache.folder / "entry")
-        target = self.target
-        if target == "auto":
-            built = isinstance(self.network, Network)
-            target = self.network.domain.target if built else self.sampler.suited_target()
         with naming("network"):
-            self.network = build_network(self.network, family.domain.learning(target))
+            self.network = build_network(self.network, self._domain())
         with naming("data"):
-            games = self.network.default_games()
+            games, target = self.network.default_games(), self.network.domain.target
             self.sampler.settings = DataSettings.of(data, family, games, target)
         self._check_memory()
         self._try_out()
@@ -129,6 +127,26 @@ class Plan:
             network.core.float()
         return content["family"]
 
+    def _domain(self) -> Domain:
+        """With what is left at auto chosen: as in the weights that the run starts from, if any."""
+        domain, target, earlier = self.family.domain, self.target, self._earlier_network()
+        if earlier is not None:
+            domain = replace(domain, on_graph=earlier.get("kind") == "graph")
+        if target != "auto":
+            return domain.learning(target)
+        if isinstance(self.network, Network):
+            return domain.learning(self.network.domain.target)
+        return domain.learning(
+            self.sampler.suited_target() if earlier is None else earlier.get("target", "u")
+        )
+
+    def _earlier_network(self) -> dict[str, Any] | None:
+        if self.checkpoint is not None and self.checkpoint.is_file():
+            with suppress(Exception):  # a damaged one is reported when it is to be loaded
+                saved = torch.load(self.checkpoint, map_location="cpu", weights_only=True)
+                return saved.get("mfgflow", {}).get("network", {})
+        return None if self.init is None else read_operator(str(self.init))[0]["network"]
+
     @property
     def _labeller(self) -> Labeller:
         return Labeller(self.family.domain, self.sampler.settings, self.network.label_times())
@@ -153,13 +171,14 @@ class Plan:
     def _check_memory(self) -> None:
         data, network, domain = self.sampler.settings, self.network, self.family.domain
         times = self._labeller.times_each
-        rows = times if network.label_times() is None else 1 if domain.asymmetry else domain.d
+        shared = network.uses_game or not domain.asymmetry
+        rows = times if network.label_times() is None else domain.d if shared else 1
         games = data.n_train if self.finish else min(data.batch_size, data.n_train)
         depth = network.arguments.get("depth")
         layers = network.width * (2 * (depth if isinstance(depth, int) else 4) + 2)
         # Labels are held up to four times over while they are joined and decomposed.
         needed = (
-            32 * data.n_samples * (times * network.domain.columns + domain.size)
+            32 * data.n_samples * (times * network.label_columns + domain.size)
             + 4 * games * rows * layers
         )
         remedy = "Lower data.n_samples, or the size of the game or network."
@@ -171,7 +190,7 @@ class Plan:
         network, labeller = self.network, self._labeller
         parameters = self.family.draw(np.random.default_rng(0), 3).to(network.unit.device)
         t = labeller.grid[: labeller.points].to(parameters)
-        u = parameters.new_ones(len(parameters), len(t), network.domain.columns)
+        u = parameters.new_ones(len(parameters), len(t), network.label_columns)
         with _objections("network"), torch.no_grad(), network.evaluating():
             inputs, targets = network.encode(parameters, t, u)
             if (shape := network.core(inputs).shape) != targets.shape:

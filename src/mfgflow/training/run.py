@@ -112,12 +112,13 @@ def _attempt(
         "callbacks": list(callbacks) if isinstance(callbacks, Sequence) else [callbacks],
         "trainer": defaults | given["trainer"],
     }
-    plan = Plan(family=Family(game, terminal_cost, vary), **given)
+    run_folder = None if folder is None else RunFolder(folder)
+    checkpoint = None if run_folder is None else run_folder.checkpoint
+    plan = Plan(family=Family(game, terminal_cost, vary), checkpoint=checkpoint, **given)
     if origin is None:
         chosen = [f"{group}.{key}" for group in ("data", "trainer") for key in given[group]]
         origin = Origin(record.config_of(plan), chosen)
     warn_of_idle(origin.chosen, plan.unused())
-    run_folder = None if folder is None else RunFolder(folder)
     keys = record.keys_of(plan, origin.config)
     if run_folder is not None:
         run_folder.require_open_for(keys)

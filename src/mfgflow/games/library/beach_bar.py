@@ -23,7 +23,8 @@ class BeachBar(Game):
     smooth: Constant = 0.0
 
     control_bounds = (0.0, 1.0)
-    data_defaults = {"n_samples": 1500, "n_corners": 8}
+    on_graph = True
+    data_defaults = {"n_samples": 500, "n_corners": 8}
 
     def validate(self) -> None:
         require_count("n", self.n, 3, MAX_STATES)

@@ -27,6 +27,8 @@ class Corruption(Game):
     states = ("H", "C", "R")
     jumps = (("H", "C"), ("C", "H"), ("C", "R"), ("R", "H"))
     control_bounds = (0.0, 1.0)
+    # With under half of the players honest, both honesty and corruption are often equilibria.
+    data_defaults = {"eta_weights": (24, 3, 3)}
 
     def validate(self) -> None:
         require_non_negative(self, "lam", "r", "b", "q_soc", "q_inf")

@@ -35,7 +35,7 @@ class Graph(Game):
     min_rate: Constant = 0.0
     max_rate: Constant = 3.0
 
-    continuous_control = True
+    continuous_control = on_graph = True
 
     def validate(self) -> None:
         require_flag("directed", self.directed)

@@ -1,0 +1,23 @@
+"""`network=auto`."""
+
+import inspect
+from typing import Any
+
+from mfgflow.games.domain import Domain
+from mfgflow.networks.base import Network
+from mfgflow.networks.basis import Basis, Equivariant
+from mfgflow.networks.graph import GraphNetwork
+
+_LAYERS = ("width", "depth", "activation")
+
+
+def best_for(domain: Domain, **arguments: Any) -> Network:
+    """Shared weights where the family allows them: among all states, or along a graph.
+
+    It takes the arguments of `Basis`. One that changes the time basis asks for such a network.
+    """
+    defaults = {name: x.default for name, x in inspect.signature(Basis).parameters.items()}
+    chosen = {name: x for name, x in arguments.items() if x != defaults.get(name)}
+    if domain.on_graph and domain.target != "master_field" and chosen.keys() <= {*_LAYERS}:
+        return GraphNetwork(domain, **chosen)
+    return Basis(domain, **arguments) if domain.asymmetry else Equivariant(domain, **arguments)

@@ -1,0 +1,312 @@
+"""A network whose weights are shared among the nodes of a game's graph."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfgflow.errors import InputError, require_count, require_number
+from mfgflow.games import Family, dynamics
+from mfgflow.games.domain import Domain
+from mfgflow.games.problem import Problem
+from mfgflow.networks import bodies, linear
+from mfgflow.networks.base import Network, spread
+from mfgflow.networks.gauss import GaussGrid
+
+_ROWS = 16_000
+"""Nodes times games that fit the shared weights well."""
+_CHANNELS, _CHANNEL_CUT = 6, 1e-5
+"""The most principal components in time of each defect that are filtered, and the share of its
+energy that may be left out. A round gains a digit or two, so it needs no more than that."""
+_SEEN, _OUTPUTS = 3, 8
+"""The components of u and of mu that the core sees, and the directions that it corrects."""
+_HEADWAY = 0.9
+"""The rounds end when two of them leave more of the error than this."""
+_RIDGE = 1e-12
+
+
+class GraphNetwork(Network):
+    """u and mu at every node, improved in rounds from the mean of the training games.
+
+    Each round takes what the last answer leaves of the game's own equations, spreads that along
+    the jumps by polynomial filters, and adds a correction that was fitted by least squares. In the
+    last round a small network of `width` and `depth` adds what is not linear. So the operator
+    needs its game, and its cost grows with the edges.
+
+    Args:
+        times: The points in time of the labels. The network keeps as few as it needs.
+        hops: The degree of the filters; the first round has twice as many.
+        rounds: The most rounds.
+        goal: No round is added once the error in u is this share of its standard deviation.
+    """
+
+    kind = "graph"
+    flow_accuracy = 1e-6
+    smooth = True
+    uses_game = True
+    mean: Tensor
+    floor: Tensor
+    rates: Tensor
+    seen: Tensor
+    shift: Tensor
+    scale: Tensor
+    directions: Tensor
+
+    def __init__(
+        self,
+        domain: Domain,
+        width: int = 32,
+        depth: int = 2,
+        activation: str = "silu",
+        times: int = 48,
+        hops: int = 7,
+        rounds: int = 32,
+        goal: float = 2e-4,
+    ) -> None:
+        require_count("times", times, 4, 256)
+        require_count("hops", hops, 1, 64)
+        require_count("rounds", rounds, 1, 100)
+        require_number("goal", goal, at_least=0)
+        if domain.target == "master_field":
+            raise InputError("network=graph cannot learn a master field. Use network=basis.")
+        layers: dict[str, Any] = {"width": width, "depth": depth, "activation": activation}
+        sizes = {"times": times, "hops": hops, "rounds": rounds, "goal": goal}
+        super().__init__(domain, layers | sizes)
+        self._edges = [0.0, *domain.breaks, domain.T]
+        self._most_points = max(4, times // (len(self._edges) - 1))
+        self._helpers: dict[Any, Any] = {}
+        inputs = 2 * (_CHANNELS + _SEEN) + len(domain.vary)
+        self.core = bodies.perceptron(inputs, _OUTPUTS, **layers)
+        self.add_buffer("shift", inputs)
+        self.add_buffer("scale", inputs, fill=1)
+        for name in ("mean", "floor", "rates", "seen", "directions"):
+            self.add_buffer(name, 0)
+
+    def forward(self, parameters: Tensor, t: Tensor) -> Tensor:
+        y, inputs, size = self._closed_form(parameters)
+        y = y + size * (self.core(inputs.to(self.dtype)).double() @ self.directions)
+        y = y.unflatten(2, (2, -1))[:, :, : self.domain.columns // self.domain.d]
+        return self._grid().to(t).mT @ y.permute(1, 3, 2, 0).flatten(2)
+
+    def footprint(self, t: Tensor) -> int:
+        return (t.shape[-1] + self.mean.shape[-1]) * self.domain.d
+
+    def label_times(self) -> Tensor:
+        return GaussGrid(self._edges, self._most_points, torch.device("cpu")).t
+
+    def default_games(self) -> int:
+        return max(20, min(2000, _ROWS // self.domain.d))
+
+    def weighted(self, labels: Tensor) -> Tensor:
+        return labels
+
+    def prepare(self, parameters: Tensor, t: Tensor, u: Tensor) -> None:
+        d, problem = self.domain.d, self._problem(parameters)
+        allowed = self.arguments["goal"] * u[..., :d].std()
+        true = self._on_grid(u, self._fewest_points(u, allowed / 3))
+        self._clear_rounds()
+        self.mean, self.floor = true.mean(1, keepdim=True), true.chunk(2, 2)[1].amin((0, 1)) / 2
+        self.floor.clamp_min_(0)
+        game, (values, flows) = problem.at(self._grid().t), true.chunk(2, 2)
+        self.rates = dynamics.best_rates(game, values, flows.clamp_min(0)).mean((1, 2))
+        self.seen = torch.block_diag(*(_leading(y, _SEEN) for y in (true - self.mean).chunk(2, 2)))
+        y, errors = self.mean, [torch.inf] * 2
+        for number in range(self.arguments["rounds"]):
+            defect = self._defect(problem, y)
+            # Unweighted, the games near corners would rule the fit. With equal weights, the
+            # filters would let the hardest games diverge.
+            size = _size(defect).sqrt()
+            parts = (defect / size).chunk(2, 2)
+            for name, part in zip(("u", "mu"), parts, strict=True):
+                self.register_buffer(f"of_{name}_{number}", _leading(part, _CHANNELS, _CHANNEL_CUT))
+            features = self._features(number, defect)
+            self.register_buffer(f"filters_{number}", _fit(features / size, (true - y) / size))
+            y = y + features @ self.get_buffer(f"filters_{number}")
+            errors.append(_typical((true - y).chunk(2, 2)[0]))
+            if errors[-1] <= allowed or errors[-1] > _HEADWAY * errors[-3]:
+                break
+
+        self.shift, self.scale = 0 * self.shift, 1 + 0 * self.scale
+        y, inputs, size = self._closed_form(parameters)
+        self.shift, self.scale = inputs.mean((0, 1)), spread(inputs)
+        rest = (true - y) / size
+        rest[..., rest.shape[2] // 2 :] *= self.domain.target == "u_and_mu"
+        directions = _leading(rest, _OUTPUTS)
+        typical = (rest @ directions).square().mean().sqrt().clamp_min(1e-30)
+        self.directions = typical * directions.T
+        self.unit = typical * size.median() * (2 * _OUTPUTS / rest.shape[2]) ** 0.5
+        last: Any = list(self.core.children())[-1]
+        for weight in () if self.prepared else last.parameters():  # start from the closed form
+            weight.detach().mul_(0.01)
+
+    def adapt(self, parameters: Tensor, t: Tensor, u: Tensor) -> None:
+        self.prepare(parameters, t, u)
+
+    def encode(self, parameters: Tensor, t: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.rates.numel():  # a trial before `prepare`
+            inputs = parameters.new_zeros(len(u), self.domain.d, len(self.shift)).to(self.dtype)
+            return inputs, inputs[..., :_OUTPUTS]
+        y, inputs, size = self._closed_form(parameters)
+        rest = (self._on_grid(u, self._grid().points) - y) / size
+        targets = rest @ self.directions.T / self.directions[0].square().sum()
+        return inputs.transpose(0, 1).to(self.dtype), targets.transpose(0, 1).to(self.dtype)
+
+    # Below, u and mu lie side by side on the grid: (d, games, 2 points).
+
+    def _closed_form(self, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The answer after all rounds, the core's inputs, and the factor on its outputs."""
+        problem, y = self._problem(parameters), self.mean
+        for number in self._rounds():
+            defect = self._defect(problem, y)
+            y = y + self._features(number, defect) @ self.get_buffer(f"filters_{number}")
+        size, constants = _size(defect), self.domain.split(self.centred(parameters))[2]
+        own = [
+            torch.nn.functional.pad(x, (0, _CHANNELS - x.shape[2]))
+            for x in self._channels(number, defect)
+        ]
+        seen = [(y - self.mean) @ self.seen, constants.expand(y.shape[0], -1, -1)]
+        return y, (torch.cat([torch.cat(own, 2) / size, *seen], 2) - self.shift) / self.scale, size
+
+    def _defect(self, problem: Problem, y: Tensor) -> Tensor:
+        """What the game's equations make of y, less y."""
+        grid, games = self._grid(), problem.eta.shape[0]
+        u, mu = (y.expand(-1, games, -1) if problem.constants else y).chunk(2, 2)
+        game, u, positive = problem.at(grid.t), u.contiguous(), mu.clamp_min(self.floor)
+        control = game.best_control(u, positive)
+        rates = game.rates(control, positive)
+        slope = dynamics.sum_by_source(game, rates * dynamics.gains(game, u))
+        slope = slope + game.cost(control, positive)
+        if problem.discount is not None:
+            slope = slope - problem.discount * u
+        final = problem.terminal((positive @ grid.at_end).expand(-1, games, -1))
+        inflow = dynamics.net_inflow(game, rates, mu) @ grid.from_start
+        return torch.cat([slope @ grid.to_end - u + final, inflow - mu + problem.initial], 2)
+
+    def _channels(self, number: int, defect: Tensor) -> list[Tensor]:
+        names = f"of_u_{number}", f"of_mu_{number}"
+        return [
+            x @ self.get_buffer(name) for x, name in zip(defect.chunk(2, 2), names, strict=True)
+        ]
+
+    def _features(self, number: int, defect: Tensor) -> Tensor:
+        """Chebyshev polynomials of a step of the mean player: backward for u, forward for mu."""
+        terms, hops = [], self.arguments["hops"] * (1 if number else 2)
+        for step, x in zip(self._steps(), self._channels(number, defect), strict=True):
+            series = [x.flatten(1), step(x.flatten(1), None)]
+            while len(series) <= hops:
+                series.append(step(series[-1], series[-2]))
+            terms += [term.view_as(x) for term in series]
+        return torch.cat([*terms, defect] if number else terms, 2)
+
+    def _steps(self) -> list[Callable[[Tensor, Tensor | None], Tensor]]:
+        """x, before -> P x or 2 P x - before, for the transition matrix P and its transpose."""
+        key = "steps", self.rates.device, torch.compiler.is_compiling()
+        if key not in self._helpers or key[2]:
+            game = self._family().game
+            source, target = dynamics.jump_ends(game, self.rates.device)
+            with torch.inference_mode(False):
+                exits = dynamics.sum_by_source(game, self.rates)
+                fastest, nodes = exits.max().clamp_min(1e-300), torch.arange(len(exits)).to(source)
+                rows, columns = torch.cat([source, nodes]), torch.cat([target, nodes])
+                weights = torch.cat([self.rates / fastest, 1 - exits / fastest])
+                steps = [
+                    _step(*ends, weights, len(exits)) for ends in ((rows, columns), (columns, rows))
+                ]
+            if key[2]:
+                return steps
+            self._helpers[key] = steps
+        return self._helpers[key]
+
+    def _grid(self, points: int | None = None) -> GaussGrid:
+        key = points or self.mean.shape[2] // (2 * len(self._edges) - 2), self.mean.device
+        if key not in self._helpers:
+            self._helpers[key] = GaussGrid(self._edges, *key)
+        return self._helpers[key]
+
+    def _on_grid(self, labels: Tensor, points: int) -> Tensor:
+        values = labels.mT @ self._grid(self._most_points).to(self._grid(points).t)
+        return values.unflatten(1, (2, -1)).permute(2, 0, 1, 3).flatten(2)
+
+    def _fewest_points(self, labels: Tensor, allowed: Tensor) -> int:
+        u, fine = labels[..., : self.domain.d].permute(2, 0, 1), self._grid(self._most_points)
+        for points in range(max(_CHANNELS, _OUTPUTS // 2), self._most_points, 2):
+            coarse = self._grid(points)
+            if _typical(u @ (fine.to(coarse.t) @ coarse.to(fine.t)) - u) <= allowed:
+                return points
+        return self._most_points
+
+    def _problem(self, parameters: Tensor) -> Problem:
+        return self._family().problem(parameters)
+
+    def _family(self) -> Family:
+        if self.family is None:
+            raise InputError("network=graph needs its game. Use it through an operator.")
+        return self.family
+
+    def _rounds(self) -> Iterator[int]:
+        return (k for k in range(self.arguments["rounds"]) if f"filters_{k}" in self._buffers)
+
+    def _clear_rounds(self) -> None:
+        for name in [name for name in self._buffers if name.startswith(("filters_", "of_"))]:
+            delattr(self, name)
+        self._helpers = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_helpers": {}}
+
+    def _load_from_state_dict(self, state: Mapping[str, Any], prefix: str, *rest: Any) -> None:
+        """`prepare` chose the points and the rounds, so all shapes follow the saved ones."""
+        self._clear_rounds()
+        for key, values in state.items():
+            if key.startswith(prefix) and "." not in (name := key.removeprefix(prefix)):
+                self.register_buffer(name, torch.empty_like(values, device=self.unit.device))
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _step(
+    rows: Tensor, columns: Tensor, weights: Tensor, size: int
+) -> Callable[[Tensor, Tensor | None], Tensor]:
+    def by_edges(x: Tensor, before: Tensor | None) -> Tensor:
+        flux = weights[:, None] * x.index_select(0, columns)
+        product = torch.zeros_like(x).index_add(0, rows, flux)
+        return product if before is None else 2 * product - before
+
+    if not weights.is_cpu or torch.compiler.is_compiling():
+        return by_edges
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # that sparse tensors are in beta
+        entries = torch.stack([rows, columns]), weights, (size, size)
+        matrix = torch.sparse_coo_tensor(*entries).coalesce().to_sparse_csr()
+
+    def by_matrix(x: Tensor, before: Tensor | None) -> Tensor:
+        return matrix @ x if before is None else torch.addmm(before, matrix, x, beta=-1, alpha=2)
+
+    return by_matrix
+
+
+def _size(defect: Tensor) -> Tensor:
+    """Of each game, (1, games, 1)."""
+    return (defect.square().mean((0, 2), keepdim=True) + 1e-30).sqrt()
+
+
+def _typical(errors: Tensor) -> float:
+    """The RMSE of the games, but for the tenth of them that is worst."""
+    squares = errors.square().mean((0, 2)).sort().values
+    return float(squares[: max(1, 9 * len(squares) // 10)].mean().sqrt())
+
+
+def _leading(rows: Tensor, most: int, cut: float | None = None) -> Tensor:
+    """Principal directions (columns, count): `most`, or as few as leave the share `cut` behind."""
+    rows = rows.flatten(0, -2)
+    energies, directions = (x.flip(-1) for x in torch.linalg.eigh(rows.T @ rows))
+    count = most if cut is None else linear.enough(energies, cut * energies[0], most)
+    return directions[:, :count].contiguous()
+
+
+def _fit(features: Tensor, targets: Tensor) -> Tensor:
+    features, targets = features.flatten(0, 1), targets.flatten(0, 1)
+    gram = features.T @ features
+    ridge = _RIDGE * gram.diagonal() + 1e-300
+    return torch.linalg.solve(gram + ridge.diag(), features.T @ targets)
