@@ -1,4 +1,5 @@
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, fields
 from itertools import combinations
 
 import numpy as np
@@ -7,6 +8,9 @@ import scipy.linalg
 import scipy.stats
 import scipy_bvp
 import torch
+import yaml
+from commands import ROOT
+from hydra.utils import instantiate
 from reference import QUADRATIC, errors
 
 import mfgflow
@@ -22,7 +26,10 @@ from mfgflow.games import (
     Quadratic,
     Zero,
     build_graph,
+    library,
 )
+
+MODELS = sorted(path.stem for path in (ROOT / "conf/model").glob("*.yaml"))
 
 
 @pytest.mark.parametrize(
@@ -32,6 +39,49 @@ def test_built_in_games_pass_the_checker(game):
     findings = check_game(game, LinearCongestion())
     assert findings.monotone
     assert findings.rates_depend_on_mu == bool(game.infected)
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.filterwarnings("error")
+def test_each_built_in_game_has_a_config_and_passes_the_checker(name):
+    config = yaml.safe_load((ROOT / f"conf/model/{name}.yaml").read_text())["model"]
+    game = instantiate(config)
+    assert type(game) in library.GAMES and not check_game(game).undeclared_breaks
+    if name != "graph":
+        assert config.keys() - {"_target_"} == {field.name for field in fields(game)}
+
+
+def test_a_helper_cannot_take_the_place_of_ours():
+    names = ("gains", "sum_by_source", "cost_to_go", "best_rates", "jump_ends", "with_constants")
+    helpers = dict.fromkeys(names, lambda game, *arguments: 1 / 0)
+    game, query = dataclass(type("Helped", (Epidemic,), helpers))(), ([0.9, 0.1, 0], 1)
+    assert check_game(game).monotone
+    assert torch.equal(*(mfgflow.solve(g, Infection(), *query).u for g in (game, Epidemic())))
+
+
+@pytest.mark.parametrize("base", [Quadratic, Cybersecurity])
+def test_a_variant_does_not_inherit_faster_forms(base):
+    dearer = type("Dearer", (base,), {"cost": lambda g, a, mu: base.cost(g, a, mu) + 2})()
+    eta = np.full(len(dearer.states), 1 / len(dearer.states))
+    plain, changed = (mfgflow.solve(game, Zero(), eta) for game in (base(), dearer))
+    assert (changed.u - plain.u - 2 * (dearer.T - plain.t[:, None])).abs().max() < 1e-6
+
+
+def test_solve_warns_of_a_wrong_best_control():
+    twice = {"best_control": lambda g, u, mu: Epidemic.best_control(g, 2 * u, mu)}
+    game = dataclass(type("Twice", (Epidemic,), twice))()
+    with pytest.warns(mfgflow.MfgflowWarning, match="may be wrong.*not the best"):
+        mfgflow.solve(game, Infection(), [0.9, 0.1, 0], 1)
+    with warnings.catch_warnings(action="error"):
+        mfgflow.solve(game, Infection(), [0.9, 0.1, 0], 1, check_game=False)
+
+
+def test_eta_follows_its_weights():
+    family = Family(Epidemic(), Infection())
+    eta = family.draw(np.random.default_rng(0), 4000, eta_weights=[30, 2, 0]).numpy()
+    assert scipy.stats.kstest(eta[:, 1], scipy.stats.beta(2, 30).cdf).pvalue > 0.01
+    near_corners = family.draw(np.random.default_rng(0), 400, 1, [30, 2, 0]).numpy()
+    assert not eta[:, 2].any() and not near_corners[:, 2].any() and near_corners[:, 0].min() > 0.5
 
 
 def test_crowd_seeking_is_not_monotone():
@@ -52,7 +102,7 @@ def test_crowd_seeking_is_not_monotone():
             r"cost returned shape \(2, 6, 17\); it must be \(3,",
         ),
         (Epidemic, {"cost": lambda g, a, mu: [0, 1, 0]}, "cost returned a list"),
-        (Epidemic, {"cost": lambda g, a, mu: mu.log()}, "cost is not finite"),
+        (Epidemic, {"cost": lambda g, a, mu: (mu - 0.1).log()}, "cost is not finite"),
         (
             Epidemic,
             {"rates": lambda g, a, mu: stack(a[0] - 0.5, 1)},

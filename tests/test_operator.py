@@ -4,6 +4,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import torch
+from hard_games import without_closed_form
 from reference import QUADRATIC, errors
 
 import mfgflow
@@ -17,6 +18,7 @@ from mfgflow.games import (
     Infection,
     Linear,
     LinearCongestion,
+    Lockdown,
     Quadratic,
     stack,
 )
@@ -84,8 +86,17 @@ class Commute(Game):
         (Epidemic(), Infection(), "infection_rate", [0.8, 0.1, 0.1], [1.0]),
         (Cybersecurity(), Infection(), "rho", [0.1, 0.2, 0.3, 0.4], [7.0]),
         (Commute(), Linear(), "toll", [0.9, 0.1], [0.9, 0.3]),
+        (Lockdown(), Infection(), "start", [0.8, 0.1, 0.1], [10.0]),
+        (without_closed_form(Epidemic()), Infection(), "distancing_cost", [0.8, 0.1, 0.1], [1.0]),
     ],
-    ids=["smooth", "rates with a constant", "switches", "a switch that depends on mu"],
+    ids=[
+        "smooth",
+        "rates with a constant",
+        "switches",
+        "a switch that depends on mu",
+        "a break",
+        "no closed form",
+    ],
 )
 def test_the_flows_gradient_matches_differences(game, cost, constant, eta, kappa):
     family, d = Family(game, cost, {constant: None}), len(eta)
@@ -145,7 +156,7 @@ def test_wrong_games_are_refused(trained, change, message):
         ("operator.json", lambda b: b.replace(b'"b": 4', b'"b": 5'), "operator.json is damaged"),
         (
             "operator.json",
-            lambda b: b.replace(b'"format_version": 1', b'"format_version": 2'),
+            lambda b: b.replace(b'"format_version": 2', b'"format_version": 3'),
             "Upgrade mfgflow",
         ),
     ],

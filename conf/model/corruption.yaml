@@ -1,6 +1,6 @@
 # @package _global_
 defaults:
-  - override /terminal_cost: linear
+  - override /terminal_cost: unit_infection  # a last audit, which fines the corrupt
 
 model:
   _target_: mfgflow.games.Corruption

@@ -2,7 +2,7 @@ _target_: mfgflow.networks.Basis
 width: 32
 depth: 2
 activation: silu
-times: 129          # Chebyshev points of the labels; raise it if T times the fastest rate exceeds 500
+times: 129          # Chebyshev points of the labels; 129 grows if T times the rates exceeds 1,000
 components: 48      # the most basis functions of time to keep
 outputs: 256        # the most principal directions for the network to learn
 affine_first: true

@@ -1,4 +1,4 @@
-# As infection, for a game in which a whole illness costs 1
+# As infection, with kappa from 0 to 1
 defaults:
   - infection
   - _self_

@@ -1,6 +1,7 @@
 """Drawing games and solving them: the first half of the paper's Algorithm 1."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,12 +15,14 @@ from mfgflow.errors import ConvergenceError, abridge, warn
 from mfgflow.formats.whole import digest
 from mfgflow.games import Family
 from mfgflow.games.description import describe_part, identity
+from mfgflow.games.domain import Domain
 from mfgflow.games.problem import Problem
 from mfgflow.games.traits import traits_of
 from mfgflow.networks import Network
 from mfgflow.results import show_note
 from mfgflow.solver import Solver
 from mfgflow.solver.field import solve_field
+from mfgflow.solver.mesh import first_rate
 from mfgflow.solver.paths import Paths, merge, parts_of
 from mfgflow.solver.search import ROUGH, require_unique
 from mfgflow.solver.status import watched
@@ -84,15 +87,21 @@ class Sampler:
 
         self.cache.get(self._survey_key(), search)
 
-    def suited_target(self) -> str:
-        """`target=auto`. A mixed equilibrium's flow does not follow from u, and must be learned."""
+    def suited_domain(self, target: str) -> Domain:
+        """The family's domain, with what a few of its games tell a network. For `target=auto`: a
+        mixed equilibrium's flow does not follow from u, and must be learned."""
         problem = self._surveyed()
-        if not traits_of(problem).bang_bang:
-            return "u"
-        entry = self.cache.get(
-            self._survey_key("mixed"), lambda: {"mixed": ROUGH.solve_in_chunks(problem).mixed}
-        )
-        return "u_and_mu" if entry["mixed"].any() else "u"
+        if target == "auto":
+            mixed = (
+                traits_of(problem).bang_bang
+                and self.cache.get(
+                    self._survey_key("mixed"),
+                    lambda: {"mixed": ROUGH.solve_in_chunks(problem).mixed},
+                )["mixed"].any()
+            )
+            target = "u_and_mu" if mixed else "u"
+        stiffness = first_rate(problem) * problem.horizon
+        return replace(self.family.domain.learning(target), stiffness=stiffness)
 
     def label_blocks(self, stream: str, solver: Solver) -> Iterator[Block]:
         """With what the target needs."""

@@ -36,6 +36,8 @@ class Domain:
     """The times within (0, T) at which all games of the family jump, and u has a kink."""
     on_graph: bool = field(default=False, compare=False)
     """Whether `network=auto` is the graph network."""
+    stiffness: float = field(default=0.0, compare=False)
+    """T times the rate at which the boundary layers decay, where that is known."""
     target: str = field(default="u", compare=False)
     """What a network on this domain learns."""
 

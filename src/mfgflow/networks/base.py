@@ -12,6 +12,9 @@ from mfgflow.errors import InputError
 from mfgflow.games import Family
 from mfgflow.games.domain import Domain
 
+_FLOW_CARE = 4.0
+"""The weight of mu against u, whose errors are far smaller against its size. A mixed flow gets no
+such weight, since its kinks would take all that the core has."""
 _FLOW_WEIGHTS = 1e-2, 1e4
 """Beyond these, one of u and mu is nearly exact, and its rounding errors would be learned."""
 _LEAST_MASS = 1e-300
@@ -41,7 +44,7 @@ class Network(nn.Module, ABC):
     unit: Tensor
     """The error in u that an error of one in every target stands for."""
     flow_weight: Tensor
-    """The network learns mu times this, so that it gives u and mu equal care."""
+    """The network learns mu times this, so that neither it nor u is lost in the other."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -95,7 +98,8 @@ class Network(nn.Module, ABC):
         """`prepare` or `adapt`, whichever is due."""
         if self.domain.target == "u_and_mu" and not self.prepared:
             of_u, of_mu = (self.left_to_learn(parameters, y) for y in labels.chunk(2, -1))
-            self.flow_weight = (of_u / of_mu).nan_to_num(1).clamp(*_FLOW_WEIGHTS)
+            care = 1 if self.experience.get("mixed") else _FLOW_CARE
+            self.flow_weight = (care * of_u / of_mu).nan_to_num(1).clamp(*_FLOW_WEIGHTS)
         (self.adapt if self.prepared else self.prepare)(parameters, t, self.weighted(labels))
         self.prepared = True
 

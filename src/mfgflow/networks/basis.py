@@ -1,5 +1,6 @@
 """Networks that give the coefficients of u in a time basis learned from the labels."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,9 @@ from mfgflow.games.domain import Domain
 from mfgflow.networks import bodies, linear
 from mfgflow.networks.base import Network, spread
 
+TIMES = 129
+_STIFF, _DIGITS, _MOST_TIMES = 1000.0, 18.0, 1025
+"""From this stiffness on, a boundary layer needs the root of `_DIGITS` times it in points."""
 _CUT = 1e-4
 """Directions are dropped while they hold less than this share of the affine fit's error."""
 _SAMPLED = 8
@@ -38,7 +42,7 @@ class Basis(Network):
     """u(t) = (an affine map + a smooth network) of the parameters, times basis functions of t.
 
     The basis functions are the principal components of the label trajectories, which are taken
-    at `times` Chebyshev points: raise that if T times the fastest rate exceeds about 500. The
+    at `times` Chebyshev points; the default grows where T times the rates exceeds 1,000. The
     network learns what the affine fit leaves, along its principal directions. `components` and
     `outputs` are upper bounds; `prepare` keeps as few of each as the labels need.
     """
@@ -58,7 +62,7 @@ class Basis(Network):
         width: int = 32,
         depth: int = 2,
         activation: str = "silu",
-        times: int = 129,
+        times: int = TIMES,
         components: int = 48,
         outputs: int = 256,
         affine_first: bool = True,
@@ -67,6 +71,9 @@ class Basis(Network):
         require_count("components", components, high=4097)
         require_count("outputs", outputs, high=100_000)
         require_flag("affine_first", affine_first)
+        if times == TIMES and domain.stiffness > _STIFF:
+            # In steps of 32, so that a similar family gets the same.
+            times = min(_MOST_TIMES, 1 + 32 * math.ceil(math.sqrt(_DIGITS * domain.stiffness) / 32))
         arguments = {"width": width, "depth": depth, "activation": activation, "times": times}
         super().__init__(domain, {**arguments, "affine_first": affine_first})
         self._most_components, self._most_outputs = components, outputs

@@ -24,6 +24,8 @@ _SEEN, _OUTPUTS = 3, 8
 """The components of u and of mu that the core sees, and the directions that it corrects."""
 _HEADWAY = 0.9
 """The rounds end when two of them leave more of the error than this."""
+_REACH = 2.0
+"""The standard deviations beyond which the core's inputs saturate."""
 _RIDGE = 1e-12
 
 
@@ -48,6 +50,7 @@ class GraphNetwork(Network):
     uses_game = True
     mean: Tensor
     floor: Tensor
+    least_size: Tensor
     rates: Tensor
     seen: Tensor
     shift: Tensor
@@ -81,12 +84,12 @@ class GraphNetwork(Network):
         self.core = bodies.perceptron(inputs, _OUTPUTS, **layers)
         self.add_buffer("shift", inputs)
         self.add_buffer("scale", inputs, fill=1)
-        for name in ("mean", "floor", "rates", "seen", "directions"):
+        for name in ("mean", "floor", "least_size", "rates", "seen", "directions"):
             self.add_buffer(name, 0)
 
     def forward(self, parameters: Tensor, t: Tensor) -> Tensor:
         y, inputs, size = self._closed_form(parameters)
-        y = y + size * (self.core(inputs.to(self.dtype)).double() @ self.directions)
+        y = y + size * (self.core(self._scaled(inputs)).double() @ self.directions)
         y = y.unflatten(2, (2, -1))[:, :, : self.domain.columns // self.domain.d]
         return self._grid().to(t).mT @ y.permute(1, 3, 2, 0).flatten(2)
 
@@ -128,7 +131,8 @@ class GraphNetwork(Network):
             if errors[-1] <= allowed or errors[-1] > _HEADWAY * errors[-3]:
                 break
 
-        self.shift, self.scale = 0 * self.shift, 1 + 0 * self.scale
+        # Where a defect is smaller than most, what is left is the error of the grid.
+        self.least_size = _size(defect).quantile(0.75)
         y, inputs, size = self._closed_form(parameters)
         self.shift, self.scale = inputs.mean((0, 1)), spread(inputs)
         rest = (true - y) / size
@@ -151,7 +155,7 @@ class GraphNetwork(Network):
         y, inputs, size = self._closed_form(parameters)
         rest = (self._on_grid(u, self._grid().points) - y) / size
         targets = rest @ self.directions.T / self.directions[0].square().sum()
-        return inputs.transpose(0, 1).to(self.dtype), targets.transpose(0, 1).to(self.dtype)
+        return self._scaled(inputs).transpose(0, 1), targets.transpose(0, 1).to(self.dtype)
 
     # Below, u and mu lie side by side on the grid: (d, games, 2 points).
 
@@ -161,13 +165,18 @@ class GraphNetwork(Network):
         for number in self._rounds():
             defect = self._defect(problem, y)
             y = y + self._features(number, defect) @ self.get_buffer(f"filters_{number}")
-        size, constants = _size(defect), self.domain.split(self.centred(parameters))[2]
+        size = _size(defect).maximum(self.least_size)
+        constants = self.domain.split(self.centred(parameters))[2]
         own = [
             torch.nn.functional.pad(x, (0, _CHANNELS - x.shape[2]))
             for x in self._channels(number, defect)
         ]
         seen = [(y - self.mean) @ self.seen, constants.expand(y.shape[0], -1, -1)]
-        return y, (torch.cat([torch.cat(own, 2) / size, *seen], 2) - self.shift) / self.scale, size
+        return y, torch.cat([torch.cat(own, 2) / size, *seen], 2), size
+
+    def _scaled(self, inputs: Tensor) -> Tensor:
+        """And bounded, so that the core adds little to a game unlike those that it has seen."""
+        return (_REACH * ((inputs - self.shift) / (_REACH * self.scale)).tanh()).to(self.dtype)
 
     def _defect(self, problem: Problem, y: Tensor) -> Tensor:
         """What the game's equations make of y, less y."""

@@ -135,12 +135,12 @@ class FlowMapModule(lightning.LightningModule):
             raise InputError("The network belongs to another family than the data. Use its own.")
         data.serve(network, device)
         network.family = data.family if network.uses_game else None
+        if fit:
+            network.experience = data.experience()
         if fit and (other or not network.prepared):
             place = network.unit.device
             network.fit_outside(*(values.to(place) for values in data.labels("train")))
             network.to(place)
-        if fit:
-            network.experience = data.experience()
         self._family, self.description = data.family, description
 
     def setup(self, stage: str) -> None:
@@ -164,8 +164,7 @@ class FlowMapModule(lightning.LightningModule):
     def _build(self, data: GamesDataModule) -> None:
         if not hasattr(self, "network"):
             (given,) = self._given
-            target = data.sampler.suited_target() if self._target == "auto" else self._target
-            domain = data.family.domain.learning(target)
+            domain = data.sampler.suited_domain(self._target)
             self.network = build_network("auto" if given is None else given, domain)
 
     def _plan_epochs(self, games: int) -> None:

@@ -18,6 +18,7 @@ from mfgflow.formats.whole import require_writable
 from mfgflow.games import Family, Findings, check_game
 from mfgflow.games.domain import TARGETS, Domain
 from mfgflow.networks import Network
+from mfgflow.networks.basis import TIMES
 from mfgflow.networks.description import load_weights
 from mfgflow.networks.own import build_network
 from mfgflow.operator import Operator, read_operator
@@ -129,16 +130,17 @@ class Plan:
 
     def _domain(self) -> Domain:
         """With what is left at auto chosen: as in the weights that the run starts from, if any."""
-        domain, target, earlier = self.family.domain, self.target, self._earlier_network()
-        if earlier is not None:
-            domain = replace(domain, on_graph=earlier.get("kind") == "graph")
-        if target != "auto":
-            return domain.learning(target)
-        if isinstance(self.network, Network):
-            return domain.learning(self.network.domain.target)
-        return domain.learning(
-            self.sampler.suited_target() if earlier is None else earlier.get("target", "u")
+        target, earlier = self.target, self._earlier_network()
+        if target == "auto" and isinstance(self.network, Network):
+            target = self.network.domain.target
+        if earlier is None:
+            return self.sampler.suited_domain(target)
+        domain = self.sampler.suited_domain(
+            earlier.get("target", "u") if target == "auto" else target
         )
+        is_plain = earlier.get("arguments", {}).get("times", TIMES) == TIMES
+        stiffness = 0 if is_plain else domain.stiffness
+        return replace(domain, on_graph=earlier.get("kind") == "graph", stiffness=stiffness)
 
     def _earlier_network(self) -> dict[str, Any] | None:
         if self.checkpoint is not None and self.checkpoint.is_file():

@@ -25,10 +25,11 @@ class Corruption(Game):
     w_R: Constant = 0.0
 
     states = ("H", "C", "R")
+    infected = ("C",)
     jumps = (("H", "C"), ("C", "H"), ("C", "R"), ("R", "H"))
     control_bounds = (0.0, 1.0)
     # With under half of the players honest, both honesty and corruption are often equilibria.
-    data_defaults = {"eta_weights": (24, 3, 3)}
+    data_defaults = {"n_samples": 1000, "n_corners": 24, "eta_weights": (24, 3, 3)}
 
     def validate(self) -> None:
         require_non_negative(self, "lam", "r", "b", "q_soc", "q_inf")
