@@ -107,6 +107,7 @@ def plain_sir(infected, t):
 
 
 @pytest.mark.parametrize("infected", [1e-8, 1e-15])
+@pytest.mark.filterwarnings("error")
 def test_a_tiny_outbreak_grows_in_a_solve_and_in_a_prediction(infected):
     game, eta = Epidemic(T=80, infection_cost=0), [1 - infected, infected, 0]
     results = mfgflow.solve(game, Infection(), eta, 0)
@@ -185,6 +186,7 @@ def test_an_inner_loop_that_gives_up_says_so(monkeypatch):
     monkeypatch.setattr(collocation, "_MOST_SOLVES", 1)
     monkeypatch.setattr(collocation, "_MOST_PASSES", 1)
     monkeypatch.setattr(response, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(response, "element_errors", lambda scheme, *_: 1 + scheme.lengths)
     with torch.no_grad(), pytest.warns(mfgflow.MfgflowWarning) as notes:
         response.respond(problem, lambda t: 0 * t.expand(3, 1, -1), 1e-9)
     said = " ".join(str(note.message) for note in notes)

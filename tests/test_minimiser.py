@@ -58,6 +58,7 @@ EFFORTS = {
 
 
 @pytest.mark.parametrize("name", EFFORTS)
+@pytest.mark.filterwarnings("error::mfgflow.MfgflowWarning")
 def test_no_point_of_a_fine_search_is_better(name):
     game, effort = moving(EFFORTS[name]), EFFORTS[name]
     check_game(game)

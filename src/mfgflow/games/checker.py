@@ -174,7 +174,7 @@ def _check_arrays(game: Game, u: Tensor, mu: Tensor) -> None:
     _check_rates_and_cost(game, control, mu)
     if (bounds := game.control_bounds) and not _close(control, control.clamp(*bounds)):
         raise InputError(f"best_control leaves control_bounds {bounds}. Clamp it.")
-    if numerical and (control[:, :2].abs() >= FAR).any() and mu.min() > 0:
+    if numerical and (control[:, :4].abs() >= FAR).any() and mu.min() > 0:
         raise InputError("the cost to go has no least value. Give control_bounds finite ends.")
 
 

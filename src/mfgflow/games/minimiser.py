@@ -110,7 +110,11 @@ class _Search:
     def _by_sweeps(self, control: Tensor) -> Tensor:
         low, high = self.objective.inner
         for _ in range(_MOST_SWEEPS):
-            trial = (control + self.newton_move(control)).clamp(low, high)
+            move = self.newton_move(control)
+            room = torch.where(move == 0, 1, (torch.where(move > 0, high, low) - control) / move)
+            owner = self.structure.owner[:, None, None].expand_as(move)
+            share = torch.ones_like(self.objective.u).scatter_reduce(0, owner, room, "amin")
+            trial = (control + share[self.structure.owner] * move).clamp(low, high)
             here = self._values(control)
             better = self._values(trial) <= here + _RIDGE * (1 + here.abs())
             before = control = torch.where(better, trial, control)

@@ -1,7 +1,7 @@
 """The default solver: Picard iteration on a mesh that each game refines for itself, and Newton's
 method for the games on which that is slow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -32,8 +32,12 @@ _TRIAL, _HEADWAY = 12, 0.2
 """After so many iterations, a round that shrinks the residual by less is a reason for Newton."""
 _NEARLY = 100.0
 """But not within this factor of the tolerance, where a few more iterations are cheaper."""
+_SMALL_SWITCH = 1e-3
+"""Nor a bang-bang game below this residual, whose last switches settle slowly but surely."""
+_NEAR_START = 1e-3
+"""The residual that a given start is taken to have. Rougher first solves could leave its basin."""
 _PATIENCE = 80
-"""After so many, any game is."""
+"""After so many iterations, any game is a reason for Newton."""
 
 
 @dataclass
@@ -66,7 +70,10 @@ class Accurate(Solver):
 
     @torch.no_grad()
     def solve(self, problem: Problem, start: Paths | None = None) -> Solution:
-        pending = [self._first_work(problem, start)]
+        return self._solve(problem, start, self.update == "auto" and newton.suits(problem))
+
+    def _solve(self, problem: Problem, start: Paths | None, with_newton: bool) -> Solution:
+        pending = [self._first_work(problem, start, with_newton)]
         status, counts = (torch.zeros_like(pending[0].positions) for _ in range(2))
         us, mus, controls = [], [], {}
         neighbours = newton.Neighbours() if start is None else None
@@ -90,6 +97,7 @@ class Accurate(Solver):
                 )
                 work.newton_left[one] = False
                 if found is not None:
+                    found = self._sharpened(work.scheme.problem[one], found)
                     position = work.positions[one]
                     status[position], counts[position] = Status.CONVERGED, counts[position] + steps
                     done[one], kept[one] = True, False
@@ -138,6 +146,7 @@ class Accurate(Solver):
             else:
                 reply = scheme.settle(scheme.backward, flow, values, tolerance)
                 scores[games] = regret(scheme, values, flow, reply)
+            scheme.warn_if_unsettled()
         return scores
 
     def advice(self, status: Status) -> str:
@@ -153,15 +162,24 @@ class Accurate(Solver):
             )
         return super().advice(status)
 
-    def _first_work(self, problem: Problem, start: Paths | None) -> _Work:
+    def _sharpened(self, problem: Problem, found: newton.Found) -> newton.Found:
+        """Where next to nothing is at stake in a switch, even the lightest barrier blurs it."""
+        if found.blurred:
+            sharp = replace(self, max_iterations=2 * _PATIENCE)._solve(problem, found.mu, False)
+            if sharp.converged:
+                return newton.Found(parts_of(sharp.u)[0][1], parts_of(sharp.mu)[0][1], None)
+        return found
+
+    def _first_work(self, problem: Problem, start: Paths | None, with_newton: bool) -> _Work:
         scheme = Collocation(problem, first_mesh(problem))
         positions = torch.arange(len(problem), device=problem.eta.device)
         state = first_state(problem, start, scheme.t)
         scheme.find_fragile(state[0], problem.initial.expand_as(state[1]))
         iteration = Iteration.start(problem.eta)
+        if start is not None:
+            iteration.residual = torch.full_like(iteration.residual, _NEAR_START)
         length = _FIRST_ROUND_WITH_SWITCHES if scheme.traits.bang_bang else _FIRST_ROUND
-        allowed = self.update == "auto" and newton.suits(problem)
-        newton_left = torch.full_like(positions, allowed, dtype=torch.bool)
+        newton_left = torch.full_like(positions, with_newton, dtype=torch.bool)
         return _Work(positions, scheme, state, iteration, 0 * iteration.step, length, newton_left)
 
     def _tolerance(self, work: _Work) -> Tensor:
@@ -210,6 +228,7 @@ class Accurate(Solver):
         floor = torch.maximum(_HEADWAY * before, work.error).maximum(
             _NEARLY * self._tolerance(work)
         )
+        floor = floor.clamp_min(_SMALL_SWITCH * work.scheme.traits.bang_bang)
         slow = ((count >= _TRIAL) & (residual > floor)) | (count >= _PATIENCE)
         failed = (status == Status.MESH_LIMIT) | (status == Status.NON_FINITE_VALUE)
         return work.newton_left & ((slow & (status < 0)) | failed)

@@ -54,6 +54,7 @@ class Collocation:
         self.control: Tensor | None = None
         """At the nodes, if the flow is to follow it and not the best control for u."""
         self.stiff = False
+        self._unsettled: dict[str, Tensor] = {}
         self._shift: Tensor | None = None
         self.move_edges(edges)
 
@@ -83,21 +84,25 @@ class Collocation:
         return self._relax(False, guess, u, self.problem.initial, tolerance)
 
     def settle(self, solve: Solve, other: Tensor, y: Tensor, tolerance: Tensor) -> Tensor:
-        """Repeat `forward` or `backward` until it is within the tolerance, or warn."""
+        """Repeat `forward` or `backward` until it is within the tolerance; see `warn_if_unsettled`."""
         least, idle = torch.full_like(tolerance, torch.inf), 0
         for _ in range(_MOST_SOLVES):
             y, left = solve(other, y, tolerance)
-            unsolved = ~(left <= tolerance.clamp_min(_NOISE))
+            unsolved = ~(left <= tolerance.clamp_min(_NOISE)) & tolerance.isfinite()
             idle = 0 if (unsolved & (left < _STALLED * least)).any() else idle + 1
             if not unsolved.any() or idle == _SLOW_PASSES:
                 break
             least = torch.minimum(least, left)
-        if unsolved.any():
-            warn(
-                f"The flow or the exploitability of {int(unsolved.sum())} game(s) did not settle, "
-                f"and may be off by {float(left.max()):.1g}. Check them with mfgflow.solve."
-            )
+        self._unsettled[solve.__name__] = left[unsolved]
         return y
+
+    def warn_if_unsettled(self) -> None:
+        """For the mesh that gives the answer. On a coarser one before it, that did no harm."""
+        for left in (left for left in self._unsettled.values() if len(left)):
+            warn(
+                f"The flow or the exploitability of {len(left)} game(s) did not settle, and may be "
+                f"off by {float(left.max()):.1g}. Check them with mfgflow.solve."
+            )
 
     def find_fragile(self, u: Tensor, mu: Tensor) -> Tensor:
         """Note the tiny masses that grow; returns the games (games,) that have a new one."""

@@ -52,7 +52,7 @@ _LAST_WEIGHT = 1e-3
 """The final weight, per accuracy and unit of time. Its bias is then well below the accuracy."""
 _NEAR_BOUND = 1e-3
 """A control this near a bound at the final weight is put on it."""
-_MIXED = 100.0
+_BLURRED, _MIXED = 3.0, 100.0
 """Players randomise if that moves this many accuracies of mass; each switch moves about one."""
 _MISMATCH = 100.0
 """The accuracies by which the box's control may differ in cost from the game's `best_control`."""
@@ -64,6 +64,8 @@ class Found:
     mu: Paths
     control: MixedControl | None
     """Only of a mixed equilibrium."""
+    blurred: bool = False
+    """Whether more mass is left undecided than sharp switches explain, though not much."""
 
 
 def suits(problem: Problem) -> bool:
@@ -131,7 +133,7 @@ def solve(
                 if neighbours and search.waypoint:
                     neighbours.add(problem, search.waypoint)
                 control = found.control and found.control.to(device)
-                return Found(found.u.to(device), found.mu.to(device), control), steps
+                return Found(found.u.to(device), found.mu.to(device), control, found.blurred), steps
     return None, steps
 
 
@@ -170,7 +172,12 @@ class _Search:
         if point is None:
             return None
         mu, u = system.paths(point)
-        return Found(u, mu, self._mixed_control(point))
+        undecided, control = self._undecided(point) / self.accuracy, None
+        if undecided > _MIXED and point.interior is not None and system.box is not None:
+            x = point.interior.x
+            series = x.view(len(x), 1, -1, NODES) @ system.rule.to_legendre
+            control = MixedControl(system.box, Paths(point.edges[None], series))
+        return Found(u, mu, control, _BLURRED < undecided <= _MIXED)
 
     def _point(self, edges: Tensor, z: Tensor) -> Point:
         """With the controls in the middle of their box, where a heavy barrier holds them."""
@@ -234,17 +241,13 @@ class _Search:
         loss = (system.slopes_at(found)[0][system.d :] - least).abs() / system.scale(found)[-1, 0]
         return found if self._integral(found, loss).max() <= _MISMATCH * self.accuracy else None
 
-    def _mixed_control(self, point: Point) -> MixedControl | None:
-        system, box = self.system, self.system.box
-        if point.interior is None or box is None:
-            return None
-        x, linear = point.interior.x, system.linearise(point)
-        effect = linear.by_control[: system.d].abs().amax(0) * (linear.curvature == 0)
-        mixing = self._integral(point, torch.minimum(x, 1 - x) * effect) > _MIXED * self.accuracy
-        if not mixing.any():
-            return None
-        series = x.view(len(x), 1, -1, NODES) @ system.rule.to_legendre
-        return MixedControl(box, Paths(point.edges[None], series))
+    def _undecided(self, point: Point) -> float:
+        """The most mass that a bang-bang control moves by lying inside its box."""
+        if point.interior is None:
+            return 0.0
+        x, linear = point.interior.x, self.system.linearise(point)
+        effect = linear.by_control[: self.system.d].abs().amax(0) * (linear.curvature == 0)
+        return float(self._integral(point, torch.minimum(x, 1 - x) * effect).max())
 
     def _integral(self, point: Point, values: Tensor) -> Tensor:
         return values.view(len(values), -1, NODES) @ self.system.rule.weights @ point.lengths

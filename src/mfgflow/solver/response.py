@@ -72,6 +72,7 @@ def respond(
             rough = Paths.through(scheme.edges, u) if given is None else replies
             edges = refine(problem, rough, flow, errors / accuracy)
             scheme, mu = scheme.on(edges), on_finer_mesh(mu, scheme.edges, edges)
+        scheme.warn_if_unsettled()
         if unresolved.any():
             warn(
                 f"The flow or the exploitability of {int(unresolved.sum())} game(s) may be off by "
@@ -105,6 +106,7 @@ def _with_gradient(
         # From a cold start, so that the derivative converges along with the flow.
         scheme = known.on(edges)
         mu = scheme.settle(scheme.forward, value(scheme.t), _constant(scheme), tolerance)
+        scheme.warn_if_unsettled()
         return scheme.paths(mu, problem.initial, backward=False)[0]
 
     moves = break_moves(problem, flow.edges)
