@@ -104,3 +104,31 @@ for _operation in (
     *(aten.arange.default, aten.arange.start, aten.arange.start_step),
 ):
     _LIBRARY.impl(_operation, partial(_create, _operation), "PrivateUse1")
+
+
+def install():
+    """Let mfgflow and Lightning take the stand-in wherever they would take a GPU."""
+    import sys
+
+    import lightning
+    from lightning.pytorch.accelerators import CPUAccelerator
+    from lightning.pytorch.strategies import SingleDeviceStrategy
+
+    import mfgflow.training.attempt
+    import mfgflow.training.run  # noqa: F401 (so that its choice of a device is replaced too)
+
+    for name, module in list(sys.modules.items()):
+        if name.startswith("mfgflow") and "choose_device" in vars(module):
+            module.choose_device = lambda name: HOST if str(name) == "cpu" else DEVICE
+
+    class Accelerator(CPUAccelerator):
+        def setup_device(self, device):
+            """Any device will do."""
+
+    def trainer(stock=lightning.Trainer, **options):
+        if options["accelerator"] == DEVICE.type:
+            options |= {"accelerator": Accelerator(), "strategy": SingleDeviceStrategy(DEVICE)}
+        return stock(**options)
+
+    lightning.Trainer = trainer
+    sys.modules["torch.optim.adam"]._device_dtype_check_for_fused = lambda *_, **__: None

@@ -2,11 +2,12 @@
 eta: null        # one game inline, such as [0.2,0.3,0.5]
 kappa: null
 constants: {}    # +constants.b=3 sets a varied constant of the inline game
-input: null      # or a .csv or .tsv file with one game a row
+input: null      # or a file of games: .csv, .tsv, .xlsx, .json or .npz
 encoding: null   # of the input, if it is neither Unicode nor Windows-1252
 times: 101       # a count of equally spaced times, or a list of times
 rates: false     # also give the jump rates
 control: false   # also give the control (in .npz)
 output: null     # .npz, .csv or .tsv
-figure: null     # .png, .pdf or .svg of the first three games
+figure: null     # .png, .pdf or .svg of the first games, or an animated .gif of the first
+view: auto       # graph or curves; auto is the graph for a game that is played on one
 device: auto

@@ -1,12 +1,15 @@
 import csv
+import io
+import json
 
 import numpy as np
+import openpyxl
+import pandas as pd
 import pytest
 
 import mfgflow
 from mfgflow import InputError, MfgflowWarning
-from mfgflow.formats.edge_list import read_edges
-from mfgflow.games import Cybersecurity, Family, Infection, Quadratic, Zero, build_graph
+from mfgflow.games import Cybersecurity, Family, Graph, Infection, Quadratic, Zero, build_graph
 from mfgflow.games.table import read_games
 
 DOMAIN = Family(Cybersecurity(), Infection()).domain
@@ -82,36 +85,85 @@ def test_wrong_and_ambiguous_files_are_refused(tmp_path, content, message):
         read_games(write(tmp_path, content), DOMAIN, fixed=["k_I"])
 
 
-@pytest.mark.parametrize(
-    "content",
-    [
-        "1,2\n2,3\n",
-        "# a path\n1 2 {}\n\n2 3 {}\n",
-        "My graph\nSource;Target\n1,0;2,0\n2,0;3,0\n",
-        ",To,From\n0,2,1\n1,3,2\n",
-        '"from" "to"\n"1" 1 2\n"2" 2 3\n',
-        "a\tb\r\n1\t2\r\n2\t3\r\n".encode("utf-16"),
-        "   1.0000000e+00   2.0000000e+00\n   2.0000000e+00   3.0000000e+00\n",
-    ],
-)
-def test_saved_forms_of_one_edge_list(tmp_path, content):
-    assert read_edges(write(tmp_path, content)) == [("1", "2"), ("2", "3")]
+def workbook(path, rows):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(path)
+
+
+ETA, KAPPA, NAMES = [[0.1, 0.2, 0.3, 0.4], [1, 0, 0, 0]], [2.5, 10], ["Zoé", "b"]
+FRAME = pd.read_csv(io.StringIO(CLEAN))
+RECORDS = [{"name": n, "eta": e, "kappa": k} for n, e, k in zip(NAMES, ETA, KAPPA, strict=True)]
+BY_STATE = [
+    x | {"eta": dict(reversed([*zip(DOMAIN.states, x["eta"], strict=True)]))} for x in RECORDS
+]
+WRITERS = {
+    "titled.xlsx": lambda path: workbook(path, [["Games"], [], [*FRAME], *FRAME.values.tolist()]),
+    "pandas.xlsx": FRAME.to_excel,
+    "arrays.npz": lambda path: np.savez(path, eta=ETA, kappa=KAPPA, name=NAMES),
+    "records.json": lambda path: path.write_text(json.dumps(RECORDS, indent=1)),
+    "by_state.json": lambda path: path.write_text(json.dumps({"games": BY_STATE})),
+    "arrays.json": lambda path: path.write_text(
+        json.dumps({"eta": ETA, "kappa": KAPPA, "name": NAMES})
+    ),
+    "pandas.json": FRAME.to_json,
+    "lines.jsonl": lambda path: FRAME.to_json(path, orient="records", lines=True),
+    "packed.csv.gz": FRAME.to_csv,
+    "from_zero.csv": FRAME.rename(columns={f"eta_{x + 1}": f"eta_{x}" for x in range(4)}).to_csv,
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.filterwarnings("error")
+def test_other_formats_of_the_same_games(tmp_path, name):
+    WRITERS[name](tmp_path / name)
+    games = read_games(tmp_path / name, DOMAIN)
+    assert (games.eta.tolist(), games.kappa[:, 0].tolist(), games.names) == (ETA, KAPPA, NAMES)
 
 
 @pytest.mark.parametrize(
-    ("content", "message"),
+    ("name", "content", "message"),
     [
-        ("a,b\nb,c,2.5\n", "line 2: expected two nodes"),
-        ("from,to,weight\na,b,2\n", "no use for the columns"),
-        ("#DIV/0!,2\n2,3\n", "line 1: expected two nodes"),
-        ("a,b\nb,b\n", "joined to itself"),
-        ("Paris,Rome\nrome,Oslo\n", "both 'Rome' and 'rome'"),
-        ("source,target\n", "no edges"),
+        ("a.json", '[{"eta": [1, 0], "kappa": 1}]', "eta of game 1 has 2 entries, and needs 4"),
+        ("a.json", '{"eta": [[1,0,0,0],[0,1,0,0]], "kappa": [1,2,3]}', "disagree on the number"),
+        ("a.json", '[{"eta": [1, 0, 0, 0], "kappa": null}]', "is not a finite number"),
+        ("a.json", "[1, 2", "line 1.*Mend the JSON"),
+        ("a.npz", "text", "no archive of plain arrays"),
+        ("a.csv", 'eta_1,eta_2,eta_3,eta_4,kappa\n1,0,0,0,"2,500"', "could be 2.5 or 2500"),
     ],
 )
-def test_wrong_edge_lists_are_refused(tmp_path, content, message):
+def test_wrong_files_of_other_formats_are_refused(tmp_path, name, content, message):
+    (tmp_path / name).write_text(content)
     with pytest.raises(InputError, match=message):
-        read_edges(write(tmp_path, content))
+        read_games(tmp_path / name, DOMAIN)
+
+
+def test_numbers_that_could_be_names_are_refused(tmp_path):
+    domain = Family(Graph(edges=[(2, 1), (1, "hub")]), Zero()).domain
+    with pytest.raises(InputError, match="eta_1 could count the states, or name one"):
+        read_games(write(tmp_path, "eta_1,eta_2,eta_3\n1,0,0\n"), domain)
+    named = read_games(write(tmp_path, "eta_1,eta_2,eta_hub\n1,0,0\n"), domain)
+    assert named.eta.tolist() == [[0, 1, 0]]
+
+
+def test_pandas_objects_go_by_their_labels():
+    eta = pd.DataFrame(ETA, ["x", "y"], DOMAIN.states)[["UI", "DS", "US", "DI"]]
+    kappa, constants = pd.Series({"y": 10, "x": 2.5}), pd.DataFrame({"k_I": {"y": 1, "x": 0.4}})
+    game = Cybersecurity(T=1), Infection()
+    expected = mfgflow.solve(*game, ETA, KAPPA, constants={"k_I": [0.4, 1]}, solver="euler")
+    found = mfgflow.solve(*game, eta, kappa, constants=constants, solver="euler", names=eta.index)
+    assert (found.u == expected.u).all() and found.names == ["x", "y"]
+    assert DOMAIN.parameters(eta.loc["x"], 1)[0, :4].tolist() == pytest.approx(ETA[0])
+    for wrong, message in (
+        ({"eta": eta.rename(columns={"UI": "ui?x"})}, "has the labels"),
+        ({"eta": np.ma.masked_equal(ETA, 0.1)}, "masked entries"),
+        ({"names": ["one"]}, "names has 1 entries"),
+        ({"solver": "newton"}, "solver cannot be 'newton'"),
+        ({"constants": [1]}, "constants must map names"),
+    ):
+        with pytest.raises(InputError, match=message):
+            mfgflow.solve(*game, **{"eta": ETA, "kappa": 1} | wrong)
 
 
 def test_names_stay_text(tmp_path):
@@ -123,6 +175,9 @@ def test_names_stay_text(tmp_path):
     assert float(first["rate_to__b"]) == results.rates[0, 0, results.jumps.index(("=1+1", "_b"))]
     figure = mfgflow.plot(results)
     figure.savefig(tmp_path / "out.png")  # as TeX, these names would raise
+    mfgflow.animate(results, tmp_path / "out.gif")
+    figure = mfgflow.plot(results, view="curves")
+    figure.savefig(tmp_path / "out.png")
     assert len(figure.axes[0].get_legend().get_texts()) == 3
     mfgflow.write_results(results, tmp_path / "out.npz")
     assert np.load(tmp_path / "out.npz")["name"].tolist() == ["@SUM($x^$)"]

@@ -1,13 +1,14 @@
 """The two Lightning classes under a stock Trainer, and `mfgflow.train`."""
 
 import csv
+import json
 from functools import partial
 from pathlib import Path
 
 import lightning
 import pytest
 import torch
-from commands import SMALL, metrics, numbers
+from commands import SMALL, metrics, numbers, wandb_runs
 from lightning.pytorch.callbacks import (
     EarlyStopping,
     LambdaCallback,
@@ -268,3 +269,29 @@ def test_the_tuner_sets_the_learning_rate_and_the_batch_size():
     assert [row["epoch"] for row in module.history] == [1, 2, 3]
     assert module.history[0]["lr"] == suggested
     assert trainer.global_step == 3 * -(-80 // data.batch_size) and data.batch_size != 16
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_an_offline_run_holds_all_that_it_syncs(cli, tmp_path):
+    cli("train", *SMALL[1:], "hydra.run.dir=run")
+    (offline,) = (tmp_path / "run" / "wandb").glob("offline-run-*")
+    (logged,) = wandb_runs("run")
+    (artifact,) = (record["artifact"] for record in logged["records"] if "artifact" in record)
+    paths = [Path(entry["local_path"]) for entry in artifact["manifest"]["contents"]]
+    assert len(paths) == 2 and all(path.is_relative_to(offline) for path in paths)
+    files = json.dumps([record for record in logged["records"] if "files" in record])
+    assert "operator/weights.safetensors" in files
+    assert mfgflow.load(offline / "files").domain.d == 3
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_an_upload_that_takes_too_long_says_how_to_finish_it(cli, monkeypatch):
+    import wandb
+
+    def finish(run, stock=wandb.Run.finish, **options):
+        assert run.settings.finish_timeout_raises
+        stock(run, **options)
+        raise TimeoutError
+
+    monkeypatch.setattr(wandb.Run, "finish", finish)
+    assert "Finish it with: wandb sync" in cli("train", *SMALL[1:]).err

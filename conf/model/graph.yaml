@@ -4,12 +4,16 @@ defaults:
 
 model:
   _target_: mfgflow.games.build_graph
-  layout: ring  # a ring of `nodes`, or a grid of `rows` by `columns`
-  nodes: 8
-  rows: 3
-  columns: 3
-  edges: null   # an edge-list file, which takes the place of the layout
-  directed: false
+  layout: null         # ring or grid; by default a grid if rows or columns are set
+  nodes: null          # of the ring, 8 by default
+  rows: null           # of the grid, 3 by default
+  columns: null
+  edges: null          # a graph file, which takes the place of the layout
+  directed: null       # by default as the file says, or else false
+  weights: null        # what the file's weights mean: rate, length or ignore
+  weight_column: null  # which column holds them, if there are several
+  header: null         # whether the file's first row is a header; guessed by default
+  encoding: null       # of the file, if it is neither Unicode nor Windows-1252
   b: 1.0
   congestion: 1.0
   base_rate: 1.0

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mfgflow.analysis.figures import plot as plot
+    from mfgflow.analysis.maps import animate as animate
     from mfgflow.data.module import GamesDataModule as GamesDataModule
     from mfgflow.errors import ConvergenceError as ConvergenceError
     from mfgflow.errors import InputError as InputError
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "analysis.figures": ["plot"],
+    "analysis.maps": ["animate"],
     "errors": ["ConvergenceError", "InputError", "MfgflowError", "MfgflowWarning"],
     "games": ["Constant", "Game", "check_game", "stack"],
     "operator": ["Operator", "load"],

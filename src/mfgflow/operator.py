@@ -1,6 +1,7 @@
 """A trained flow map: save it, load it, predict with it."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -128,7 +129,12 @@ class Operator:
         if not (score or control or rates or is_field) and (learned or not mu):
             u, flow = self._one_pass(eta, kappa, constants, times)
             t = self.domain.times(times).to(self.device)
-            return Results(t, self.domain.states, u, flow if mu else None)
+            results = Results(t, self.domain.states, u, flow if mu else None, source="learned")
+            if self.description["game"]["built_in"] or self._parts[0] is not None:
+                with suppress(InputError):  # a terminal cost of the user's need not be named here
+                    return results.of(self.family.game, "learned", self.domain.vary)
+            results.title = self.description["game"]["name"]
+            return results
         if learned and self.network.experience.get("mixed") and (control or rates):
             raise InputError(
                 "This family has mixed equilibria, whose control follows from neither u nor mu. "
@@ -155,7 +161,7 @@ class Operator:
             collector.add(chunk, self.device, **arrays)
         results = Results(t, self.domain.states, **collector.arrays, jumps=jumps, names=[])
         results.feedback = partial(self._rates_at, parameters.detach()) if is_field else None
-        return results
+        return results.of(self.family.game, "learned", self.domain.vary)
 
     def export(self) -> "torch.export.ExportedProgram":
         """The map to u as a program that runs without mfgflow, for any number of games and times.

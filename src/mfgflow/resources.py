@@ -1,6 +1,10 @@
 """What the machine has: memory, cores and devices, and how much work suits them at once."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -12,20 +16,52 @@ IN_CACHE = 2**19
 """The float64 numbers that stay in a CPU's cache: the size of a block that is swept many times."""
 AT_ONCE = 2**21
 """The numbers of a temporary array that is swept once. This keeps memory bounded."""
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_WORTH_A_GPU = 2**15
+"""Games times their states and jumps. With fewer, a solve is thousands of operations too small to
+repay a GPU's delay. This is an estimate from the operations' sizes, and was not timed on a GPU."""
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_elsewhere: ContextVar[bool] = ContextVar("elsewhere", default=False)
 
 
-def require_memory(needed: float, task: str, remedy: str) -> None:
-    """Refuse a task whose estimate, in bytes, exceeds the machine's or its container's memory."""
-    memory = psutil.virtual_memory().total
-    for path in map(Path, _CGROUP_LIMITS):
-        if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdecimal():
-            memory = min(memory, int(limit))
-    if needed > 0.9 * memory:
+@contextmanager
+def planning_for_elsewhere() -> Iterator[None]:
+    """Within the block, work is only checked, for a machine whose memory and GPUs are unknown."""
+    token = _elsewhere.set(True)
+    try:
+        yield
+    finally:
+        _elsewhere.reset(token)
+
+
+def require_memory(
+    needed: float, task: str, remedy: str, device: torch.device | None = None
+) -> None:
+    """Refuse a task whose estimate, in bytes, exceeds the memory of the machine, of the container
+    or the job that this runs in, or of the GPU that is named."""
+    memory, holder = min([psutil.virtual_memory().total, *_cgroup_limits()]), "this machine"
+    if device is not None and device.type == "cuda":
+        memory, holder = torch.cuda.get_device_properties(device).total_memory, f"the GPU {device}"
+    if needed > 0.9 * memory and not _elsewhere.get():
         raise InputError(
-            f"{task} needs about {needed / 1e9:,.1f} GB of memory, and this machine has "
+            f"{task} needs about {needed / 1e9:,.1f} GB of memory, and {holder} has "
             f"{memory / 1e9:.1f} GB. {remedy}"
         )
+
+
+@cache
+def _cgroup_limits() -> list[int]:
+    """Of this process's control group and of all above it, in either version of their files."""
+    limits, lines = [], ["0::/", "0:memory:/"]
+    with suppress(OSError):
+        lines += _OWN_CGROUPS.read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        for folder in (own := Path(group.lstrip("/")), *own.parents):
+            with suppress(OSError, ValueError):
+                limits.append(int((_CGROUPS / root / folder / name).read_text()))
+    return limits
 
 
 def cores() -> int:
@@ -40,16 +76,23 @@ def thread_share(processes: int) -> int:
 
 
 def choose_device(name: str | torch.device) -> torch.device:
-    """auto, cpu, gpu, cuda or cuda:N. Apple's GPUs lack float64, so auto passes them over."""
+    """auto, cpu, gpu, cuda or cuda:N. Apple's GPUs lack float64, so auto passes them over.
+    Without an index, each rank on a node takes a GPU of its own."""
     kind, _, index = str(name).partition(":")
     options = ("auto", "cpu", "gpu", "cuda")
     if kind not in options or (index and not index.isdecimal()):
         raise InputError(f"There is no device '{name}'. {suggest(kind, options)}")
-    if kind == "cpu" or (kind == "auto" and not torch.cuda.is_available()):
+    if kind == "cpu" or _elsewhere.get() or (kind == "auto" and not torch.cuda.is_available()):
         return torch.device("cpu")
     if int(index or 0) >= torch.cuda.device_count():
         raise InputError(
             f"A GPU ('{name}') was asked for, but PyTorch sees {torch.cuda.device_count()}. "
             "Use cpu or auto, or install a CUDA build of torch."
         )
-    return torch.device("cuda", int(index or 0))
+    rank = os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or "0"
+    return torch.device("cuda", int(index) if index else int(rank) % torch.cuda.device_count())
+
+
+def faster_device(device: torch.device, work: int) -> torch.device:
+    """This device or the CPU, for solving so many games times their states and jumps."""
+    return device if work >= _WORTH_A_GPU else torch.device("cpu")

@@ -1,6 +1,6 @@
 """Solved or predicted games, at the times that were asked for."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from mfgflow.formats import result_files
+from mfgflow.games import Game
+from mfgflow.games.description import title_of
 from mfgflow.games.problem import Problem
 from mfgflow.resources import AT_ONCE, require_memory
 
@@ -51,6 +53,23 @@ class Results:
     """(games, times, d), from a master field: the value of the game that starts from eta at t"""
     feedback: Callable[[int, Tensor, Tensor], Tensor] | None = field(default=None, repr=False)
     """From a master field: the rates (times, jumps) for a game's index, times and a distribution"""
+
+    title: str = ""
+    """The game, with the constants that differ from its defaults."""
+    source: str = ""
+    """solved or learned"""
+    on_graph: bool = False
+    """Whether figures draw the game on the graph of its jumps."""
+
+    def of(self, game: Game, source: str, varied: Collection[str] = ()) -> "Results":
+        """These results, told which game they are of."""
+        self.title, self.source = title_of(game, varied), source
+        self.on_graph = getattr(game, "on_graph", False) is True
+        self.jumps = self.jumps or (list(game.jumps) if self.on_graph else [])
+        return self
+
+    def source_of(self, game: int) -> str:
+        return "solved" if self.solved is not None and self.solved[game] else self.source
 
     def name(self, game: int) -> str:
         return (self.names[game] if self.names else "") or str(game + 1)

@@ -9,10 +9,15 @@ from matplotlib.figure import Figure
 from mfgflow.errors import InputError
 from mfgflow.formats.whole import replacing, require_writable
 
+COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C9")
+"""Of the states. Grey is left out, since it stands for the true solution."""
+LABELS = {"u": "value u", "mu": "mass μ", "control": "control", "rates": "jump rate"}
+MAPS = {"u": "viridis", "mu": "magma_r", "control": "plasma", "rates": "plasma", "error": "RdBu_r"}
 
-def canvas(rows: int, columns: int, width: float = 4.2) -> tuple[Figure, Any]:
+
+def canvas(rows: int, columns: int, width: float = 4.2, height: float = 3) -> tuple[Figure, Any]:
     """A figure that needs no display, and its (rows, columns) array of axes."""
-    figure = Figure(figsize=(width * columns + 1, 3 * rows + 0.4), layout="constrained")
+    figure = Figure(figsize=(width * columns + 1, height * rows + 0.4), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False)
     for ax in axes.flat:
         ax.grid(alpha=0.25)
@@ -28,8 +33,8 @@ def literal(name: object, longest: int = 40) -> str:
 
 
 def check_figure(path: Path) -> None:
-    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InputError(f"The figure {path} must end in .png, .pdf or .svg.")
+    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".gif"):
+        raise InputError(f"The figure {path} must end in .png, .pdf, .svg or .gif.")
     require_writable(path)
 
 

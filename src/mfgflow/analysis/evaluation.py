@@ -96,9 +96,11 @@ class Evaluator:
         if learned.exploitability is not None:
             self.scores.append(learned.exploitability.cpu())
         self.moments.append(torch.stack([true_u.mean((1, 2)), true_u.square().mean((1, 2))], 1))
-        for values in [] if self.shown else [(true_u, true_mu), (learned.u, learned.mu)]:
+        pairs = {"solved": (true_u, true_mu), "learned": (learned.u, learned.mu)}
+        for source, values in () if self.shown else pairs.items():
             first_u, first_mu = (y[:_SHOWN_GAMES].cpu().clone() for y in values)
-            self.shown.append(Results(t, domain.states, first_u, first_mu))
+            shown = Results(t, domain.states, first_u, first_mu)
+            self.shown.append(shown.of(operator.family.game, source, domain.vary))
 
     @torch.no_grad()
     def conclude(self) -> Evaluation:

@@ -36,6 +36,7 @@ _FIGURES = (
         "The theory bounds the excess risk by n^(-1/(d+k+4)) log n. The dotted line has half that "
         "exponent, since it is drawn against the RMSE, and starts from the first point.",
     ),
+    ("error", sweep_figures.error_against_swept, "Error", "Bars are one standard deviation."),
     (
         "weight_norm",
         sweep_figures.norm_against_width,
@@ -73,6 +74,7 @@ def write_report(sweep: Sweep, output: str | Path | None = None) -> Path:
         parts += ["## Missing", markdown_table(["job", "status", "error"], missing)]
     for name, draw, title, note in _FIGURES:
         if (figure := draw(sweep)) is not None:
+            figure.suptitle(sweep_figures.subject(sweep), fontsize=10)
             save(figure, folder / f"{name}.png")
             parts += [f"## {title}", f"![{title}]({name}.png)", note]
     write_file(page, "\n\n".join(parts) + "\n")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from mfgflow.analysis.canvas import canvas, literal
 from mfgflow.analysis.sweep import Setting, Sweep
@@ -38,6 +39,7 @@ def loss_curves(sweep: Sweep) -> Figure | None:
             )
     for ax, label in zip(axes[0], ("training loss", "held-out loss"), strict=True):
         ax.set(xlabel="epoch", ylabel=label)
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes[0, 1].legend(
         loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, ncols=1 + len(settings) // 16
     )
@@ -89,6 +91,30 @@ def error_against_games(sweep: Sweep) -> Figure | None:
     return figure
 
 
+def error_against_swept(sweep: Sweep) -> Figure | None:
+    """Where one number was swept, whatever else was swept beside it."""
+    numeric = [key for key in sweep.keys if len(_numbers(sweep.settings, key)) > 1]
+    if len(numeric) != 1 or numeric == [GAMES] or not (lines := _lines(sweep, numeric[0], ERROR)):
+        return None
+    figure, axes = canvas(1, 1, width=5)
+    for number, (label, _, x, mean, spread) in enumerate(lines):
+        _points(axes[0, 0], x, mean, spread, f"C{number % 10}", label or "measured", line="-")
+    values = _numbers(sweep.settings, numeric[0])
+    axes[0, 0].set_xscale("log" if 0 < 4 * values[0] <= values[-1] else "linear")
+    _mark(axes[0, 0], values)
+    axes[0, 0].set(xlabel=literal(numeric[0]), ylabel="test RMSE in u")
+    axes[0, 0].legend(fontsize=8)
+    return figure
+
+
+def subject(sweep: Sweep) -> str:
+    """The games whose operators the sweep learned."""
+    runs = (setting.runs[0] for setting in sweep.settings if setting.runs)
+    targets = (str(run.config()["model"].get("_target_")).rpartition(".")[2] for run in runs)
+    names = dict.fromkeys(name.replace("build_graph", "Graph") for name in targets)
+    return literal(f"{', '.join(names)} (learned), sweep {sweep.path.resolve().name}", 70)
+
+
 def norm_against_width(sweep: Sweep) -> Figure | None:
     if not (lines := _lines(sweep, WIDTH, NORM)):
         return None
@@ -119,6 +145,11 @@ def _points(ax: Any, x: Any, mean: Any, spread: Any, colour: str, label: str, li
     spread = np.nan_to_num(spread)
     bars = [np.minimum(spread, 0.9 * mean), spread]
     ax.errorbar(x, mean, bars, fmt="o" + line, color=colour, capsize=3, label=literal(label, 60))
-    ax.set(xscale="log", yscale="log")
-    ax.set_xticks(x, [f"{value:g}" for value in x])
+    ax.set(xscale="log" if min(x) > 0 else "linear", yscale="log")
+    _mark(ax, x)
+
+
+def _mark(ax: Any, x: Any) -> None:
+    if len(x) <= 12:
+        ax.set_xticks(x, [f"{value:.4g}" if value < 1e4 else f"{value:g}" for value in x])
     ax.set_xticks([], minor=True)

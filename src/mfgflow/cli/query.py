@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from mfgflow.console import log
-from mfgflow.errors import InputError, abridge, require_count, require_flag, warn
+from mfgflow.errors import InputError, abridge, require_choice, require_count, require_flag, warn
 from mfgflow.formats.result_files import check_output
 from mfgflow.formats.tables import parse_number
 from mfgflow.games.domain import MAX_TIMES, Domain
@@ -44,6 +44,10 @@ class Query:
             from mfgflow.analysis.canvas import check_figure
 
             check_figure(self.figure)
+        self.view = config["view"]
+        require_choice("view", self.view, ("auto", "graph", "curves"))
+        if self.view != "auto" and not self.figure:
+            warn("view has no effect, since no figure is drawn.")
         self.arguments = {key: config[key] for key in ("eta", "kappa", "constants")}
         self.names: list[str] = []
         if not isinstance(config["constants"], dict):
@@ -92,8 +96,13 @@ class Query:
         if self.figure:
             from mfgflow.analysis.canvas import save
             from mfgflow.analysis.figures import plot
+            from mfgflow.analysis.maps import animate
 
-            save(plot(results), self.figure)
+            results.on_graph = {"graph": True, "curves": False}.get(self.view, results.on_graph)
+            if self.figure.suffix.lower() == ".gif":
+                animate(results, self.figure)
+            else:
+                save(plot(results), self.figure)
             log.info("Drew %s", self.figure)
 
 

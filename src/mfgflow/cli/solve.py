@@ -25,6 +25,7 @@ def main() -> None:
     from mfgflow.cli.query import Query
     from mfgflow.config.objects import build, build_family
     from mfgflow.games import check_game, dynamics
+    from mfgflow.games.library.graph import show_graph
     from mfgflow.solver import Solver
     from mfgflow.solver.equilibrium import equilibria, pose, require_converged, solve
     from mfgflow.solver.search import warn_of_several
@@ -33,8 +34,9 @@ def main() -> None:
     for key in ("check_game", "equilibria"):
         require_flag(key, config[key])
     game, cost = family.game, family.terminal_cost
+    show_graph(game)
     findings = check_game(game, cost) if config["check_game"] else None
-    if findings and findings.undeclared_breaks:
+    if findings and (findings.undeclared_breaks or findings.cpu_only):
         log.info("%s", findings)
     query = Query(config, family.domain, optional=dynamics.constant_names(game), fixed=["T"])
     started = time.perf_counter()

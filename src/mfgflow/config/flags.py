@@ -22,6 +22,7 @@ _SWITCHES = ("hydra_help", "resolve", "run", "multirun", "shell_completion")
 
 def read_command_line(name: str, description: str | None) -> argparse.Namespace:
     """Hydra's arguments, in any order. `--help` needs no config, and so is answered here."""
+    _admit_lazy_help()
     parser = get_args_parser()
     parser.prog, parser.description = f"mfgflow-{name}", None
     parser._option_string_actions["-sc"].help = "Install shell completion, as in -sc install=bash"
@@ -49,6 +50,17 @@ def read_command_line(name: str, description: str | None) -> argparse.Namespace:
             # Hydra would take a relative path from our source file, which users do not know.
             setattr(arguments, flag, os.path.abspath(folder))
     return arguments
+
+
+def _admit_lazy_help() -> None:
+    """Since Python 3.14, argparse refuses the object that Hydra 1.3 gives as a flag's help."""
+    if (check := getattr(argparse.ArgumentParser, "_check_help", None)) is not None:
+
+        def check_text(parser: argparse.ArgumentParser, action: argparse.Action) -> None:
+            if isinstance(action.help, str):
+                check(parser, action)
+
+        argparse.ArgumentParser._check_help = check_text  # type: ignore[attr-defined]
 
 
 def flags_of(arguments: argparse.Namespace) -> list[str]:

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import shlex
+import signal
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from mfgflow.config.flags import parse, path_override
 from mfgflow.config.saved import foreign_targets
 from mfgflow.config.sweeps import recorded_job
 from mfgflow.errors import Interrupted, explain
-from mfgflow.runs.run_folder import AlreadyFinished, RunFolder
+from mfgflow.runs.run_folder import AlreadyFinished, AlreadyRunning, RunFolder
 from mfgflow.runs.sweep_folder import SweepFolder
 
 log = logging.getLogger("mfgflow")
@@ -80,6 +81,14 @@ def _in_sweep(config: dict[str, Any], folder: RunFolder, hydra: Any) -> float:
     except AlreadyFinished:
         log.info("Finished earlier: %s", job.label)
         metrics = folder.metrics()
+    except AlreadyRunning:
+        log.info("Running in another process: %s", job.label)
+        return math.inf
+    except SystemExit as stop:
+        if stop.code == 128 + signal.SIGTERM:  # which a launcher's worker has no other way to tell
+            job.error = "It was stopped by SIGTERM, and will resume from its checkpoint."
+            sweep.write(job)
+        raise
     except Exception as error:
         job.error = explain(error) or f"{type(error).__name__}: {error}".splitlines()[0]
         log.error("Failed: %s: %s", job.label, job.error, exc_info=explain(error) is None)

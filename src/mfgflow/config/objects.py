@@ -13,6 +13,7 @@ from hydra.utils import instantiate
 
 from mfgflow.errors import InputError, call, naming, require_number, suggest
 from mfgflow.games import Family, Game, TerminalCost
+from mfgflow.games.library.graph import show_graph
 from mfgflow.operator import Operator, load
 from mfgflow.solver import Solver
 from mfgflow.training.recipe import Finish, Schedule
@@ -78,7 +79,10 @@ def open_operator(config: dict[str, Any]) -> Operator:
     if config["run"] is None:
         raise InputError("Name a run folder, as in run=outputs/my_run.")
     parts = {key: locate(config[key]) for key in ("game", "terminal_cost", "network")}
-    return load(str(config["run"]), device=config["device"], **parts)
+    operator = load(str(config["run"]), device=config["device"], **parts)
+    if operator.description["game"]["built_in"] and operator.description["game"]["name"] == "Graph":
+        show_graph(operator.family.game)
+    return operator
 
 
 def training_arguments(config: dict[str, Any]) -> dict[str, Any]:

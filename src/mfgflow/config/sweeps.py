@@ -7,6 +7,7 @@ import re
 import shlex
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
@@ -58,6 +59,8 @@ def plan(
 ) -> tuple[list[Job], list[str]]:
     """The jobs of a grid, or none for a search, and the swept keys. A mistake that all jobs share
     is refused here, at once."""
+    from mfgflow.resources import planning_for_elsewhere
+
     presets = [f"{key}={value}" for key, value in (base.hydra.sweeper.get("params") or {}).items()]
     parsed = {o.get_key_element(): o for o in parse([*presets, *overrides], compose.loader)}
     typed = {override.get_key_element() for override in parse(overrides)}
@@ -71,9 +74,13 @@ def plan(
             f"+{lacking[0]}=..., or write a sweep of your own without it, as in conf/sweep."
         )
     swept = {key: override for key, override in parsed.items() if override.is_sweep_override()}
+    # The jobs of a cluster get other memory and GPUs than the node that submits them.
+    on_cluster = "slurm" in str(base.hydra.launcher.get("_target_")).lower()
+    rehearsing = planning_for_elsewhere if on_cluster else nullcontext
     if not base.hydra.sweeper._target_.endswith("BasicSweeper"):
         ends = [[_end_of(override, end) for override in parsed.values()] for end in (0, -1)]
-        _refuse_if_all_are_wrong([compose(combination) for combination in ends], searching=True)
+        with rehearsing():
+            _refuse_if_all_are_wrong([compose(combination) for combination in ends], searching=True)
         return [], list(swept)
     counts = {key: _count(override) for key, override in swept.items()}
     if math.prod(counts.values()) > MAX_JOBS:
@@ -86,7 +93,8 @@ def plan(
         job = _job_for(sweep, resolve(config), _choices(combination, axes))
         if (first := jobs.setdefault(job.key, job)).choices != job.choices:
             warn(f"{job.label} would give the results of {first.label}, and is not run again.")
-    _refuse_if_all_are_wrong(configs)
+    with rehearsing():
+        _refuse_if_all_are_wrong(configs)
     return list(jobs.values()), axes
 
 
@@ -150,7 +158,8 @@ def conclude(sweep: SweepFolder, planned: list[Job]) -> None:
     for job in jobs:
         if (status := sweep.status(job)) == "finished":
             finished[job.key] = sweep.run(job).metrics()
-        result = f"{finished[job.key]['test/rmse_u']:.3g}" if job.key in finished else job.error
+        error = job.error if status == "failed" else ""
+        result = f"{finished[job.key]['test/rmse_u']:.3g}" if job.key in finished else error
         rows.append((job.label, status, result))
     width = max(len(row[0]) for row in rows)
     log.info("\n%s", "\n".join(f"{a:<{width}}  {b:<11}  {c}".rstrip() for a, b, c in rows))
@@ -165,8 +174,10 @@ def conclude(sweep: SweepFolder, planned: list[Job]) -> None:
     )
     show_how_to_sync(sweep.path, "*/wandb")
     if unfinished := len(jobs) - len(finished):
+        running = sum(row[1] == "running" for row in rows)
+        note = f", and {running} of those are still running" * (running > 0)
         raise MfgflowError(
-            f"{unfinished} of {len(jobs)} jobs did not finish. {how_to_continue(sweep)}"
+            f"{unfinished} of {len(jobs)} jobs did not finish{note}. {how_to_continue(sweep)}"
         )
 
 

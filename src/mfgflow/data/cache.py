@@ -10,7 +10,7 @@ import torch
 from filelock import FileLock
 from torch import Tensor
 
-from mfgflow.errors import warn
+from mfgflow.errors import InputError, warn
 from mfgflow.formats import whole
 
 FORMAT_VERSION = 1
@@ -23,11 +23,24 @@ class Cache:
         default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "mfgflow"
         self.folder = Path(str(folder or os.environ.get("MFGFLOW_CACHE") or default)).expanduser()
 
+    def require_writable(self) -> None:
+        try:
+            whole.require_writable(self.folder / "entry")
+        except InputError as error:
+            cause = str(error).removesuffix(" Choose another place.")
+            raise InputError(
+                f"{cause} Set data.cache_dir or $MFGFLOW_CACHE to another folder."
+            ) from None
+
+    def has(self, key: str) -> bool:
+        return (self.folder / f"{key}.safetensors").is_file()
+
     def get(self, key: str, compute: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
         """The entry, computed now if nobody has. Whoever else wants it meanwhile waits."""
         path = self.folder / f"{key}.safetensors"
         if (tensors := _read(path)) is not None:
             return tensors
+        self.require_writable()
         self.folder.mkdir(parents=True, exist_ok=True)
         with FileLock(self.folder / f".{key}.lock"):
             if (tensors := _read(path)) is not None:

@@ -13,10 +13,11 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 from mfgflow.data.labels import Labeller, Labels
 from mfgflow.data.sampler import BLOCK, Block, Sampler
 from mfgflow.data.settings import DataSettings
-from mfgflow.errors import InputError, warn
+from mfgflow.errors import InputError, require_choice, warn
 from mfgflow.games import Family, checker
 from mfgflow.networks import Network
 from mfgflow.solver import Accurate, Solver
+from mfgflow.solver.equilibrium import as_solver
 
 _VALIDATION_FACTOR = 8
 """Validation keeps no activations for a gradient, so it affords larger batches and fewer steps."""
@@ -36,6 +37,7 @@ class GamesDataModule(lightning.LightningDataModule):
         solver: What makes the labels; `Accurate()` by default.
         check_game: Whether to run the checker first.
         progress: Whether solving shows a bar.
+        solve_on: "trainer" solves on the Trainer's device, and "auto" only if the work is large.
         **settings: Any other key of the `data` config group, such as `seed` or `cache_dir`.
     """
 
@@ -45,25 +47,30 @@ class GamesDataModule(lightning.LightningDataModule):
         n_samples: int | str = "auto",
         batch_size: int = 64,
         *,
-        solver: Solver | None = None,
+        solver: Solver | str | None = None,
         check_game: bool = True,
         progress: bool = False,
+        solve_on: str = "auto",
         **settings: Any,
     ) -> None:
         super().__init__()
         if not isinstance(family, Family):
             raise InputError("The family must be a Family(game, terminal_cost).")
-        self.family, self.solver, self.batch_size = family, solver or Accurate(), batch_size
+        self.family, self.solver, self.batch_size = family, as_solver(solver), batch_size
         self._settings = {"n_samples": n_samples, "batch_size": batch_size, **settings}
         self.sampler = Sampler(family, self._settings_for(None), torch.device("cpu"), progress)
-        if check_game:
-            checker.check_game(family.game, family.terminal_cost)
+        require_choice("solve_on", solve_on, ("auto", "trainer"))
+        self.sampler.by_size = solve_on == "auto"
+        parts = family.game, family.terminal_cost
+        self._findings = checker.check_game(*parts) if check_game else None
         self._network: Network | None = None
         self._labels: dict[str, Labels] = {}
         self._encoded: dict[str, _Games] = {}
 
     def serve(self, network: Network | None, device: torch.device) -> None:
         """Solve on this device, and label for this network from now on."""
+        if self._findings is not None:
+            self._findings.require_device(device)
         if network is not self._network:
             self._network, self._labels = network, {}
         self.sampler.settings, self.sampler.device = self._settings_for(network), device

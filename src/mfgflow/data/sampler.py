@@ -19,6 +19,7 @@ from mfgflow.games.domain import Domain
 from mfgflow.games.problem import Problem
 from mfgflow.games.traits import traits_of
 from mfgflow.networks import Network
+from mfgflow.resources import faster_device
 from mfgflow.results import show_note
 from mfgflow.solver import Solver
 from mfgflow.solver.field import solve_field
@@ -71,6 +72,8 @@ class Sampler:
         """The games of each stream that have mixed equilibria."""
         self.target = "u"
         """What the training and validation games are to label."""
+        self.by_size = False
+        """Whether small work is solved on the CPU, whatever the device."""
         self.with_flow = False
         """Whether they keep their mu too."""
         self._family_key = identity(family, with_source=True)
@@ -121,16 +124,33 @@ class Sampler:
             miniters=0,
             disable=not self.progress,
         )
+        starts = range(0, total, BLOCK)
+        ahead: dict[str, dict[str, Tensor]] = {}
+
+        def draw(start: int) -> tuple[str, Tensor, np.random.Generator]:
+            rng = self._rng(stream, start // BLOCK)
+            parameters = self._draw(stream, rng)[: total - start]
+            key = [_NUMERICS, self._family_key, describe_part(solver), with_flow]
+            key += [digest(parameters.numpy().tobytes()), *[self.settings.start_times] * field]
+            return digest(key), parameters, rng
+
+        def solve(key: str, parameters: Tensor, start: int) -> dict[str, Tensor]:
+            """A GPU needs more games than a block has, so it takes the next blocks along."""
+            if key not in ahead:
+                problem = self._placed(parameters, total)
+                size = 0 if problem.device.type == "cpu" else solver.chunk_size(problem)
+                later = map(draw, starts[start // BLOCK + 1 : (start + size) // BLOCK])
+                batch = {key: parameters} | {k: x for k, x, _ in later if not self.cache.has(k)}
+                problem = self.family.problem(torch.cat([*batch.values()])).to(problem.device)
+                entries = self._solve(problem, solver, with_flow, field)
+                ahead.update(zip(batch, entries, strict=True))
+            return ahead.pop(key)
+
         with bar:
-            for start in range(0, total, BLOCK):
-                rng = self._rng(stream, start // BLOCK)
-                parameters = self._draw(stream, rng)[: total - start]
-                key = [_NUMERICS, self._family_key, describe_part(solver), with_flow]
-                key.append(digest(parameters.numpy().tobytes()))
-                key += [self.settings.start_times] * field
+            for start in starts:
+                key, parameters, rng = draw(start)
                 with watched(partial(show_note, bar) if self.progress else None):
-                    solve = partial(self._solve, parameters, solver, with_flow, field)
-                    entry = self.cache.get(digest(key), solve)
+                    entry = self.cache.get(key, partial(solve, key, parameters, start))
                 mixed += int(entry["mixed"].sum())
                 good = entry["converged"]
                 failed += (torch.nonzero(~good)[:, 0] + start + 1).tolist()
@@ -159,7 +179,13 @@ class Sampler:
 
     def _surveyed(self) -> Problem:
         rng, weights = self._rng("uniqueness", 0), self.settings.uneven_weights
-        return self.family.problem(self.family.draw(rng, _SURVEYED, 0, weights)).to(self.device)
+        return self._placed(self.family.draw(rng, _SURVEYED, 0, weights), _SURVEYED)
+
+    def _placed(self, parameters: Tensor, games: int) -> Problem:
+        """On the device that suits so many games."""
+        problem = self.family.problem(parameters)
+        work = games * problem.breadth
+        return problem.to(faster_device(self.device, work) if self.by_size else self.device)
 
     def _survey_key(self, *purpose: str) -> str:
         weights = self.settings.uneven_weights or ()
@@ -176,9 +202,9 @@ class Sampler:
         return self.family.draw(rng, BLOCK, share, weights)
 
     def _solve(
-        self, parameters: Tensor, solver: Solver, with_flow: bool, field: bool
-    ) -> dict[str, Tensor]:
-        problem = self.family.problem(parameters).to(self.device)
+        self, problem: Problem, solver: Solver, with_flow: bool, field: bool
+    ) -> Iterator[dict[str, Tensor]]:
+        """A cache entry for each block of these games."""
         if field:
             breaks = self.family.domain.breaks
             solution = solve_field(solver, problem, breaks, self.settings.start_times)
@@ -186,6 +212,13 @@ class Sampler:
             solution = solver.solve_in_chunks(problem)
         self.solved += len(problem)
         u = merge(parts_of(solution.u))
-        entry = {"edges": u.edges, "u": u.values, "converged": solution.converged}
-        entry |= {"status": solution.statuses, "mixed": solution.mixed}
-        return entry | ({"mu": merge(parts_of(solution.mu)).values} if with_flow else {})
+        mu = merge(parts_of(solution.mu)) if with_flow else None
+        flags = {
+            "converged": solution.converged,
+            "status": solution.statuses,
+            "mixed": solution.mixed,
+        }
+        for block in (slice(start, start + BLOCK) for start in range(0, len(problem), BLOCK)):
+            entry = {name: values[block] for name, values in flags.items()}
+            entry |= {"edges": u[block].edges, "u": u[block].values}
+            yield entry | ({} if mu is None else {"mu": mu[block].values})

@@ -1,10 +1,13 @@
-"""Text tables as people save them: any usual encoding, separator and spelling of numbers."""
+"""Tables as people save them: any usual encoding, separator and spelling of numbers."""
 
 import codecs
 import csv
+import gzip
 import io
 import re
 import unicodedata
+import zipfile
+import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -19,17 +22,42 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"MATLAB ", b"\x93NUMPY", b"\x1f\x8b", b"PAR1")
+MAX_BYTES = 2**30
+_ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
+_BINARY = (_ZIP, b"\xd0\xcf\x11\xe0", b"MATLAB ", b"\x93NUMPY", b"BZh9", b"PAR1")
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:[.,](\d*))?|[.,](\d+)))(?:[eEdD]([+-]?\d{1,3}))?( ?%)?")
 _FRACTION = re.compile(r"(\d{1,15}) ?/ ?([1-9]\d{0,15})")
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
+def read_text(path: Path) -> str:
+    return decode(path, read_bytes(path))
+
+
+def read_bytes(path: Path, most: int = MAX_BYTES) -> bytes:
+    """A file's content, unpacked if it is gzipped. No archive may unpack to more than `most`."""
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
-    data = path.read_bytes()
+    size, data = path.stat().st_size, b""
+    try:
+        if size <= most and (data := path.read_bytes()).startswith(_GZIP):
+            size = len(data := gzip.GzipFile(fileobj=io.BytesIO(data)).read(most + 1))
+        if data.startswith(_ZIP) and zipfile.is_zipfile(io.BytesIO(data)):
+            size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
+    except (gzip.BadGzipFile, zipfile.BadZipFile, EOFError, zlib.error):
+        raise InputError(f"{path} is a damaged archive. Copy it again.") from None
+    if size > most:
+        raise InputError(
+            f"{path} holds more than the {most // 2**20:,} MiB that are read. Split it."
+        )
+    return data
+
+
+def decode(path: Path, data: bytes, encoding: str | None = None, setting: str = "encoding") -> str:
+    """The text of a file, or of a workbook's sheet with tabs between its cells."""
+    if data.startswith(_ZIP) and b"xl/workbook" in data:
+        return _sheet(path, data)
     if data.startswith(_BINARY):
-        raise InputError(f"{path} is a workbook, archive or binary file. Save it as CSV.")
+        raise InputError(f"{path} is an old workbook, archive or binary file. Save it as CSV.")
     head = data[:400]
     if encoding is None:
         encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
@@ -40,9 +68,32 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     except (UnicodeError, LookupError):
         if encoding is not None:
             raise InputError(f"{path} is not {encoding} text. Save it as UTF-8.") from None
-        warn(f"{path} is not UTF-8; read as Windows-1252. If names look wrong, save it as UTF-8.")
+        warn(f"{path} is not UTF-8; read as Windows-1252. If names look wrong, set {setting}=NAME.")
         text = data.decode("cp1252", errors="replace")
     return text.replace("\ufeff", "").replace("\u200b", "").replace("\0", "").rstrip("\x1a")
+
+
+def _sheet(path: Path, data: bytes) -> str:
+    import openpyxl
+
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        sheets = sorted(book.worksheets, key=lambda sheet: sheet is not book.active)
+        for sheet in sheets:
+            sheet.reset_dimensions()  # some programs misstate them
+            if (text := as_tsv(sheet.values)).strip():
+                if len(sheets) > 1:
+                    warn(f"{path}: read the sheet '{sheet.title}'. For another, save it in front.")
+                return text
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise InputError(f"{path} is a damaged workbook ({error!s:.80}). Save it again.") from None
+    return ""
+
+
+def as_tsv(table: Iterable[Iterable[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(table)
+    return text.getvalue()
 
 
 def rows(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -74,8 +125,13 @@ def is_index(name: str) -> bool:
 
 
 def is_comment(cell: str) -> bool:
-    """Whether a row that starts so is a comment, and not a spreadsheet's error such as #N/A."""
-    return cell.startswith(("#", "%", "```")) and not re.match(r"#(N/A|[A-Z/0]+[!?])", cell)
+    """Whether a row that starts so is a comment."""
+    return cell.startswith(("#", "%", "```")) and not is_error(cell)
+
+
+def is_error(cell: str) -> bool:
+    """Whether it is a spreadsheet's, such as #N/A."""
+    return bool(re.match(r"#(N/A|[A-Z/0]+[!?])", cell))
 
 
 def parse_number(cell: str) -> tuple[float, int] | None:

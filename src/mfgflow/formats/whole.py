@@ -13,10 +13,12 @@ from mfgflow.errors import InputError
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary file beside `path`, which takes its place if the block ends well."""
+def replacing(path: Path, keep_suffix: bool = False) -> Iterator[Path]:
+    """A temporary file beside `path`, which takes its place if the block ends well. It keeps
+    the suffix for a writer that goes by that."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
+    temporary = temporary.with_name(temporary.name + path.suffix * keep_suffix)
     try:
         yield temporary
         with temporary.open("rb+") as file:

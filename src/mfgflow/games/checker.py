@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from mfgflow.errors import InputError, abridge, suggest, warn
 from mfgflow.games import binding, discount, dynamics
 from mfgflow.games.base import Game
 from mfgflow.games.breaks import declared_breaks, find_cuts
+from mfgflow.games.devices import mixes_devices
 from mfgflow.games.objective import FAR
 from mfgflow.games.probes import SCALES, probe_times, probes
 from mfgflow.games.problem import Problem
@@ -35,11 +37,19 @@ class Findings:
     rates_depend_on_mu: bool
     undeclared_breaks: tuple[float, ...] = ()
     """The times at which the game jumps, and which `breaks` does not list."""
+    cpu_only: str = ""
+    """Why the game would fail on a GPU, if it would."""
+
+    def require_device(self, device: torch.device) -> None:
+        if self.cpu_only and device.type != "cpu":
+            raise InputError(self.cpu_only)
 
     def __str__(self) -> str:
         times = abridge(f"{t:.6g}" for t in self.undeclared_breaks)
         found = f" The game jumps at t = {times}, which mfgflow takes as breaks."
-        return self._uniqueness() + found * bool(self.undeclared_breaks)
+        return (
+            self._uniqueness() + found * bool(self.undeclared_breaks) + f" {self.cpu_only}".rstrip()
+        )
 
     def _uniqueness(self) -> str:
         if not self.monotone:
@@ -90,7 +100,9 @@ def check_game(game: Game, terminal_cost: TerminalCost | None = None) -> Finding
             f"{type(game).__name__} declares discount_rate and uses it in its own code, so mfgflow "
             "does not discount it. Rename yours to have both, or to be rid of this note."
         )
+    cpu_only = _cpu_only(game, terminal_cost, u[:, :1], mu[:, :1], control[:, :1])
     return Findings(
+        cpu_only=cpu_only,
         undeclared_breaks=undeclared,
         monotone=all(((a - b) * gap).sum(0).min() > -_TOLERANCE for a, b, gap in costs),
         rates_depend_on_mu=not _close(game.rates(control, mu), game.rates(control, other)),
@@ -188,6 +200,25 @@ def _check_rates_and_cost(game: Game, control: Tensor, mu: Tensor) -> None:
             f"the rate of {source} -> {target} can be negative ({rates.min():.3g}). "
             + ("Clamp the control in best_control." if own else "Narrow control_bounds.")
         )
+
+
+def _cpu_only(game: Game, cost: TerminalCost | None, u: Tensor, mu: Tensor, control: Tensor) -> str:
+    plain, game = binding.unbound(game), binding.at(game, probe_times(game, u))
+    calls: dict[str, tuple[object, Callable[[], object]]] = {
+        name: (plain, partial(getattr(game, name), control if name in ("rates", "cost") else u, mu))
+        for name in binding.METHODS
+        if binding.is_own(game, name)
+    }
+    if cost is not None:
+        kappa = mu.new_ones(cost.size(plain), 1, 1)
+        calls["the terminal cost"] = cost, partial(finite_cost, cost, plain, kappa, mu[..., :1])
+    for name, (owner, work) in calls.items():
+        if not type(owner).__module__.startswith("mfgflow.games.") and mixes_devices(owner, work):
+            return (
+                f"{type(plain).__name__} cannot run on a GPU, since {name} uses a tensor that "
+                "stays on the CPU. Write mu.new_tensor([...]) or stack(...), or add .to(mu)."
+            )
+    return ""
 
 
 def _undeclared_jumps(game: Game) -> tuple[float, ...]:

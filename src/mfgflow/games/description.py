@@ -3,11 +3,12 @@
 import dataclasses
 import inspect
 import json
+from collections.abc import Collection
 from typing import Any
 
 import torch
 
-from mfgflow.errors import InputError
+from mfgflow.errors import InputError, abridge
 from mfgflow.formats.whole import digest
 from mfgflow.games import binding, discount, library, terminal
 from mfgflow.games.base import Game
@@ -29,7 +30,11 @@ def describe(family: Family) -> dict[str, Any]:
 
 def describe_part(part: Any) -> dict[str, Any]:
     """The name and fields of a dataclass. 4 and 4.0 are described alike."""
-    fields = {f.name: getattr(part, f.name) for f in dataclasses.fields(part) if f.init}
+    fields = {
+        field.name: getattr(part, field.name)
+        for field in dataclasses.fields(part)
+        if field.init and not (field.metadata.get("optional") and getattr(part, field.name) is None)
+    }
     kind: type = type(part)
     if isinstance(part, Game) and (
         discount.is_attribute_of(kind) or not (discount.is_declared_by(kind) or part.discount_rate)
@@ -38,6 +43,19 @@ def describe_part(part: Any) -> dict[str, Any]:
     fields = json.loads(json.dumps(fields, default=_plain), parse_float=_whole)
     name = type(part).__name__
     return {"name": name, "built_in": _BUILT_IN.get(name) is type(part), "fields": fields}
+
+
+def title_of(game: Game, varied: Collection[str] = ()) -> str:
+    """Its name and size, and the numbers in which it differs from its defaults."""
+    values = {field: getattr(game, field.name) for field in dataclasses.fields(game)}
+    changed = [
+        f"{field.name} = {value:g}"
+        for field, value in values.items()
+        if isinstance(value, int | float) and not isinstance(value, bool)
+        if value != field.default and field.name not in (*varied, "d")
+    ]
+    notes = [f"{len(game.states)} states", *changed, *(f"{name} varied" for name in varied)]
+    return f"{type(game).__name__}: {abridge(notes, 6)}"
 
 
 def identity(family: Family, with_source: bool = False) -> str:
@@ -94,7 +112,8 @@ def _part(saved: dict[str, Any], given: Any, role: str, varied: set[str]) -> Any
             )
         return given(**saved["fields"])
     fields = describe_part(given)["fields"]
-    unsaid = {discount.NAME: 0} if discount.NAME in fields else {}
+    optional = (x.name for x in dataclasses.fields(given) if x.metadata.get("optional"))
+    unsaid = dict.fromkeys(optional) | ({discount.NAME: 0} if discount.NAME in fields else {})
     for key, value in (unsaid | saved["fields"]).items():
         if key not in varied and fields.get(key) != value:
             raise InputError(

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mfgflow.errors import InputError, abridge, require_choice, require_count, suggest
+from mfgflow.games.columns import by_label, in_order_of
 
 Numbers: TypeAlias = float | Sequence[float] | Sequence[Sequence[float]] | np.ndarray | Tensor
 """A number, a row of them, or a row for each game."""
@@ -79,13 +80,17 @@ class Domain:
 
         Whatever is given once is used for all games.
         """
-        constants = constants or {}
+        constants = as_mapping(constants)
         for name in constants.keys() - self.vary.keys():
             raise InputError(f"'{name}' is not a varied constant. {suggest(name, self.vary)}")
         for name in self.vary.keys() - constants.keys():
             raise InputError(f"The constant '{name}' varies in this family; give its value.")
-        parts = [_table("eta", eta, self.d), _table("kappa", kappa, self.kappa_size)]
-        parts += [_table(name, constants[name], 1) for name in self.vary]
+        kappa = by_label(
+            "kappa", in_order_of(eta, kappa, self.kappa_size), self.kappa_size, self.states
+        )
+        parts = [_table("eta", by_label("eta", eta, self.d, self.states), self.d)]
+        parts += [_table("kappa", kappa, self.kappa_size)]
+        parts += [_table(name, in_order_of(eta, constants[name], 1), 1) for name in self.vary]
         counts = sorted({len(part) for part in parts} - {1})
         if len(counts) > 1:
             raise InputError(f"eta, kappa and constants disagree on the number of games: {counts}.")
@@ -94,7 +99,7 @@ class Domain:
 
     def flows(self, name: str, value: Numbers) -> Tensor:
         """Checked flows (games, 2 or more times, d), from those or from distributions."""
-        flows = _numbers(name, value).detach().cpu()
+        flows = _numbers(name, by_label("eta", value, self.d, self.states)).detach().cpu()
         if flows.ndim < 3:
             flows = _table(name, flows, self.d)[:, None]
         _distribution(_table(name, flows.flatten(0, 1), self.d), name)
@@ -125,7 +130,16 @@ class Domain:
         return f"Outside the box that was trained on ({', '.join(ranges)}): game {games}."
 
 
+def as_mapping(constants: Any) -> dict[str, Numbers]:
+    """A mapping, or the columns of a DataFrame, or the entries of a Series."""
+    if constants is not None and not hasattr(constants, "items"):
+        raise InputError('constants must map names to values, as in {"b": 3}.')
+    return {} if constants is None else {str(name): x for name, x in constants.items()}
+
+
 def _numbers(name: str, value: Numbers) -> Tensor:
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries. Fill them, or leave out those games.")
     if isinstance(value, Tensor):
         return value.double()
     try:

@@ -39,6 +39,11 @@ class Problem:
         return self.template.T - self.start
 
     @property
+    def breadth(self) -> int:
+        """The numbers that one game has at a time."""
+        return self.eta.shape[1] + len(dynamics.jump_ends(self.template, torch.device("cpu"))[0])
+
+    @property
     def timed(self) -> bool:
         return bool(binding.time_arguments(self.template))
 

@@ -14,9 +14,12 @@ import numpy as np
 from mfgflow.errors import InputError, abridge, warn
 from mfgflow.formats import tables
 from mfgflow.formats.tables import column_key
+from mfgflow.games.columns import order_of
 from mfgflow.games.domain import Domain
+from mfgflow.games.records import as_table
 
 _TITLE_ROWS = 100
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _EXACT = 1e-6
 
 
@@ -40,7 +43,7 @@ def read_games(
     """The games in a file. It must give the varied constants, may give `optional` ones, and must
     not give `fixed` ones."""
     path = Path(file).expanduser()
-    text = tables.read_text(path, encoding)
+    text = as_table(path, domain, encoding)
     header, body = _find_header(path, text, domain)
     keys = [column_key(name) for name in header]
     present = [name for name in optional if column_key(name) in keys]
@@ -64,6 +67,8 @@ def read_games(
             names.append(cells[name_column])
     if not values:
         raise InputError(f"{path} has a header but no games. Add one row for each game.")
+    if "thousands" in marks and "decimal" not in marks:
+        raise InputError(marks["thousands"])
     if rounded:
         warn(f"{path}: eta looks rounded and was rescaled to sum to 1, on line {abridge(rounded)}.")
     table = np.frombuffer(values).reshape(-1, len(columns))
@@ -140,21 +145,18 @@ def _body(
 
 
 def _vector(path: Path, header: list[str], stem: str, size: int, states: list[str]) -> list[int]:
-    """The columns of eta or kappa, named by state or numbered from one."""
+    """The columns of eta or kappa, named by state or numbered."""
     keys = [column_key(name) for name in header]
     found = [i for i, key in enumerate(keys) if key.startswith(stem)]
-    spellings = [[f"{stem}_{i + 1}" for i in range(size)]]
-    if size == len(states):
-        spellings.insert(0, [f"{stem}_{state}" for state in states])
-    if size == 1:
-        spellings.insert(0, [stem])
-    for names in spellings:
-        if sorted(map(column_key, names)) == sorted(keys[i] for i in found):
-            return [_column(path, header, name) for name in names]
-    raise InputError(
-        f"{path} has the {stem} columns {abridge(header[i] for i in found)}, but this game "
-        f"needs {abridge(spellings[0])}. Mend the header, or choose the matching game."
-    )
+    order = order_of(path, [header[i] for i in found], stem, size, states)
+    if order is None:
+        labels = states if size == len(states) else range(1, size + 1)
+        needed = stem if size == 1 else abridge(f"{stem}_{label}" for label in labels)
+        raise InputError(
+            f"{path} has the {stem} columns {abridge(header[i] for i in found)}, but this game "
+            f"needs {needed}. Mend the header, or choose the matching game."
+        )
+    return [found[place] for place in order]
 
 
 def _column(path: Path, header: list[str], name: str) -> int:
@@ -188,9 +190,15 @@ def _number(
     if number is None or not math.isfinite(number[0]):
         raise InputError(f"{path}, line {line}, column {column}: '{cell}' is not a finite number.")
     for mark in ".,":
-        if mark in cell and marks.setdefault(mark, cell) and len(marks) == 2:
+        if mark in cell and marks.setdefault(mark, cell) and {".", ","} <= marks.keys():
             raise InputError(
                 f"{path}, line {line}, column {column}: the file has both '{marks['.']}' and "
                 f"'{marks[',']}'. Use one decimal mark, and no thousands separators."
             )
+    if "," in cell and _THOUSANDS.fullmatch(cell) and not _is_eta(column):
+        whole = cell.replace(",", "")
+        doubt = f"'{cell}' could be {number[0]:g} or {whole}. Write one of those."
+        marks.setdefault("thousands", f"{path}, line {line}, column {column}: {doubt}")
+    elif "," in cell:
+        marks["decimal"] = cell
     return number

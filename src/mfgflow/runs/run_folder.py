@@ -21,6 +21,10 @@ class AlreadyFinished(InputError):
     """The folder holds this very run, finished."""
 
 
+class AlreadyRunning(InputError):
+    """Another process holds the folder."""
+
+
 class RunFolder:
     """Nothing in the folder holds its own path, so it can be moved."""
 
@@ -38,6 +42,14 @@ class RunFolder:
     @property
     def finished(self) -> bool:
         return self.metrics_file.is_file()
+
+    @property
+    def is_running(self) -> bool:
+        try:
+            with FileLock(self.path / ".lock", timeout=0):
+                return False
+        except OSError as error:  # a folder that cannot be written has no process in it either
+            return isinstance(error, Timeout)
 
     @property
     def shown(self) -> Path:
@@ -115,9 +127,11 @@ class RunFolder:
         self.path.mkdir(parents=True, exist_ok=True)
         lock = FileLock(self.path / ".lock")
         try:
-            lock.acquire(timeout=0)
+            lock.acquire(timeout=1)  # longer than `is_running` holds it
         except Timeout:
-            raise InputError(f"Another process is training in {self.path}. Wait for it.") from None
+            raise AlreadyRunning(
+                f"Another process is training in {self.path}. Wait for it."
+            ) from None
         try:
             self.require_open_for(keys)
             for folder in (self.path, self.checkpoint.parent, self.operator, self.figures):

@@ -29,7 +29,21 @@ def settings_of(config: dict[str, Any]) -> dict[str, Any]:
         for key, value in flatten(config).items()
         if not any(f"{key}.".startswith(f"{name}.") for name in INCIDENTAL)
     }
+    if settings.get("model._target_") == "mfgflow.games.build_graph":
+        settings = _graph_spelled_out(settings)
     return {key: value for key, value in settings.items() if (key, value) not in _AS_IN_FORMAT_1}
+
+
+def _graph_spelled_out(settings: dict[str, Any]) -> dict[str, Any]:
+    """With the defaults of `build_graph` in the place of null, as format 1 has them."""
+    is_grid = any(settings.get(f"model.{name}") is not None for name in ("rows", "columns"))
+    defaults = {"layout": "grid" if is_grid else "ring", "nodes": 8, "rows": 3, "columns": 3}
+    defaults["directed"] = False
+    unset = {
+        f"model.{name}": x for name, x in defaults.items() if settings.get(f"model.{name}") is None
+    }
+    new = {(f"model.{name}", None) for name in ("weights", "weight_column", "header", "encoding")}
+    return {key: x for key, x in (settings | unset).items() if x is not None or (key, x) not in new}
 
 
 def settings_key(config: dict[str, Any]) -> str:

@@ -72,13 +72,13 @@ class SweepFolder:
         return RunFolder(self.path / job.folder)
 
     def status(self, job: Job) -> str:
-        """finished, failed, unfinished or not started."""
+        """finished, running, failed, unfinished or not started. What the run's folder shows
+        outranks an error, which may be that of another attempt."""
         run = self.run(job)
-        if job.error:
-            return "failed"
-        if not run.marker.is_file() or run.record().get("settings") != job.key:
-            return "not started"
-        return "finished" if run.finished else "unfinished"
+        started = run.marker.is_file() and run.record().get("settings") == job.key
+        if started and (run.finished or run.is_running):
+            return "finished" if run.finished else "running"
+        return "failed" if job.error else "unfinished" if started else "not started"
 
 
 def short_name(key: str) -> str:

@@ -84,7 +84,7 @@ class Collocation:
         return self._relax(False, guess, u, self.problem.initial, tolerance)
 
     def settle(self, solve: Solve, other: Tensor, y: Tensor, tolerance: Tensor) -> Tensor:
-        """Repeat `forward` or `backward` until it is within the tolerance; see `warn_if_unsettled`."""
+        """Repeat `forward` or `backward` to within the tolerance; see `warn_if_unsettled`."""
         least, idle = torch.full_like(tolerance, torch.inf), 0
         for _ in range(_MOST_SOLVES):
             y, left = solve(other, y, tolerance)

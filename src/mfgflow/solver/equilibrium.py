@@ -5,14 +5,22 @@ from typing import Any
 
 import torch
 
-from mfgflow.errors import ConvergenceError, InputError, abridge, require_count, warn
+from mfgflow.errors import (
+    ConvergenceError,
+    InputError,
+    abridge,
+    require_choice,
+    require_count,
+    warn,
+)
 from mfgflow.games import Family, Findings, Game, TerminalCost, binding
 from mfgflow.games.checker import findings_of, warn_of_faults
-from mfgflow.games.domain import Domain, Numbers, Times
+from mfgflow.games.domain import Domain, Numbers, Times, as_mapping
 from mfgflow.games.problem import Problem
-from mfgflow.resources import choose_device
+from mfgflow.resources import choose_device, faster_device
 from mfgflow.results import Collector, Results, chunk_limit, policy
 from mfgflow.solver.accurate import Accurate
+from mfgflow.solver.euler import Euler
 from mfgflow.solver.paths import Paths, as_distribution
 from mfgflow.solver.picard import Solution, Solver
 from mfgflow.solver.search import search, solve_near
@@ -28,7 +36,7 @@ def solve(
     *,
     constants: Mapping[str, Numbers] | None = None,
     times: Times = 101,
-    solver: Solver | None = None,
+    solver: Solver | str | None = None,
     exploitability: bool = True,
     control: bool = False,
     rates: bool = False,
@@ -48,21 +56,21 @@ def solve(
         kappa: The terminal cost's parameters, (k,) or (games, k); None if it has none.
         constants: A number or (games,) for some of the game's constants, by name.
         times: A count of equally spaced times from 0 to T, or the times themselves.
-        solver: `Accurate()` by default, or `Euler()`.
+        solver: `Accurate()` by default, or `Euler()`, or the name of either.
         exploitability: Whether to score each solution.
         control: Whether to give the equilibrium's control.
         rates: Whether to give its jump rates, which `simulate` needs.
         strict: Whether games that do not converge raise `ConvergenceError`. Otherwise
             `Results.converged` marks them, and `Results.status` says why.
         names: A name for each game, for messages, files and figures.
-        device: Where to solve: auto, cpu, gpu, cuda or cuda:N.
+        device: Where to solve: cpu, gpu, cuda, cuda:N, or auto: a GPU if the batch is large.
         progress: Whether a long solve shows a bar with its residual.
         check_game: Whether a game of your own is checked, once, with a warning for any fault.
         start: A first guess of the flow, which picks among several equilibria. It is a
             distribution for all times, (d,) or (games, d); flows (games, times, d) at equally
             spaced times from 0 to T; or `Results` with a `mu`.
     """
-    solver, where = solver or Accurate(), choose_device(device)
+    solver = as_solver(solver)
     domain, problem = pose(game, terminal_cost, eta, kappa, constants, check_game)
     guess = None if start is None else _guess(domain, start)
     if guess is not None:
@@ -72,6 +80,10 @@ def solve(
         if count not in (1, len(problem)):
             raise InputError(f"start has {count} games, and eta has {len(problem)}.")
         guess = Paths(guess.edges, guess.values.expand(-1, len(problem), -1))
+    names = [str(name) for name in ([names] if isinstance(names, str) else names)]
+    if len(names) not in (0, len(problem)):
+        raise InputError(f"names has {len(names)} entries, and there are {len(problem)} games.")
+    where = _device_for(problem, device, check_game)
     findings = None if guess is None else findings_of(problem)
     is_unique = isinstance(findings, Findings) and findings.monotone
 
@@ -83,7 +95,7 @@ def solve(
 
     wanted = exploitability, control, rates
     results = _collect(solver, problem, solve_chunk, domain.times(times), wanted, where, progress)
-    results.names = list(names)
+    results.names = names
     if strict:
         require_converged(results, solver)
     return results
@@ -100,7 +112,7 @@ def equilibria(
     times: Times = 101,
     starts: int = 24,
     seed: int = 0,
-    solver: Solver | None = None,
+    solver: Solver | str | None = None,
     control: bool = False,
     rates: bool = False,
     device: str | torch.device = "auto",
@@ -115,12 +127,13 @@ def equilibria(
         starts: How many first guesses to try: eta, crowds in one state, and random distributions.
         seed: The seed of the random ones.
     """
-    solver, where = solver or Accurate(), choose_device(device)
+    solver = as_solver(solver)
     require_count("starts", starts, 2, 10_000)
     require_count("seed", seed, 0, 2**32 - 1)
     domain, problem = pose(game, terminal_cost, eta, kappa, constants, check_game)
     if len(problem) > 1:
         raise InputError(f"The search takes one game at a time, and {len(problem)} were given.")
+    where = _device_for(problem, device, check_game)
     t, found = domain.times(times), search(solver, problem.to(where), starts, seed)
     count = len(found.converged)
 
@@ -134,6 +147,22 @@ def equilibria(
     return results
 
 
+def as_solver(solver: Solver | str | None) -> Solver:
+    if isinstance(solver, Solver):
+        return solver
+    require_choice("solver", solver or "accurate", ("accurate", "euler"))
+    return Euler() if solver == "euler" else Accurate()
+
+
+def _device_for(problem: Problem, name: str | torch.device, check_game: bool) -> torch.device:
+    device = choose_device(name)
+    if name == "auto":
+        device = faster_device(device, len(problem) * problem.breadth)
+    if check_game and device.type != "cpu" and isinstance(found := findings_of(problem), Findings):
+        found.require_device(device)
+    return device
+
+
 def pose(
     game: Game,
     terminal_cost: TerminalCost,
@@ -145,7 +174,7 @@ def pose(
     """A user's games, checked."""
     if not isinstance(game, Game) or not isinstance(terminal_cost, TerminalCost):
         raise InputError("Give (game, terminal_cost, eta, kappa), with instances of both.")
-    family = Family(game, terminal_cost, dict.fromkeys(constants or ()))
+    family = Family(game, terminal_cost, dict.fromkeys(as_mapping(constants)))
     parameters = family.domain.parameters(eta, kappa, constants)
     family.check_constants(parameters)
     problem = family.problem(parameters)
@@ -200,7 +229,7 @@ def _collect(
             "A state stays empty, and the game's cost is infinite there. Its u is that of the mass "
             f"{binding.LEAST_MASS:g}."
         )
-    return Results(t.cpu(), list(game.states), **arrays)
+    return Results(t.cpu(), list(game.states), **arrays).of(game, "solved", problem.constants)
 
 
 def trajectories(

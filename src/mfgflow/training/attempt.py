@@ -16,6 +16,7 @@ from mfgflow.analysis.figures import save_run_figures
 from mfgflow.data.module import GamesDataModule
 from mfgflow.errors import InputError, naming, warn
 from mfgflow.formats.whole import write_json
+from mfgflow.games.library.graph import show_graph
 from mfgflow.networks import Network
 from mfgflow.networks.description import name_of
 from mfgflow.operator import load
@@ -75,6 +76,7 @@ class Attempt:
             plan.family,
             solver=plan.solver,
             check_game=False,
+            solve_on="auto" if plan.sampler.by_size else "trainer",
             progress=plan.sampler.progress and self.trainer.is_global_zero,
             **dataclasses.asdict(plan.sampler.settings),
         )
@@ -95,6 +97,7 @@ class Attempt:
                 where = plan.family.domain.d, folder.shown
                 text = "%s network=%s on %s, %d states, in %s"
                 log.info(text, verb, name_of(plan.network), game.__name__, *where)
+                show_graph(plan.family.game)
                 if plan.target != plan.network.domain.target != "u":
                     log.info("The target is %s.", plan.network.domain.target)
                 if plan.findings and not self.origin.group:

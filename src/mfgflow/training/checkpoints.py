@@ -37,6 +37,7 @@ class LastCheckpoint(ModelCheckpoint):
     def __init__(self, folder: RunFolder, seconds: float) -> None:
         super().__init__(folder.checkpoint.parent, save_top_k=0, save_on_train_epoch_end=True)
         self.folder, self.seconds, self.due, self.stopped = folder, seconds, 0.0, False
+        self.terminating = False
 
     @property
     def state_key(self) -> str:
@@ -54,17 +55,25 @@ class LastCheckpoint(ModelCheckpoint):
         trainer.fit_loop.on_iteration_done()
         trainer.fit_loop.epoch_loop.on_iteration_done()
 
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
+        """Hold a SIGTERM back until the epoch is saved. Lightning itself stops all ranks of DDP."""
+        if trainer.received_sigterm and trainer.world_size == 1:
+            self.terminating, trainer._signal_connector.received_sigterm = True, False
+
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
         start, self.stopped = time.monotonic(), trainer.should_stop
         if trainer.fast_dev_run:  # type: ignore[attr-defined]
             return
         last = len(module.history) == trainer.max_epochs or trainer.global_step == trainer.max_steps
-        if trainer.strategy.broadcast(last or self.stopped or start >= self.due):
+        if trainer.strategy.broadcast(
+            last or self.stopped or self.terminating or start >= self.due
+        ):
             self._save_checkpoint(trainer, str(self.folder.checkpoint))
             if trainer.is_global_zero:
                 self.folder.write_history(module.history)
             # A large model is saved less often, so that saving takes a tenth of the time at most.
             self.due = start + (self.seconds and max(self.seconds, 10 * (time.monotonic() - start)))
+        trainer._signal_connector.received_sigterm |= self.terminating
 
     def state_dict(self) -> dict[str, Any]:
         """No paths, so that the folder can move."""

@@ -4,6 +4,8 @@ import inspect
 import os
 import re
 import secrets
+import shlex
+import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -133,7 +135,7 @@ class WandbLogger(loggers.WandbLogger):
         waits = {"init_timeout": self._timeout if mode == "online" else 120}
         waits["finish_timeout"] = 6 * self._timeout
         init = {key: value for key, value in self._wandb_init.items() if value is not None}
-        quiet = {"silent": True, "console": "off", "symlink": False}
+        quiet = {"silent": True, "console": "off", "symlink": False, "finish_timeout_raises": True}
         init["settings"] = quiet | waits | dict(init.get("settings", {}))
         init["resume"] = init["resume"] if mode == "online" else None
         # A run that the user has open stays theirs; otherwise `wandb.log` reaches this one.
@@ -187,7 +189,7 @@ def attempt(all_loggers: Sequence[Logger], config: dict[str, Any]) -> Iterator[N
         for logger in started:
             with _costing_no_run():
                 if logger._experiment is not None:
-                    logger._experiment.finish(exit_code=int(failed))
+                    _finish(logger._experiment, failed)
             logger._experiment = None
 
 
@@ -204,9 +206,7 @@ def log_results(trainer: lightning.Trainer, folder: RunFolder, metrics: dict[str
                 if not isinstance(run, _DummyExperiment):
                     run.log({key: wandb.Image(str(path)) for key, path in figures.items()})
                     run.summary.update(metrics)
-                    artifact = wandb.Artifact(f"operator-{run.id}", type="operator")
-                    artifact.add_dir(str(folder.operator))
-                    run.log_artifact(artifact)
+                    _log_operator(run, folder.operator)
             continue
         logged = trainer.logged_metrics.keys() | {"train/loss", "val/loss", "time/train_s"}
         logger.log_metrics(
@@ -218,6 +218,31 @@ def log_results(trainer: lightning.Trainer, folder: RunFolder, metrics: dict[str
             for key, path in figures.items():
                 logger.experiment.add_image(key, imread(path), dataformats="HWC")
         logger.finalize("success")
+
+
+def _finish(run: Any, failed: bool) -> None:
+    folder = getattr(run, "dir", None)
+    try:
+        run.finish(exit_code=int(failed))
+    except TimeoutError:
+        path = shlex.quote(str(Path(str(folder)).parent))
+        warn(f"The upload to W&B took too long. Finish it with: wandb sync {path}")
+
+
+def _log_operator(run: Any, operator: Path) -> None:
+    """Offline, all that a sync needs must lie in W&B's own folder of the run. An artifact holds an
+    absolute path, so the operator is a file of the run too, which survives a move."""
+    import wandb
+
+    artifact = wandb.Artifact(f"operator-{run.id}", type="operator")
+    if run.offline:
+        operator = Path(shutil.copytree(operator, Path(run.dir) / "operator", dirs_exist_ok=True))
+        for file in operator.iterdir():
+            run.save(str(file), base_path=run.dir, policy="end")
+        artifact.add_dir(str(operator), skip_cache=True, policy="immutable")
+    else:
+        artifact.add_dir(str(operator))
+    run.log_artifact(artifact)
 
 
 def _joins_open_run(logger: Logger) -> bool:

@@ -152,6 +152,9 @@ class FlowMapModule(lightning.LightningModule):
         self.prepare(data, trainer.strategy.root_device, fit=stage == "fit")
         if stage != "fit":
             return
+        if trainer.world_size > 1:  # on another machine, rounding can give another basis
+            state = {name: x.cpu() for name, x in self.network.state_dict().items()}
+            self.network.load_state_dict(trainer.strategy.broadcast(state))
         if not any(weight.requires_grad for weight in self.network.parameters()):
             self.network.requires_grad_(True).train()  # that of a loaded operator
         if self._loaded_recipe not in (None, self._recipe()):

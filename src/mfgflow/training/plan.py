@@ -14,7 +14,6 @@ from mfgflow.data.labels import Labeller
 from mfgflow.data.sampler import Sampler
 from mfgflow.data.settings import DataSettings
 from mfgflow.errors import InputError, naming, require_choice, require_count, require_flag
-from mfgflow.formats.whole import require_writable
 from mfgflow.games import Family, Findings, check_game
 from mfgflow.games.domain import TARGETS, Domain
 from mfgflow.networks import Network
@@ -88,7 +87,10 @@ class Plan:
         self.findings = check_game(family.game, family.terminal_cost) if self.check_game else None
         shown = self.trainer.get("enable_progress_bar", True)
         self.sampler = Sampler(family, settings, choose_device(self.trainer["accelerator"]), shown)
-        require_writable(self.sampler.cache.folder / "entry")
+        self.sampler.by_size = self.trainer["accelerator"] == "auto"
+        self.sampler.cache.require_writable()
+        if self.findings:
+            self.findings.require_device(self.sampler.device)
         with naming("network"):
             self.network = build_network(self.network, self._domain())
         with naming("data"):
@@ -179,12 +181,11 @@ class Plan:
         depth = network.arguments.get("depth")
         layers = network.width * (2 * (depth if isinstance(depth, int) else 4) + 2)
         # Labels are held up to four times over while they are joined and decomposed.
-        needed = (
-            32 * data.n_samples * (times * network.label_columns + domain.size)
-            + 4 * games * rows * layers
-        )
+        labels = 32 * data.n_samples * (times * network.label_columns + domain.size)
         remedy = "Lower data.n_samples, or the size of the game or network."
-        require_memory(needed, "This run", remedy)
+        for device in {torch.device("cpu"), self.sampler.device}:
+            activations = 4 * games * rows * layers * (device == self.sampler.device)
+            require_memory(labels + activations, "This run", remedy, device)
 
     def _try_out(self) -> None:
         """A pass over made-up labels, and a step on one weight, so that PyTorch's own objections

@@ -10,7 +10,8 @@ from mfgflow.games import Family, Game, TerminalCost
 from mfgflow.networks.own import NetworkLike
 from mfgflow.operator import Operator
 from mfgflow.runs.run_folder import RunFolder
-from mfgflow.solver import Accurate, Solver
+from mfgflow.solver import Solver
+from mfgflow.solver.equilibrium import as_solver
 from mfgflow.training import recipe, record
 from mfgflow.training.plan import Plan, Run
 from mfgflow.training.recipe import Finish, Loss, OptimizerLike, SchedulerLike
@@ -31,7 +32,7 @@ def train(
     network: NetworkLike = "auto",
     n_samples: int | None = None,
     data: Mapping[str, Any] | None = None,
-    solver: Solver | None = None,
+    solver: Solver | str | None = None,
     optimizer: OptimizerLike = recipe.ADAM,
     scheduler: "SchedulerLike | None" = recipe.COSINE,
     loss: Loss | None = None,
@@ -107,7 +108,7 @@ def _attempt(
     defaults = {"max_epochs": 120 if given["finish"] else 1000, "accelerator": "auto"}
     given |= {
         "data": dict(given["data"] or {}) | ({} if n_samples is None else {"n_samples": n_samples}),
-        "solver": given["solver"] or Accurate(),
+        "solver": as_solver(given["solver"]),
         "loss": recipe.as_loss(given["loss"]),
         "callbacks": list(callbacks) if isinstance(callbacks, Sequence) else [callbacks],
         "trainer": defaults | given["trainer"],

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -73,9 +74,8 @@ def build_trainer(
     if isinstance(options.get("strategy", "auto"), str):
         if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
             plugins.append(WholeCheckpoints())
-        alone = options["devices"] == 1 and options.get("num_nodes", 1) == 1
-        # One process must not take a Slurm allocation's other tasks for its ranks.
-        if alone and not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
+        has_environment = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
+        if not has_environment and _starts_its_own_ranks(options):
             plugins.append(LightningEnvironment())
     try:
         return call(
@@ -85,6 +85,25 @@ def build_trainer(
         raise
     except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
         raise InputError(str(error)) from None
+
+
+def _starts_its_own_ranks(options: dict[str, Any]) -> bool:
+    """Whether a Slurm allocation's tasks are not to be taken for the ranks, as Lightning would."""
+    devices, nodes, env = options["devices"], options.get("num_nodes", 1), os.environ
+    if devices == 1 and nodes == 1:
+        return True
+    if "SLURM_JOB_ID" not in env or "TORCHELASTIC_RUN_ID" in env:
+        return False
+    tasks = int(env.get("SLURM_STEP_NUM_TASKS", 1))  # which srun sets, and sbatch does not
+    if tasks == 1 and nodes == 1:
+        return True
+    each = len(devices) if isinstance(devices, list) else devices
+    if tasks == 1 or (isinstance(each, int) and each > 0 and tasks != each * nodes):
+        raise InputError(
+            f"{nodes} node(s) with {each} device(s) each need a task for every device, and Slurm "
+            f"started {tasks}. Use srun --nodes={nodes} --ntasks-per-node={each} mfgflow-train ..."
+        )
+    return False
 
 
 @contextmanager

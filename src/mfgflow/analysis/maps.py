@@ -1,0 +1,144 @@
+"""A game on its graph: at a few times, or as an animation."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.animation import PillowWriter
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
+from matplotlib.figure import Figure
+
+from mfgflow.analysis.canvas import COLOURS, LABELS, MAPS, canvas, check_figure, literal
+from mfgflow.analysis.layout import positions
+from mfgflow.analysis.series import heading, series
+from mfgflow.errors import InputError, require_count
+from mfgflow.formats.whole import replacing
+from mfgflow.results import Results
+
+_SHARES = (0, 0.1, 0.35, 1)
+"""Of the horizon, at which a graph is drawn. A crowd spreads fastest at first."""
+_NAMED_NODES, _FRAMES, _FRAMES_A_SECOND = 30, 40, 10
+
+
+class _Drawing:
+    def __init__(self, results: Results) -> None:
+        if not results.jumps:
+            raise InputError("These results name no jumps. Give the operator its game.")
+        index = {state: x for x, state in enumerate(results.states)}
+        ends = np.array([[index[state] for state in jump] for jump in results.jumps]).T
+        self.states, self.places = results.states, positions(len(index), ends)
+        self.lines = self.places[ends.T]
+        self.size = min(330, (110 / (np.ptp(self.places, axis=0).max() + 1)) ** 2)
+
+    def draw(self, ax: Any, field: str, values: np.ndarray, scale: ScalarMappable) -> Any:
+        """Returns what has the colours. A jump is the half of its edge that leaves its state."""
+        style: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm}
+        thin = min(1, self.size**0.5 / 10)
+        ax.add_collection(LineCollection(list(self.lines), colors="0.8", lw=thin, zorder=0))
+        if field in ("control", "rates"):
+            halves = np.stack([self.lines[:, 0], self.lines.mean(1)], 1)
+            coloured = LineCollection(list(halves), array=values, lw=3.5 * thin, **style)
+            ax.add_collection(coloured)
+            ax.scatter(*self.places.T, s=self.size / 8, c="0.3", lw=0, zorder=3)
+        else:
+            coloured = ax.scatter(*self.places.T, self.size, values, ec="0.4", lw=thin / 2, **style)
+        ax.set_aspect("equal", adjustable="datalim")
+        ax.margins(0.1)
+        ax.axis("off")
+        return coloured
+
+    def name_nodes(self, ax: Any) -> None:
+        lift = {"xytext": (0, self.size**0.5 / 2), "textcoords": "offset points"}
+        for state, place in zip(
+            self.states * (len(self.states) <= _NAMED_NODES), self.places, strict=False
+        ):
+            ax.annotate(literal(state, 14), place, ha="center", va="bottom", fontsize=6.5, **lift)
+
+
+def plot_on_graph(results: Results, true: Results | None, games: int) -> Figure:
+    drawing, rows = _Drawing(results), []
+    for game in range(games):
+        t, fields = series(results, game)
+        if "control" in fields and (
+            "rates" in fields or fields["control"].shape[1] != len(results.jumps)
+        ):
+            del fields["control"]
+        if true is not None:
+            fields["error"] = fields["u"] - series(true, game)[1]["u"]
+        rows += [(game, field, fields[field]) for field in sorted(fields, key=lambda x: x != "mu")]
+    wanted = t[0] + np.array(_SHARES) * (t[-1] - t[0])
+    steps = np.unique(abs(t[:, None] - wanted).argmin(0)) if len(t) > len(wanted) else range(len(t))
+    figure, axes = canvas(len(rows), len(steps), width=2.7, height=2.6)
+    for row, (game, field, values) in zip(axes, rows, strict=True):
+        scale = _scale(field, values[steps])
+        for ax, step in zip(row, steps, strict=True):
+            drawing.draw(ax, field, values[step], scale)
+            ax.set_title(
+                f"game {literal(results.name(game))}, " * (games > 1) + f"t = {t[step]:.3g}",
+                fontsize=10,
+            )
+        figure.colorbar(scale, ax=row, label=LABELS.get(field, "error in u"), shrink=0.85, pad=0.01)
+    drawing.name_nodes(axes[0, 0])
+    figure.suptitle(heading(results, 0 if games == 1 else None))
+    return figure
+
+
+def animate(results: Results, file: str | Path, game: int = 0) -> None:
+    """Write mu and u over time as a GIF: on the game's graph if it has one, and else as bars.
+
+    Args:
+        results: What to draw; forty of its times at most become frames.
+        file: A path that ends in .gif.
+        game: The index of the game within `results`.
+    """
+    path = Path(file).expanduser()
+    check_figure(path)
+    if path.suffix.lower() != ".gif":
+        raise InputError(f"The animation {path} must end in .gif.")
+    require_count("game", game, 0, len(results.u) - 1)
+    t, fields = series(results, game)
+    names = [name for name in ("mu", "u") if name in fields]
+    figure, axes = canvas(1, len(names), width=3.6)
+    drawing, shown = _Drawing(results) if results.on_graph else None, []
+    for ax, name in zip(axes[0], names, strict=True):
+        if drawing is not None:
+            scale = _scale(name, fields[name])
+            shown.append(drawing.draw(ax, name, fields[name][0], scale))
+            figure.colorbar(scale, ax=ax, label=LABELS[name], shrink=0.85)
+            continue
+        few = len(results.states) <= len(COLOURS)
+        places = np.arange(len(results.states))
+        shown.append(ax.bar(places, fields[name][0], color=COLOURS if few else COLOURS[0]))
+        low, high = min(0, fields[name].min()), max(0, fields[name].max())
+        ax.set(ylim=(1.05 * low, 1.05 * high + 1e-12), xlabel="state", ylabel=LABELS[name])
+        marks = places[:: -(-len(places) // len(COLOURS))]
+        ax.set_xticks(marks, [literal(results.states[x], 10) for x in marks])
+    title = figure.suptitle(f"{heading(results, game)}\nt = 0", fontsize=10)
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # or the axes would shift from frame to frame
+    writer = PillowWriter(fps=_FRAMES_A_SECOND)
+    with replacing(path, keep_suffix=True) as temporary, writer.saving(figure, temporary, dpi=80):
+        for step in np.unique(np.linspace(0, len(t) - 1, _FRAMES).round().astype(int)):
+            title.set_text(f"{heading(results, game)}\nt = {t[step]:.3g}")
+            for artist, name in zip(shown, names, strict=True):
+                if drawing is not None:
+                    artist.set_array(fields[name][step])
+                for bar, height in zip(() if drawing else artist, fields[name][step], strict=False):
+                    bar.set_height(height)
+            writer.grab_frame()
+
+
+def colour_norm(field: str, values: np.ndarray) -> Normalize:
+    """Masses go by their root where one crowd would leave all the others pale."""
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    if field == "error":
+        return CenteredNorm(halfrange=max(-low, high, 1e-16))
+    if field == "mu":
+        return PowerNorm(0.5 if high > 5 * values.mean() else 1, 0, high)
+    return Normalize(low, max(high, low + 1e-9))
+
+
+def _scale(field: str, values: np.ndarray) -> ScalarMappable:
+    return ScalarMappable(colour_norm(field, values), MAPS[field])

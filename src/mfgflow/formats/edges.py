@@ -1,0 +1,118 @@
+"""What every reader of a graph gives, whatever its format."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mfgflow.errors import InputError, abridge, suggest
+from mfgflow.formats.tables import column_key, parse_number
+
+MAX_NODES, MAX_EDGES = 10_000, 1_000_000
+
+
+@dataclass
+class Edges:
+    """A graph as its source states it."""
+
+    pairs: list[tuple[str, str]]
+    columns: dict[str, list[Any]] = field(default_factory=dict)
+    """What could be a weight, by name, with a value for each pair."""
+    nodes: list[str] | None = None
+    """All nodes, if the source lists them."""
+    directed: bool | None = None
+    """None if the source does not say."""
+    one_way: list[bool] | None = None
+    """For each pair, where the source has edges of both kinds."""
+    source: str = "The graph"
+    """What messages call it."""
+
+    def weights(self, meaning: str | None, column: object) -> list[float] | None:
+        """The weight of each pair, if weights are to have a meaning."""
+        source = self.source
+        numeric = {name: x for name, values in self.columns.items() if (x := _numbers(values))}
+        if column is not None:
+            named = {column_key(name): name for name in self.columns}
+            if (name := named.get(column_key(str(column)))) is None:
+                hint = suggest(str(column), self.columns)
+                raise InputError(f"{source} has no weight_column '{column}'. {hint}")
+            numeric = {name: numeric.get(name, [math.nan] * len(self.pairs))}
+        if meaning == "ignore":
+            return None
+        varying = [name for name, values in numeric.items() if len(set(values)) > 1]
+        if meaning is None:
+            if varying or column is not None:
+                raise InputError(
+                    f"{source} has weights, in {_columns(varying or [*numeric])}. Say what they "
+                    "mean: model.weights=rate multiplies an edge's rates, length divides them, and "
+                    "ignore drops them."
+                )
+            return None
+        choices = (
+            [name for name in numeric if column_key(name) == "weight"] or varying or [*numeric]
+        )
+        if not choices:
+            raise InputError(f"{source} has no weights. Leave out model.weights={meaning}.")
+        if len(choices) > 1:
+            raise InputError(
+                f"{source} has numbers in {_columns(choices)}. Name one, as in "
+                f"model.weight_column={choices[0]}."
+            )
+        for (first, second), weight, cell in zip(
+            self.pairs, numeric[choices[0]], self.columns[choices[0]], strict=True
+        ):
+            if first != second and not (0 < weight < math.inf or (weight, meaning) == (0, "rate")):
+                raise InputError(
+                    f"{source}: the edge {first}, {second} has the {choices[0]} {cell!r}. A "
+                    f"{meaning} must be a positive number; mend it, or set model.weights=ignore."
+                )
+        return numeric[choices[0]]
+
+
+def from_networkx(graph: Any) -> Edges:
+    records = list(graph.edges(data=True))
+    return Edges(
+        [(str(source), str(target)) for source, target, _ in records],
+        columns_of([attributes for *_, attributes in records]),
+        [str(node) for node in graph.nodes],
+        graph.is_directed(),
+    )
+
+
+def columns_of(records: list[Mapping[Any, Any]]) -> dict[str, list[Any]]:
+    """An edge without a `weight` has 1, as networkx and Gephi take it."""
+    names = dict.fromkeys(name for record in records for name in record)
+    return {
+        str(name): [record.get(name, 1 if name == "weight" else None) for record in records]
+        for name in names
+        if str(name).lower() not in ("id", "key", "label", "networkx_key")
+    }
+
+
+def require_size(source: object, nodes: int = 0, edges: int = 0) -> None:
+    for count, most, what in ((nodes, MAX_NODES, "nodes"), (edges, MAX_EDGES, "edges")):
+        if count > most:
+            raise InputError(
+                f"{source} has {count:,} {what}, and a game can have {most:,}. Take a part of it."
+            )
+
+
+def as_number(value: Any) -> float:
+    """NaN for what is no number."""
+    if isinstance(value, str):
+        return (parse_number(value) or [math.nan])[0]
+    try:
+        return math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def _numbers(values: list[Any]) -> list[float] | None:
+    """Those of a column in which most of the filled cells are numbers."""
+    numbers = [as_number(value) for value in values]
+    filled = sum(value not in (None, "") for value in values)
+    return numbers if 2 * sum(not math.isnan(x) for x in numbers) >= max(filled, 1) else None
+
+
+def _columns(names: list[str]) -> str:
+    return f"the column{'s' * (len(names) > 1)} {abridge(names)}"

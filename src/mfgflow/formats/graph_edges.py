@@ -1,0 +1,87 @@
+"""From a graph in any form to the plain edges of a game."""
+
+from pathlib import Path
+from typing import Any
+
+from mfgflow.errors import InputError, abridge, require_choice, require_flag, warn
+from mfgflow.formats.edge_tables import read_table
+from mfgflow.formats.edges import Edges, from_networkx, require_size
+from mfgflow.formats.graphs import from_rows, read_graph
+from mfgflow.formats.matrices import from_matrix
+
+
+def as_edges(graph: Any) -> Edges:
+    if isinstance(graph, Edges):
+        return graph
+    if isinstance(graph, str | Path):
+        return read_graph(graph)
+    if hasattr(graph, "is_directed"):
+        return from_networkx(graph)
+    if hasattr(graph, "tocoo"):
+        return from_matrix("The matrix", graph)
+    if hasattr(graph, "to_csv"):
+        is_matrix = len(graph) > 1 and set(graph.index) == set(graph.columns)
+        is_matrix = is_matrix and (len(graph) > 3 or not graph.to_numpy().diagonal().any())
+        return read_table("The DataFrame", graph.to_csv(sep="\t", index=is_matrix), header=True)
+    if hasattr(graph, "keys") or not hasattr(graph, "__iter__"):
+        raise InputError(f"edges must list pairs of nodes, not {graph!r:.60}.")
+    rows = graph.tolist() if hasattr(graph, "tolist") else graph
+    if getattr(getattr(graph, "dtype", None), "kind", "") == "f":  # nodes beside float weights
+        rows = [[*(f"{x:.15g}" for x in row[:2]), *row[2:]] for row in rows]
+    return from_rows(rows)
+
+
+def checked_edges(
+    graph: Edges, nodes: Any, directed: bool | None, meaning: str | None, column: object
+) -> tuple[list[list[Any]], list[str] | None, bool, str | None]:
+    """(edges, nodes, directed, meaning). An edge is [source, target], and then its weight if
+    weights have a meaning. Nodes are None if the edges tell them."""
+    if directed is not None:
+        require_flag("directed", directed)
+    if meaning is not None:
+        require_choice("weights", meaning, ("rate", "length", "ignore"))
+    weights = graph.weights(meaning, column)
+    edges: list[list[Any]] = [[*pair] for pair in graph.pairs]
+    for edge, weight in zip(edges, weights or (), strict=False):
+        edge.append(weight)
+    if directed is None and graph.directed and graph.one_way:
+        both = (edge for edge, one_way in zip(edges, graph.one_way, strict=True) if not one_way)
+        edges += [[target, source, *rest] for source, target, *rest in both]
+    directed = bool(graph.directed) if directed is None else directed
+
+    joined = [node for edge in edges for node in edge[:2]]
+    listed = list(dict.fromkeys(map(str, (graph.nodes or joined) if nodes is None else nodes)))
+    require_size(graph.source, len(listed), len(edges))
+    for node in set(joined) - set(listed):
+        raise InputError(f"An edge has the node '{node}', which is not among the nodes.")
+    if loops := [edge[0] for edge in edges if edge[0] == edge[1]]:
+        warn(f"{graph.source}: dropped the loop at {abridge(loops)}, since staying is no jump.")
+        edges = [edge for edge in edges if edge[0] != edge[1]]
+    if not edges:
+        raise InputError(f"{graph.source} holds no edges. Give two node names a row.")
+    if weights is not None:
+        edges = _merged(graph.source, edges, directed, 1 if meaning == "rate" else -1)
+    told = list(dict.fromkeys(node for edge in edges for node in edge[:2]))
+    is_told = told == listed or (len(told) == len(listed) and all(map(str.isdecimal, told)))
+    return edges, None if is_told else listed, directed, None if weights is None else meaning
+
+
+def _merged(source: str, edges: list[list[Any]], directed: bool, power: int) -> list[list[Any]]:
+    """Parallel edges add their rates. Both ways of an undirected edge must agree."""
+    merged: dict[tuple[str, str], float] = {}
+    for first, second, weight in edges:
+        if (first, second) in merged:
+            weight = (merged[first, second] ** power + weight**power) ** power
+        merged[first, second] = weight
+    if repeated := len(edges) - len(merged):
+        warn(f"{source}: {repeated} edge(s) repeat another; the rates of parallel edges add up.")
+    kept: dict[tuple[str, str], float] = {}
+    for (first, second), weight in merged.items():
+        if directed or (second, first) not in kept:
+            kept[first, second] = weight
+        elif kept[second, first] != weight:
+            raise InputError(
+                f"{source}: {first}, {second} has the weight {weight:g} one way and "
+                f"{kept[second, first]:g} the other. Set model.directed=true, or make them agree."
+            )
+    return [[*pair, weight] for pair, weight in kept.items()]
