@@ -35,6 +35,13 @@ def _alone():
     return time.perf_counter() - start
 
 
+def _one_by_one():
+    problem, start = _problem(Cybersecurity(rho=20), 5), time.perf_counter()
+    for eta, kappa in zip(problem.eta, problem.kappa, strict=True):
+        mfgflow.solve(problem.template, Infection(), eta, kappa, exploitability=False)
+    return time.perf_counter() - start
+
+
 def _checking():
     start = time.perf_counter()
     mfgflow.check_game(Quadratic(d=1000), LinearCongestion())
@@ -51,6 +58,7 @@ def _uploads():
 
 WORKS = {
     "cybersecurity, rho = 20, one game (s)": _alone,
+    "cybersecurity, rho = 20, five drawn games one by one (s)": _one_by_one,
     "cybersecurity, rho = 20, 40 games (s)": lambda: _solving(Cybersecurity(rho=20), 40),
     "cybersecurity, 4,000 games (s)": lambda: _solving(Cybersecurity(), 4000),
     **{

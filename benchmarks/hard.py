@@ -1,4 +1,4 @@
-"""The solver on hard games, on one thread: python benchmarks/hard.py [reference] [drawn]"""
+"""The solver on hard games, on one thread: python benchmarks/hard.py [reference] [drawn] ..."""
 
 import sys
 from dataclasses import replace
@@ -6,7 +6,7 @@ from dataclasses import replace
 import hard_games
 import numpy as np
 import torch
-from measure import run_parts, show, timed
+from measure import draw, run_parts, show, timed
 
 import mfgflow
 from mfgflow import games
@@ -73,6 +73,29 @@ def drawn() -> None:
     show(f"{DRAWS} games of each", header, rows)
 
 
+def minimiser() -> None:
+    """Each game with its best control left to the solver, against its closed form."""
+    families = {
+        "quadratic": (games.Quadratic(), games.LinearCongestion()),
+        "cybersecurity": (games.Cybersecurity(), Infection()),
+        "epidemic": (Epidemic(), Infection()),
+        "lockdown": (games.Lockdown(), Infection()),
+        "graph": (games.build_graph(), games.LinearCongestion()),
+    }
+    rows = []
+    for name, (game, cost) in families.items():
+        (eta, kappa), ratios = draw(games.Family(game, cost), 256), []
+        for count in (1, 256):
+            (fast, exact), (slow, found) = (
+                timed(mfgflow.solve, own, cost, eta[:count], kappa[:count])
+                for own in (game, hard_games.without_closed_form(game))
+            )
+            ratios.append(slow / fast)
+        gaps = [float((getattr(found, y) - getattr(exact, y)).abs().max()) for y in ("u", "mu")]
+        rows.append([name, *ratios, max(gaps)])
+    show("Without a closed form", ["game", "times slower, alone", "in 256", "largest gap"], rows)
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    run_parts(reference, drawn)
+    run_parts(reference, drawn, minimiser)

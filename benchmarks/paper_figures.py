@@ -8,7 +8,6 @@ from measure import draw, show
 
 import mfgflow
 from mfgflow.analysis.canvas import canvas, save
-from mfgflow.analysis.figures import spread_out
 from mfgflow.analysis.report import mean_and_spread
 from mfgflow.analysis.sweep import Setting, read_sweep
 
@@ -18,13 +17,17 @@ PUBLISHED = {
     "quadratic_d5": 0.00527,
     "quadratic_d10": 0.0208,
 }
-METRICS = (
-    "test/paper_loss_entries",
-    "test/paper_loss_samples",
-    "test/rmse_u",
-    "test/rmse_mu",
-    "baseline/affine_rmse_u",
-)
+LOSSES = "test/paper_loss_entries", "test/paper_loss_samples"
+ERRORS = "test/rmse_u", "test/rmse_mu", "baseline/affine_rmse_u"
+
+
+def _by_batches(setting: Setting) -> tuple[float, float]:
+    """From the loss by samples, which runs of format 1 have too. It is `test/paper_loss_batches`,
+    but for the chance of which games fall into the last, shorter batch."""
+    data = setting.runs[0].config()["data"]
+    games = round(data["n_samples"] * data["held_out"])
+    factor = np.ceil(games / data["batch_size"]) / games
+    return tuple(factor * x for x in setting.statistics(LOSSES[1]))
 
 
 def summarise(sweeps: Path, figures: Path) -> None:
@@ -42,11 +45,16 @@ def summarise(sweeps: Path, figures: Path) -> None:
         }
     table = [
         [f"`{name}`", len(row.runs), f"{PUBLISHED[name]:.2e}" if name in PUBLISHED else "–"]
-        + [mean_and_spread(row.statistics(metric)) for metric in METRICS]
+        + [mean_and_spread(x) for x in (*map(row.statistics, LOSSES), _by_batches(row))]
+        + [mean_and_spread(row.statistics(metric)) for metric in ERRORS]
         for name, row in rows.items()
     ]
     header = ["preset", "seeds", "published loss", "loss, by entries", "loss, by samples"]
-    show("The paper's recipes", [*header, "RMSE in u", "RMSE in mu", "affine fit"], table)
+    show(
+        "The paper's recipes",
+        [*header, "by batches", "RMSE in u", "RMSE in mu", "affine fit"],
+        table,
+    )
 
     _bands(
         {name: rows[name] for name in [*PUBLISHED, "quadratic_d10_resnet"]},
@@ -93,7 +101,8 @@ def _bands(settings: dict[str, Setting], path: Path) -> None:
         panels = [("value u", u, true.u[0]), ("mass μ", mu, true.mu[0])]
         panels.append(("absolute error in u", np.abs(u - true.u.numpy()), None))
         for ax, (label, values, exact) in zip(column, panels, strict=True):
-            for colour, x in enumerate(spread_out(family.domain.d)):
+            d = family.domain.d
+            for colour, x in enumerate(np.linspace(0, d - 1, min(d, 8)).round().astype(int)):
                 mean, spread, style = (
                     values[..., x].mean(0),
                     values[..., x].std(0),

@@ -131,4 +131,5 @@ def install():
         return stock(**options)
 
     lightning.Trainer = trainer
+    torch.second.get_amp_supported_dtype = lambda: [torch.bfloat16]
     sys.modules["torch.optim.adam"]._device_dtype_check_for_fused = lambda *_, **__: None

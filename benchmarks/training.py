@@ -84,15 +84,8 @@ def ingredients() -> None:
     _compare("Leaving out, at d = 10", {name: f"{QUADRATIC}10 {c}" for name, c in changes.items()})
 
 
-def scaling() -> None:
-    sizes = ((10, 400), (10, 4000), (100, 400))
-    _compare(
-        "Scaling", {f"d = {d}, {n:,} games": f"{QUADRATIC}{d} data.n_samples={n}" for d, n in sizes}
-    )
-
-
 def overrides() -> None:
-    names = ("network=mlp", "network=resnet", "network=fixed_grid", "optimizer=adam", "model=graph")
+    names = ("network=mlp", "network=resnet", "network=fixed_grid", "optimizer=adam")
     _compare("One override on the default", {f"`{name}`": name for name in names})
 
 
@@ -117,22 +110,6 @@ def constants() -> None:
         "seconds",
     ]
     show("Varied constants, the worst of three seeds", header, rows)
-
-
-def large_graph() -> None:
-    grid = "model=graph model.layout=grid model.rows=20 model.columns=20 data.n_test=100"
-    run = train(f"{grid} trainer.early_stopping=10")
-    keys = ("test/std_u", *ERRORS, "baseline/affine_rmse_u", "seconds", "peak")
-    header = [
-        "std of u",
-        "RMSE in u",
-        "largest error",
-        "at corners",
-        "affine fit",
-        "seconds",
-        "peak GB",
-    ]
-    show("A grid of 400 nodes, stopped early", header, [[run[key] for key in keys]])
 
 
 def error_against_time() -> None:
@@ -179,10 +156,8 @@ if __name__ == "__main__":
         overhead,
         targets,
         ingredients,
-        scaling,
         overrides,
         constants,
-        large_graph,
         error_against_time,
         parallel,
     )

@@ -46,7 +46,7 @@ def solves():
     problem = family.problem(family.draw(np.random.default_rng(0), 256)).to(second_device.DEVICE)
     second_device.TRAFFIC.clear()
     Accurate().solve(problem)
-    assert second_device.TRAFFIC["uploads"] < 20
+    assert second_device.TRAFFIC["uploads"] < 20, second_device.TRAFFIC
 
 
 class Stop(lightning.Callback):
@@ -65,7 +65,8 @@ def trains():
     recipes += [{"target": "u_and_mu", "n_samples": 400}, {"target": "master_field"}]
     query = [0.2, 0.3, 0.5], [0, 0.5, 1]
     for recipe in recipes:
-        data = {"n_test": 2, "check_uniqueness": False, "start_times": 5}
+        data = {"n_test": 2, "check_uniqueness": False}
+        data |= {"start_times": 5} if recipe.get("target") == "master_field" else {}
         options = {"n_samples": 20, "max_epochs": 4, "checkpoint_seconds": 0, "data": data} | recipe
         options |= {"accelerator": "gpu", "callbacks": Stop(), "enable_progress_bar": False}
         options["finish"] = mfgflow.training.Finish(iterations=2)
@@ -79,10 +80,10 @@ def trains():
                     run = None
             own = recipe["network"] if callable(recipe.get("network")) else None
             here, there = (mfgflow.load(folder, network=own, device=x) for x in ("cpu", "gpu"))
-        assert run.operator.device == there.device == second_device.DEVICE
-        here, there = (x.predict(*query, exploitability=True, rates=True) for x in (here, there))
-        yield str(recipe), float((here.mu - there.mu.cpu()).abs().max())
-    assert run.operator.predict(*query, tolerance=1e-9).solved.all()
+        assert there.device == second_device.DEVICE and len(run.history) == 4
+        flows = [x.predict(*query, exploitability=True, rates=True).mu.cpu() for x in (here, there)]
+        yield str(recipe), float((flows[0] - flows[1]).abs().max())
+    assert there.predict(*query, tolerance=1e-9).solved.all()
 
 
 print(json.dumps(dict(globals()[sys.argv[1]]())))

@@ -73,7 +73,7 @@ def test_a_stock_trainer_fits_tests_and_checkpoints(network):
     assert torch.load(path, weights_only=True)["global_step"] == trainer.global_step
     loaded = mfgflow.FlowMapModule.load_from_checkpoint(path)
     assert torch.equal(loaded.operator().u(*GAME), module.operator().u(*GAME))
-    assert stock().test(loaded, games(300), verbose=False) == [result]
+    assert stock().test(loaded, games(300, 64), verbose=False) == [result]
     rows = list(
         csv.DictReader(Path(trainer.logger.log_dir, "metrics.csv").read_text().splitlines())
     )

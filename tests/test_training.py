@@ -118,7 +118,8 @@ def test_the_papers_losses_of_a_known_error():
 
 @pytest.mark.usefixtures("undrawn")
 def test_overfitting_is_reported_and_early_stopping_mends_it(cli):
-    few = *SMALL, "model=graph", "model.nodes=40", "data.n_samples=400", "trainer.max_epochs=40"
+    few = *SMALL, "model=graph", "model.nodes=40", "network=basis", "data.n_samples=400"
+    few += ("trainer.max_epochs=40",)
     assert "times above its lowest" in cli("train", *few, "hydra.run.dir=long").err
     stopped = cli("train", *few, "trainer.early_stopping=10", "hydra.run.dir=stopped")
     assert "times above its lowest" not in stopped.err

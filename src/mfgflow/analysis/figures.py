@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from mfgflow.analysis.canvas import COLOURS, LABELS, MAPS, canvas, literal, save
 from mfgflow.analysis.evaluation import Evaluation
 from mfgflow.analysis.maps import colour_norm, plot_on_graph
-from mfgflow.analysis.series import heading, series
+from mfgflow.analysis.series import heading, label, series
 from mfgflow.errors import InputError, require_choice, require_count
 from mfgflow.results import Results
 
@@ -54,9 +54,10 @@ def _plot_curves(results: Results, true: Results | None, games: int) -> Figure:
     fields, many = [*drawn[0][1]], len(results.states) > len(COLOURS)
     maps = [field for field in ("u", "mu") if many and field in fields]
     panels = [*((field, True) for field in maps), *((field, False) for field in fields)]
-    side_by_side = games == 1  # one game fills two columns
-    shape = (-(-len(panels) // 2), min(2, len(panels))) if side_by_side else (len(panels), games)
-    figure, axes = canvas(*shape, width=4.8 if side_by_side else 4.2)
+    side_by_side = games == 1
+    columns = len(panels) if len(panels) <= 3 else 2
+    shape = (-(-len(panels) // columns), columns) if side_by_side else (len(panels), games)
+    figure, axes = canvas(*shape)
     rows = axes.reshape(-1, 1) if side_by_side else axes
     for row, (field, is_map) in zip(rows, panels, strict=False):
         values = np.stack([own[field] for _, own in drawn])
@@ -90,7 +91,7 @@ def _plot_curves(results: Results, true: Results | None, games: int) -> Figure:
         spare.remove()
     for game, ax in enumerate([] if side_by_side else rows[0]):
         other = f" ({results.source_of(game)})" * (results.source_of(game) != results.source)
-        ax.set_title(f"game {literal(results.name(game))}{other}")
+        ax.set_title(label(results, game) + other)
     figure.suptitle(heading(results, 0 if side_by_side else None))
     return figure
 
@@ -126,8 +127,8 @@ def plot_errors(evaluation: Evaluation) -> Figure:
     figure, axes = canvas(1, 2)
     for ax, (field, errors) in zip(axes[0], evaluation.errors.items(), strict=True):
         times = slice(field == "mu", None)  # mu(0) is exact
-        for label, values in (("largest", errors.largest), ("mean", errors.total / errors.count)):
-            ax.semilogy(evaluation.true.t[times], values[times].clamp_min(1e-17), label=label)
+        for name, values in (("largest", errors.largest), ("mean", errors.total / errors.count)):
+            ax.semilogy(evaluation.true.t[times], values[times].clamp_min(1e-17), label=name)
         ax.set(xlabel="time t", ylabel=f"absolute error in {LABELS[field]}")
         ax.legend(title="over test games and states", fontsize=8, title_fontsize=8)
     figure.suptitle(f"{heading(evaluation.learned)}, against the solver")
@@ -137,11 +138,11 @@ def plot_errors(evaluation: Evaluation) -> Figure:
 def plot_losses(history: list[dict[str, float]], title: str) -> Figure:
     figure, axes = canvas(1, 1, width=5.5)
     ax = axes[0, 0]
-    for key, label in (("train/loss", "training"), ("val/loss", "held out")):
+    for key, name in (("train/loss", "training"), ("val/loss", "held out")):
         points = [(row["epoch"], max(row[key], 1e-34)) for row in history if key in row]
         if points:
             marker = "." if len(points) < 20 else ""
-            ax.semilogy(*zip(*points, strict=True), label=label, marker=marker)
+            ax.semilogy(*zip(*points, strict=True), label=name, marker=marker)
     ax.set(xlabel="epoch", ylabel="loss", title=title)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()

@@ -9,10 +9,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure
+from scipy.spatial import KDTree
 
 from mfgflow.analysis.canvas import COLOURS, LABELS, MAPS, canvas, check_figure, literal
 from mfgflow.analysis.layout import positions
-from mfgflow.analysis.series import heading, series
+from mfgflow.analysis.series import heading, label, series
 from mfgflow.errors import InputError, require_count
 from mfgflow.formats.whole import replacing
 from mfgflow.results import Results
@@ -30,7 +31,8 @@ class _Drawing:
         ends = np.array([[index[state] for state in jump] for jump in results.jumps]).T
         self.states, self.places = results.states, positions(len(index), ends)
         self.lines = self.places[ends.T]
-        self.size = min(330, (110 / (np.ptp(self.places, axis=0).max() + 1)) ** 2)
+        gap = np.median(KDTree(self.places).query(self.places, 2)[0][:, 1])
+        self.size = np.clip((100 * gap / (np.ptp(self.places, axis=0).max() + 1)) ** 2, 2, 300)
 
     def draw(self, ax: Any, field: str, values: np.ndarray, scale: ScalarMappable) -> Any:
         """Returns what has the colours. A jump is the half of its edge that leaves its state."""
@@ -44,8 +46,9 @@ class _Drawing:
             ax.scatter(*self.places.T, s=self.size / 8, c="0.3", lw=0, zorder=3)
         else:
             coloured = ax.scatter(*self.places.T, self.size, values, ec="0.4", lw=thin / 2, **style)
-        ax.set_aspect("equal", adjustable="datalim")
-        ax.margins(0.1)
+        ax.set_aspect("equal")
+        ax.update_datalim([self.places.min(0) - 0.5, self.places.max(0) + 0.5])
+        ax.margins(0.03)
         ax.axis("off")
         return coloured
 
@@ -76,7 +79,7 @@ def plot_on_graph(results: Results, true: Results | None, games: int) -> Figure:
         for ax, step in zip(row, steps, strict=True):
             drawing.draw(ax, field, values[step], scale)
             ax.set_title(
-                f"game {literal(results.name(game))}, " * (games > 1) + f"t = {t[step]:.3g}",
+                f"{label(results, game)}, " * (games > 1) + f"t = {t[step]:.3g}",
                 fontsize=10,
             )
         figure.colorbar(scale, ax=row, label=LABELS.get(field, "error in u"), shrink=0.85, pad=0.01)

@@ -17,5 +17,10 @@ def heading(results: Results, game: int | None = None) -> str:
     """Which game it is, and whether it is solved or learned."""
     if game is None:
         return f"{literal(results.title, 90)} ({results.source})" if results.source else ""
-    named = f"; game {results.name(game)}" * (len(results.u) > 1 or bool(results.names))
-    return f"{literal(results.title + named, 90)} ({results.source_of(game)})"
+    named = f"; {label(results, game)}" * (len(results.u) > 1 or bool(results.names))
+    return f"{literal(results.title, 90)}{named} ({results.source_of(game)})"
+
+
+def label(results: Results, game: int) -> str:
+    name = results.name(game)
+    return literal(f"game {name}" if name.isdecimal() else name)

@@ -9,7 +9,7 @@ examples:
   mfgflow-predict run=my_run input=games.csv output=quick.npz mu=learned exploitability=false
   mfgflow-predict run=my_run game=my_game.MyGame input=games.csv rates=true
 
-An input file has one game a row, and the columns eta_1 ... eta_d, kappa or kappa_1 ...,
+An input table has one game a row, and the columns eta_1 ... eta_d, kappa or kappa_1 ...,
 one for each varied constant, and optionally name. `--cfg job` prints every setting.
 """
 

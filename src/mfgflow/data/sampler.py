@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -178,8 +179,14 @@ class Sampler:
         self.unconverged[name] = max(len(failed), self.unconverged.get(name, 0))
 
     def _surveyed(self) -> Problem:
-        rng, weights = self._rng("uniqueness", 0), self.settings.uneven_weights
-        return self._placed(self.family.draw(rng, _SURVEYED, 0, weights), _SURVEYED)
+        rng = self._rng("uniqueness", 0)
+        return self._placed(self.family.draw(rng, _SURVEYED, **self._weights), _SURVEYED)
+
+    @property
+    def _weights(self) -> dict[str, Any]:
+        """Left out unless they are set, for a family that draws in a way of its own."""
+        weights = self.settings.uneven_weights
+        return {"eta_weights": weights} if weights else {}
 
     def _placed(self, parameters: Tensor, games: int) -> Problem:
         """On the device that suits so many games."""
@@ -195,11 +202,10 @@ class Sampler:
         return np.random.default_rng([self.settings.seed, STREAMS.index(stream), block])
 
     def _draw(self, stream: str, rng: np.random.Generator) -> Tensor:
-        weights = self.settings.uneven_weights
         if stream == "edge":
-            return self.family.corners(rng, BLOCK, weights)
+            return self.family.corners(rng, BLOCK, **self._weights)
         share = 0 if stream == "test" else self.settings.edge_share
-        return self.family.draw(rng, BLOCK, share, weights)
+        return self.family.draw(rng, BLOCK, share, **self._weights)
 
     def _solve(
         self, problem: Problem, solver: Solver, with_flow: bool, field: bool

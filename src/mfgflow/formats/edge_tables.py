@@ -64,7 +64,7 @@ class _Table:
         notes = "".join(self.lines[line - 1] for line, _ in self.comments[:_TITLE_ROWS]).lower()
         konect = re.match(r"%\s*(sym|asym|bip)\b", notes)
         table = [cells for _, cells in self.rows if len(cells) > 1]
-        may_be_matrix = table and not konect and _ends(table[0]) in (None, (1, 2))
+        may_be_matrix = table and not konect and (table[0] == ["", "0", "1"] or not _ends(table[0]))
         if may_be_matrix and (matrix := matrix_in_table(self.path, table, header)) is not None:
             return matrix
         names, ends, body = self._split(False if konect and header is None else header)

@@ -31,7 +31,7 @@ def stack(*rows: Constant) -> Tensor:
         if isinstance(row, int | float):
             stacked[index].fill_(row)  # which, unlike a tensor of it, uploads nothing to a GPU
         else:
-            stacked[index] = torch.as_tensor(row, dtype=dtype, device=like.device)
+            stacked[index] = row if isinstance(row, Tensor) else like.new_tensor(row, dtype=dtype)
     return stacked
 
 

@@ -2,6 +2,8 @@
 
 import io
 import pickle
+import signal
+import threading
 import time
 import zipfile
 from pathlib import Path
@@ -38,6 +40,7 @@ class LastCheckpoint(ModelCheckpoint):
         super().__init__(folder.checkpoint.parent, save_top_k=0, save_on_train_epoch_end=True)
         self.folder, self.seconds, self.due, self.stopped = folder, seconds, 0.0, False
         self.terminating = False
+        self._handler: Any = None
 
     @property
     def state_key(self) -> str:
@@ -54,26 +57,39 @@ class LastCheckpoint(ModelCheckpoint):
         self.due = time.monotonic() + self.seconds
         trainer.fit_loop.on_iteration_done()
         trainer.fit_loop.epoch_loop.on_iteration_done()
+        # Lightning itself sees to it that all ranks of DDP stop at once.
+        if trainer.world_size == 1 and threading.current_thread() is threading.main_thread():
+            self._handler = signal.signal(signal.SIGTERM, self._hold_back)
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
-        """Hold a SIGTERM back until the epoch is saved. Lightning itself stops all ranks of DDP."""
-        if trainer.received_sigterm and trainer.world_size == 1:
-            self.terminating, trainer._signal_connector.received_sigterm = True, False
+    def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        self._release()
+
+    def _hold_back(self, number: int, frame: Any) -> None:
+        """A SIGTERM waits until the epoch is saved, but a second one does not."""
+        if self.terminating:
+            self._release()
+        self.terminating = True
+
+    def _release(self) -> None:
+        if (handler := self._handler) is not None:
+            signal.signal(signal.SIGTERM, handler)
+            self._handler = None
+            if self.terminating:
+                signal.raise_signal(signal.SIGTERM)
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        start, self.stopped = time.monotonic(), trainer.should_stop
+        start, self.stopped, terminating = time.monotonic(), trainer.should_stop, self.terminating
         if trainer.fast_dev_run:  # type: ignore[attr-defined]
             return
         last = len(module.history) == trainer.max_epochs or trainer.global_step == trainer.max_steps
-        if trainer.strategy.broadcast(
-            last or self.stopped or self.terminating or start >= self.due
-        ):
+        if trainer.strategy.broadcast(last or self.stopped or terminating or start >= self.due):
             self._save_checkpoint(trainer, str(self.folder.checkpoint))
             if trainer.is_global_zero:
                 self.folder.write_history(module.history)
             # A large model is saved less often, so that saving takes a tenth of the time at most.
             self.due = start + (self.seconds and max(self.seconds, 10 * (time.monotonic() - start)))
-        trainer._signal_connector.received_sigterm |= self.terminating
+        if terminating:
+            self._release()
 
     def state_dict(self) -> dict[str, Any]:
         """No paths, so that the folder can move."""
