@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+from functools import partial
 
 import numpy as np
 import openpyxl
@@ -107,7 +108,10 @@ WRITERS = {
     "arrays.json": lambda path: path.write_text(
         json.dumps({"eta": ETA, "kappa": KAPPA, "name": NAMES})
     ),
-    "pandas.json": FRAME.to_json,
+    **{
+        f"{x}.json": partial(FRAME.to_json, orient=x)
+        for x in ("columns", "index", "split", "table")
+    },
     "lines.jsonl": lambda path: FRAME.to_json(path, orient="records", lines=True),
     "packed.csv.gz": FRAME.to_csv,
     "from_zero.csv": FRAME.rename(columns={f"eta_{x + 1}": f"eta_{x}" for x in range(4)}).to_csv,

@@ -53,6 +53,7 @@ def test_each_built_in_game_has_a_config_and_passes_the_checker(name):
 
 def test_a_helper_cannot_take_the_place_of_ours():
     names = ("gains", "sum_by_source", "cost_to_go", "best_rates", "jump_ends", "with_constants")
+    names += ("growing", "symmetric", "breaks", "controls")
     helpers = dict.fromkeys(names, lambda game, *arguments: 1 / 0)
     game, query = dataclass(type("Helped", (Epidemic,), helpers))(), ([0.9, 0.1, 0], 1)
     assert check_game(game).monotone
@@ -116,6 +117,11 @@ def test_crowd_seeking_is_not_monotone():
         (
             Epidemic,
             {"best_control": lambda g, u, mu: Epidemic.best_control(g, 2 * u, mu)},
+            "not the best",
+        ),
+        (
+            Epidemic,
+            {"best_control": lambda g, u, mu: Epidemic.best_control(g, 1.01 * u, mu)},
             "not the best",
         ),
         (Epidemic, {"symmetric": True}, "relabelling the states changes the game"),

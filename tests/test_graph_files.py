@@ -114,6 +114,8 @@ def test_saved_forms_of_one_path(tmp_path, content):
         ("4 3\n0 1\n1 2\n2 3\n", "a count of nodes and edges", "01 12 23"),
         ("A B\nB B\nB C\n", "dropped the loop at B", "AB BC"),
         ("0 1 0\n1 0 1\n0 1 0\n", "taken for an adjacency matrix", "12 23"),
+        ("0,1\na,b\nb,c\n", "taken for a header", "ab bc"),
+        ('"","V1","V2","V3"\n"1",0,1,0\n"2",1,0,1\n"3",0,1,0\n', "adjacency matrix", "12 23"),
     ],
 )
 def test_a_guess_is_told(tmp_path, content, note, edges):
@@ -125,6 +127,12 @@ def test_a_guess_is_told(tmp_path, content, note, edges):
 def test_a_setting_settles_a_guess(tmp_path):
     assert read(tmp_path, "u,v\nA,B\n", header=False).states == ["u", "v", "A", "B"]
     assert read(tmp_path, "P,Q\nA,B\n", header=True).states == ["A", "B"]
+    assert read(tmp_path, "id,p,q\nx,A,B\n", node_columns=["q", "p"]).edges == [["B", "A"]]
+    assert len(read(tmp_path, "0 1 2\n3 0 0\n0 0 0\n", format="matrix", weights="rate").jumps) == 3
+    dimacs = read(tmp_path, "c roads\np sp 3 1\na 1 2 7\n", weights="length")
+    assert dimacs.states == ["1", "2", "3"] and weights_of(dimacs) == {("1", "2"): 7}
+    varying = read(tmp_path, "from,to,weight,km\na,b,1,5\nb,c,1,7\n", weights="length")
+    assert weights_of(varying)["b", "c"] == 7
     assert read(tmp_path, "u,v\nv,w\n").states == ["u", "v", "w"]
     assert read(tmp_path, 'A,B\n"#4 Dock",A\n').states == ["A", "B", "#4 Dock"]
     assert read(tmp_path, "Тверь,Орёл\n".encode("cp1251"), encoding="cp1251").states[1] == "Орёл"
@@ -158,11 +166,15 @@ def test_a_road_network_names_its_weight(tmp_path):
         ("from,to,n\nA,B,12\nB,C,3\n", {}, "has weights, in the column n"),
         ("3 3\n1 2\n2 3\n3 1\n", {}, "could be an edge, or the numbers"),
         ("A,B\n", {"weights": "rate"}, "has no weights"),
-        ("A,B,1\nB,C,-2\n", {"weights": "rate"}, "B, C has the 3 '-2'"),
+        ("A,B,1\nB,C,-2\n", {"weights": "rate"}, "B, C has '-2' in the column 3"),
         ("A,B,1\nB,A,2\n", {"weights": "rate"}, "one way and 1 the other"),
         (TNTP, {"weights": "rate"}, "model.weight_column=Capacity"),
         (TNTP, {"weights": "rate", "weight_column": "lenght"}, "Did you mean 'Length'"),
         (TNTP.replace("> 2", "> 3"), {}, "may be cut off"),
+        ('from,to,km\nA,B,"1,200"\nB,C,950\n', {"weights": "length"}, "could be 1.2 or 1200"),
+        ("link,u,v\n0,10,11\n1,11,12\n2,12,10\n7,10,13\n", {}, r"node_columns=\[u,v\]"),
+        ('"from","to"\n"a",NA\n', {}, "line 2: expected two nodes"),
+        ("1: 2\n2: 3\n", {}, "line 1: expected two nodes"),
         ("<graphml><graph>", {}, "looks like GraphML"),
         ("*Vertices 99999999\n", {}, "99,999,999 nodes"),
         (

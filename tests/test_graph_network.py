@@ -7,7 +7,7 @@ from commands import SMALL
 
 import mfgflow
 from mfgflow import Game, stack
-from mfgflow.games import Family, Linear, LinearCongestion, Quadratic, build_graph
+from mfgflow.games import Family, Graph, Linear, LinearCongestion, Lockdown, Quadratic, build_graph
 from mfgflow.networks import best_for
 
 QUIET = {"enable_progress_bar": False, "max_epochs": 8}
@@ -53,6 +53,22 @@ def test_a_users_game_with_time_and_no_closed_form(tmp_path):
     assert torch.equal(mfgflow.load(tmp_path, game=Queue).u(*query), run.operator.u(*query))
     with pytest.raises(mfgflow.InputError, match="needs the class Queue"):
         mfgflow.load(tmp_path).u(*query)
+    edited = type("Queue", (Queue,), {"cost": lambda game, a, mu: Queue.cost(game, a, 1.1 * mu)})
+    with pytest.raises(mfgflow.InputError, match="computes something else"):
+        mfgflow.load(tmp_path, game=edited)
+
+
+def test_few_games_do_not_blow_up_the_corners():
+    path = Graph(edges=[(x, x + 1) for x in range(4)])
+    assert (
+        mfgflow.train(path, LinearCongestion(), n_samples=40, **QUIET).metrics["test/edge_max_u"]
+        < 0.05
+    )
+
+
+def test_a_break_that_varies_is_refused():
+    with pytest.raises(mfgflow.InputError, match="break that varies"):
+        mfgflow.train(Lockdown(), Linear(), vary={"start": (5, 15)}, network="graph")
 
 
 def test_auto_takes_the_graph_only_where_nothing_speaks_against_it(cli):

@@ -49,6 +49,7 @@ def moving(effort, bounds=(0.0, 2.0), **more):
 EFFORTS = {
     "quartic": lambda a, b, xp: a**4 + b**2 / 2,
     "entropy": lambda a, b, xp: a * xp.log(a + 1e-300) + b * xp.log(b + 1e-300),
+    "poles": lambda a, b, xp: a - 0.2 * xp.log(a + 1e-300) - 0.2 * xp.log(2 - b + 1e-300),
     "kink": lambda a, b, xp: abs(a - 0.7) + a**2 + b**1.5,
     "coupled": lambda a, b, xp: (a + b) ** 2 + 0.02 * (a**2 + b**4),
     "concave": lambda a, b, xp: xp.sqrt(a + 0.1) - b**2 / 9,
@@ -100,6 +101,15 @@ def test_the_control_is_differentiable(name):
     u = torch.tensor([1.5, 0.01, 0.0], dtype=torch.float64).view(3, 1, 1).requires_grad_()
     mu = torch.full_like(u, 1 / 3).detach()
     assert torch.autograd.gradcheck(lambda u: game.best_control(u, mu), u, eps=1e-5, atol=1e-4)
+
+
+def test_a_cost_need_not_be_finite_on_its_bound():
+    game = moving(lambda a, b, xp: a * a.log() - a + b - 0.2 * b.log(), (0, 5))
+    check_game(game)
+    u, mu = probes(game)
+    control, gains = game.best_control(u, mu), game.gains(u)
+    assert (control[::2] - (-gains[::2]).exp().clamp(max=5)).abs().max() < 1e-8
+    assert (control[1::2] - 0.2 / (1 + gains[1::2]).clamp_min(0.04)).abs().max() < 1e-8
 
 
 def test_an_affine_cost_is_bang_bang_and_a_bound_may_be_infinite():

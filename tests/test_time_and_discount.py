@@ -51,8 +51,10 @@ def test_a_short_undeclared_spell_is_found_in_each_game():
         lambda t, exp, sin: exp(-(((t - 3.3) / 0.01) ** 2)) + 0.1 * sin(t),
         lambda t, exp, sin: sin(20 * t) ** 2,
         lambda t, exp, sin: abs(t - 2.345),
+        lambda t, exp, sin: t + 25 * (abs(t - 3.25) + abs(t - 3.35) - 2 * abs(t - 3.3)),
+        lambda t, exp, sin: t + 0.01 * exp(-(((t - 3.3) / 0.01) ** 2)),
     ],
-    ids=["a narrow bump", "a fast season", "a kink"],
+    ids=["a narrow bump", "a fast season", "a kink", "a tent", "a small bump"],
 )
 def test_a_cost_in_time_is_integrated_with_its_discount(price):
     game = type("Priced", (Toll,), {"price": lambda g, t: price(t, torch.exp, torch.sin)})
@@ -130,6 +132,33 @@ def test_a_class_can_set_its_discount_rate_in_any_way(decorate, annotations, val
     game = decorate(type("Patient", (Quadratic,), namespace))()
     results = mfgflow.solve(game, Zero(), [1 / 3] * 3, times=[0.0])
     assert results.u[0, 0, 0].item() == pytest.approx((1 - np.exp(-0.5)) / 0.5 / 3, abs=1e-8)
+
+
+def test_a_constant_that_was_used_up_when_the_game_was_built_cannot_vary():
+    @dataclass(kw_only=True)
+    class Derived(Toll):
+        def __post_init__(self):
+            self.discount_rate = self.lasts
+
+    with pytest.raises(InputError, match="lasts cannot vary"):
+        mfgflow.solve(Derived(), Zero(), [1, 0], constants={"lasts": [0.02, 1]})
+
+
+def test_constants_are_validated_together():
+    query = Infection(), [0.99, 0.01, 0], 1
+    varied = mfgflow.solve(Lockdown(), *query, constants={"start": 35, "end": 45})
+    assert (varied.u - mfgflow.solve(Lockdown(start=35, end=45), *query).u).abs().max() < 1e-6
+
+
+def test_time_comes_last():
+    with pytest.raises(InputError, match="time must come last"):
+        type("First", (Toll,), {"cost": lambda game, t, control, mu: mu})()
+
+
+def test_players_who_miss_a_short_spell_are_reported():
+    game = type("Door", (Toll,), {"rates": lambda game, a, mu, t: game.price(t)[None]})(opens=3.33)
+    with pytest.warns(MfgflowWarning, match="times are too few"):
+        mfgflow.simulate(mfgflow.solve(game, Zero(), [1, 0], rates=True), 1000)
 
 
 def test_a_negative_discount_is_refused():

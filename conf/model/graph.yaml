@@ -13,6 +13,8 @@ model:
   weights: null        # what the file's weights mean: rate, length or ignore
   weight_column: null  # which column holds them, if there are several
   header: null         # whether the file's first row is a header; guessed by default
+  format: null         # whether a table holds edges or a matrix; likewise
+  node_columns: null   # the two columns with an edge's ends, such as [from,to]; likewise
   encoding: null       # of the file, if it is neither Unicode nor Windows-1252
   b: 1.0
   congestion: 1.0

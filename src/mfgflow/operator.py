@@ -1,5 +1,6 @@
 """A trained flow map: save it, load it, predict with it."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property, partial
@@ -10,10 +11,10 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from mfgflow.errors import InputError, abridge, require_number, warn
+from mfgflow.errors import InputError, abridge, require_flag, require_number, warn
 from mfgflow.formats import whole
 from mfgflow.games import Family, Game, TerminalCost, dynamics
-from mfgflow.games.description import rebuild
+from mfgflow.games.description import own_fingerprint, rebuild
 from mfgflow.games.domain import Domain, Numbers, Times
 from mfgflow.networks import Network
 from mfgflow.networks.description import describe_network, rebuild_network
@@ -54,7 +55,15 @@ class Operator:
     @cached_property
     def family(self) -> Family:
         """The game and its terminal cost, which all but `u` needs."""
-        return rebuild(self.description, *self._parts)
+        family = rebuild(self.description, *self._parts)
+        if saved := self.network.experience.get("fingerprint"):
+            pairs = zip(saved, own_fingerprint(family), strict=False)
+            if not all(math.isclose(*pair, rel_tol=1e-6, abs_tol=1e-6) for pair in pairs):
+                raise InputError(
+                    f"{type(family.game).__name__} or its terminal cost computes something else "
+                    "than it did in training. Restore its code, or train again."
+                )
+        return family
 
     @property
     def device(self) -> torch.device:
@@ -122,6 +131,13 @@ class Operator:
             tolerance: Games whose `error_estimate` is above it go to the solver, and are marked
                 `solved`.
         """
+        for name, flag in (
+            ("exploitability", exploitability),
+            ("control", control),
+            ("rates", rates),
+        ):
+            if isinstance(flag, str):
+                require_flag(name, flag)
         learned, score = self._is_learned(mu), exploitability or tolerance is not None
         if self.network.experience.get("mixed") and self.domain.target != "u_and_mu" and mu:
             warn("Games of this family have mixed equilibria, whose mu does not follow from u.")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from mfgflow.errors import InputError, require_count
+from mfgflow.errors import InputError, require_count, require_flag, warn
 from mfgflow.resources import require_memory
 from mfgflow.results import Results
 
@@ -36,6 +36,7 @@ def simulate(
         react: Whether the players read a master field at their own empirical distribution, which
             they look at anew at each of the times. Otherwise they are independent.
     """
+    require_flag("react", react)
     if react and results.feedback is None:
         raise InputError("Players can react only to a prediction with target=master_field.")
     if results.rates is None or results.mu is None:
@@ -70,9 +71,13 @@ def simulate(
             choice = (cumulative <= bound * rng.random((len(moving), 1))).sum(1)
             state[moving] = targets[here, choice]
         states[step + 1] = state
-    return Simulation(
-        t, states, np.stack([np.bincount(row, minlength=d) for row in states]) / players
-    )
+    mu = np.stack([np.bincount(row, minlength=d) for row in states]) / players
+    if not react and (gap := abs(mu - flow).max()) > 0.01 + 3 / players**0.5:
+        warn(
+            f"The players are {gap:.2g} from mu, which chance does not explain. The times are too "
+            "few to follow the rates; solve or predict with more."
+        )
+    return Simulation(t, states, mu)
 
 
 def _outgoing(results: Results) -> tuple[np.ndarray, np.ndarray]:

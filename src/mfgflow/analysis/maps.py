@@ -20,6 +20,7 @@ from mfgflow.results import Results
 
 _SHARES = (0, 0.1, 0.35, 1)
 """Of the horizon, at which a graph is drawn. A crowd spreads fastest at first."""
+_LABELS = LABELS | {"error": "error in u", "rates": "rate out of the nearer node"}
 _NAMED_NODES, _FRAMES, _FRAMES_A_SECOND = 30, 40, 10
 
 
@@ -30,7 +31,10 @@ class _Drawing:
         index = {state: x for x, state in enumerate(results.states)}
         ends = np.array([[index[state] for state in jump] for jump in results.jumps]).T
         self.states, self.places = results.states, positions(len(index), ends)
-        self.lines = self.places[ends.T]
+        self.lines, pairs = self.places[ends.T], {*results.jumps}
+        self.one_way = self.lines[
+            [(target, source) not in pairs for source, target in results.jumps]
+        ]
         gap = np.median(KDTree(self.places).query(self.places, 2)[0][:, 1])
         self.size = np.clip((100 * gap / (np.ptp(self.places, axis=0).max() + 1)) ** 2, 2, 300)
 
@@ -46,6 +50,10 @@ class _Drawing:
             ax.scatter(*self.places.T, s=self.size / 8, c="0.3", lw=0, zorder=3)
         else:
             coloured = ax.scatter(*self.places.T, self.size, values, ec="0.4", lw=thin / 2, **style)
+        if len(self.one_way) and field not in ("control", "rates"):
+            start, move = self.one_way[:, 0], self.one_way[:, 1] - self.one_way[:, 0]
+            arrows = {"angles": "xy", "scale_units": "xy", "scale": 1, "headwidth": 6, "zorder": 0}
+            ax.quiver(*start.T, *(0.65 * move).T, color="0.6", width=0.006 * thin, **arrows)
         ax.set_aspect("equal")
         ax.update_datalim([self.places.min(0) - 0.5, self.places.max(0) + 0.5])
         ax.margins(0.03)
@@ -82,7 +90,7 @@ def plot_on_graph(results: Results, true: Results | None, games: int) -> Figure:
                 f"{label(results, game)}, " * (games > 1) + f"t = {t[step]:.3g}",
                 fontsize=10,
             )
-        figure.colorbar(scale, ax=row, label=LABELS.get(field, "error in u"), shrink=0.85, pad=0.01)
+        figure.colorbar(scale, ax=row, label=_LABELS[field], shrink=0.85, pad=0.01)
     drawing.name_nodes(axes[0, 0])
     figure.suptitle(heading(results, 0 if games == 1 else None))
     return figure
@@ -109,6 +117,7 @@ def animate(results: Results, file: str | Path, game: int = 0) -> None:
         if drawing is not None:
             scale = _scale(name, fields[name])
             shown.append(drawing.draw(ax, name, fields[name][0], scale))
+            drawing.name_nodes(ax)
             figure.colorbar(scale, ax=ax, label=LABELS[name], shrink=0.85)
             continue
         few = len(results.states) <= len(COLOURS)

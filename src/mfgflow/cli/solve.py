@@ -12,6 +12,7 @@ An input file has one game a row, and the columns eta_1 ... eta_d, kappa or kapp
 and optionally name and any of the game's constants. `--cfg job` prints every setting.
 """
 
+import dataclasses
 import time
 
 from mfgflow.config.compose import configure
@@ -39,6 +40,12 @@ def main() -> None:
     if findings and (findings.undeclared_breaks or findings.cpu_only):
         log.info("%s", findings)
     query = Query(config, family.domain, optional=dynamics.constant_names(game), fixed=["T"])
+    for field in dataclasses.fields(game):
+        if (
+            field.name in query.arguments["constants"]
+            and getattr(game, field.name) != field.default
+        ):
+            warn(f"model.{field.name} has no effect, since each game gives its own.")
     started = time.perf_counter()
     options = query.arguments | {"solver": solver, "device": config["device"], "check_game": False}
     if config["equilibria"]:

@@ -15,6 +15,7 @@ from mfgflow.data.sampler import BLOCK, Block, Sampler
 from mfgflow.data.settings import DataSettings
 from mfgflow.errors import InputError, require_choice, warn
 from mfgflow.games import Family, checker
+from mfgflow.games.description import own_fingerprint
 from mfgflow.networks import Network
 from mfgflow.solver import Accurate, Solver
 from mfgflow.solver.equilibrium import as_solver
@@ -92,6 +93,7 @@ class GamesDataModule(lightning.LightningDataModule):
         """What an operator should remember of its training games."""
         eta = self.family.domain.split(self.labels("train").parameters)[0]
         known: dict[str, Any] = {"mixed": self.sampler.mixed.get("train", 0) > 0}
+        known["fingerprint"] = own_fingerprint(self.family)
         if weights := self.sampler.settings.uneven_weights:
             ends = [eta.amin(0).tolist(), eta.amax(0).tolist()]
             known |= {"eta_weights": weights, "eta_range": ends}

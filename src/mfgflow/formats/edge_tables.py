@@ -4,12 +4,13 @@ guess is either safe or told to the user."""
 import io
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import combinations, islice
 from pathlib import Path
 from typing import Any
 
-from mfgflow.errors import InputError, abridge, warn
+from mfgflow.errors import InputError, abridge, require_choice, require_flag, suggest, warn
 from mfgflow.formats import tables
 from mfgflow.formats.edges import Edges, as_number, require_size
 from mfgflow.formats.matrices import matrix_in_table
@@ -20,16 +21,34 @@ _HEADERS = (
     *(("endnodes1", "endnodes2"), ("origin", "destination"), ("source", "destination")),
     *(("init", "term"), ("node1", "node2"), ("var1", "var2"), ("nodea", "nodeb")),
 )
-_LIKELY = re.compile(r"(u,v|o,d|i,j|x,y|s,t|0,1(?=,))\b|([^\W\d]+)(1,\2[2]|0,\2[1]|a,\2b)\b")
+_LIKELY = re.compile(r"(u,v|o,d|i,j|x,y|s,t)\b|([^\W\d]+)(1,\2[2]|0,\2[1]|a,\2b)\b")
 """The keys of the first columns of what is a header, unless those names are nodes too."""
 _TITLE_ROWS = 100
 Rows = list[tuple[int, list[str]]]
 
 
-def read_table(path: Path | str, text: str, header: bool | None) -> Edges:
+@dataclass
+class Layout:
+    """What a user can say of a table, in place of our guess; see `build_graph`."""
+
+    header: bool | None = None
+    format: str | None = None
+    node_columns: Sequence[str | int] | None = None
+
+    def __post_init__(self) -> None:
+        if self.header is not None:
+            require_flag("header", self.header)
+        if self.format is not None:
+            require_choice("format", self.format, ("edges", "matrix"))
+        columns = self.node_columns
+        if columns is not None and (not isinstance(columns, list | tuple) or len(columns) != 2):
+            raise InputError(f"node_columns must be two names or numbers, not {columns!r}.")
+
+
+def read_table(path: Path | str, text: str, layout: Layout) -> Edges:
     sample = "".join(islice(io.StringIO(text, newline=None), 10 * _TITLE_ROWS))
     separator = max(tables.SEPARATORS, key=lambda x: _score(_Table(path, sample, x, True).rows))
-    return _Table(path, text, separator).edges(header)
+    return _Table(path, text, separator).edges(layout)
 
 
 @dataclass
@@ -60,17 +79,29 @@ class _Table:
             if not self.is_sample:
                 raise
 
-    def edges(self, header: bool | None) -> Edges:
+    def edges(self, layout: Layout) -> Edges:
+        header, is_matrix = layout.header, layout.format == "matrix"
         notes = "".join(self.lines[line - 1] for line, _ in self.comments[:_TITLE_ROWS]).lower()
         konect = re.match(r"%\s*(sym|asym|bip)\b", notes)
         table = [cells for _, cells in self.rows if len(cells) > 1]
         may_be_matrix = table and not konect and (table[0] == ["", "0", "1"] or not _ends(table[0]))
-        if may_be_matrix and (matrix := matrix_in_table(self.path, table, header)) is not None:
-            return matrix
+        if may_be_matrix and layout.format != "edges" and layout.node_columns is None:
+            found = matrix_in_table(self.path, table, header, is_matrix)
+            if found is not None:
+                return found
+        if is_matrix:
+            raise InputError(f"{self.path} is no square of numbers, as format=matrix needs.")
+        if layout.node_columns and header is None and isinstance(layout.node_columns[0], str):
+            header = True
         names, ends, body = self._split(False if konect and header is None else header)
         if not body:
             raise InputError(f"{self.path} holds no edges. Give two node names a row.")
         require_size(self.path, edges=len(body))
+        if layout.node_columns is not None:
+            first, second = (self._column(names, body, x) for x in layout.node_columns)
+            ends = first, second
+        elif not konect and not (names and _ends(names)):
+            self._check_guessed_ends(names, ends, body)
         width = len(names) if names else max(ends) + 1
         extra = self._unheaded_columns(body, width, names)
         pairs = [self._pair(line, cells, ends) for line, cells in body]
@@ -91,12 +122,47 @@ class _Table:
                 edges.pairs = [(f"L{left}", f"R{right}") for left, right in pairs]
         return edges
 
+    def _column(self, names: list[str] | None, body: Rows, column: str | int) -> int:
+        if isinstance(column, int) and 1 <= column <= len(body[0][1]):
+            return column - 1
+        if column_key(str(column)) not in (keys := [column_key(name) for name in names or ()]):
+            hint = suggest(str(column), names) if names else "Count them from 1."
+            raise InputError(f"{self.path} has no column '{column}'. {hint}")
+        return keys.index(column_key(str(column)))
+
+    def _check_guessed_ends(
+        self, names: list[str] | None, ends: tuple[int, int], body: Rows
+    ) -> None:
+        """Columns of nodes share some values, unless the graph is a star or has two sides."""
+        width = min(len(cells) for _, cells in body)
+        if width <= ends[1] + 1 or (names is None and width == 3):
+            return
+        labels = (names or []) + [str(x + 1) for x in range(len(names or ()), width)]
+        columns = [{cells[x] for _, cells in body[:1000]} for x in range(min(width, 12))]
+        shared = {
+            (x, y): len(columns[x] & columns[y]) for x, y in combinations(range(len(columns)), 2)
+        }
+        x, y = max(shared, key=lambda pair: (shared[pair], pair == ends))
+        if names and shared[x, y] > shared[ends]:
+            raise InputError(
+                f"{self.path} does not say which columns hold the nodes. Name them, as in "
+                f"model.node_columns=[{labels[x]},{labels[y]}]."
+            )
+        warn(
+            f"{self.path}: the columns {labels[ends[0]]} and {labels[ends[1]]} are taken for the "
+            "ends of an edge a row. If they are not, set model.node_columns."
+        )
+
     def _add_column(self, edges: Edges, name: str, index: int, values: list[str]) -> None:
         kinds, key = {value.lower() for value in values}, column_key(name)
         if key == "type" and kinds <= {"directed", "undirected"}:  # Gephi's
             edges.one_way = [value.lower() == "directed" for value in values]
             edges.directed = any(edges.one_way)
-        elif kinds == {""} or key in ("id", "label") or (tables.is_index(name) and _counts(values)):
+        elif (
+            kinds == {""}
+            or key in ("id", "label")
+            or (tables.is_index(name) and tables.counts(values))
+        ):
             return
         elif key or index:  # a first column without a name holds the names of the rows
             edges.columns[name or str(index + 1)] = values
@@ -126,7 +192,7 @@ class _Table:
             first = int(len(names) > 2 and not names[0])
             return names, (first, first + 1), self._without_row_names(rows[1:], len(names))
         rows = rows[bool(header) :]
-        indexed = _counts([cells[0] for _, cells in rows]) and not any(
+        indexed = tables.counts([cells[0] for _, cells in rows]) and not any(
             len(cells) < 3 or tables.parse_number(cells[2]) for _, cells in rows
         )
         return None, (1, 2) if indexed else (0, 1), rows
@@ -144,11 +210,12 @@ class _Table:
                 )
             warn(f"{place} is taken for a count of nodes and edges, or set model.header=false.")
             return True
-        if has_nodes or all(map(tables.parse_number, cells)):
+        of_pandas = tables.counts(cells) and not any(tables.parse_number(x[0]) for _, x in body)
+        if has_nodes or (all(map(tables.parse_number, cells)) and not of_pandas):
             return False
         keys = ",".join(column_key(cell) for cell in cells).removeprefix(",")
         weighted = len(cells) > 2 and not tables.parse_number(cells[-1])
-        if _LIKELY.match(keys) or (weighted and tables.parse_number(body[0][1][-1])):
+        if of_pandas or _LIKELY.match(keys) or (weighted and tables.parse_number(body[0][1][-1])):
             warn(f"{place} is taken for a header. If it is an edge, set model.header=false.")
             return True
         warn(f"{place} is taken for a lone edge. For a header, set model.header=true.")
@@ -161,7 +228,7 @@ class _Table:
         line, cells = body[0]
         if self.lines[line - 1].lstrip()[0] == '"' and cells[0].isdecimal():
             return [(line, cells[1:]) for line, cells in body]
-        if not _counts([cells[0] for _, cells in body]):
+        if not tables.counts([cells[0] for _, cells in body]):
             return body
         if not tables.parse_number(cells[-1]):
             return [(line, cells[1:]) for line, cells in body]
@@ -184,12 +251,17 @@ class _Table:
         return [str(index + 1) for index in range(width, max(widths))]
 
     def _pair(self, line: int, cells: list[str], ends: tuple[int, int]) -> tuple[str, str]:
-        if max(ends) >= len(cells) or any(not cells[x] or tables.is_error(cells[x]) for x in ends):
+        if max(ends) >= len(cells) or any(self._is_missing(line, cells[x]) for x in ends):
             raise InputError(
                 f"{self.path}, line {line}: expected two nodes, found {cells}. Give one edge a "
                 "row, under the header source,target."
             )
         return _node(cells[ends[0]]), _node(cells[ends[1]])
+
+    def _is_missing(self, line: int, cell: str) -> bool:
+        """R writes NA without the quotes of a name. A colon ends the head of an adjacency list."""
+        of_r = cell == "NA" and '"' in self.lines[0] and '"NA"' not in self.lines[line - 1]
+        return of_r or not cell or tables.is_error(cell) or cell.endswith(":")
 
     def _check_names(self, pairs: list[tuple[str, str]], width: int, ends: tuple[int, int]) -> None:
         seen: dict[str, str] = {}
@@ -231,11 +303,6 @@ def _are_nodes(names: list[str], body: Rows) -> bool:
     return any(name in cells[:2] for _, cells in body for name in names)
 
 
-def _counts(values: list[str]) -> bool:
-    """Whether these are 0, 1, 2, ... or 1, 2, 3, ..."""
-    return any(values == [str(x + first) for x in range(len(values))] for first in (0, 1))
-
-
 def _counts_of_graph(rows: Rows) -> bool | None:
     """True if the first row gives the numbers of the nodes and of the edges below it."""
     cells, nodes = rows[0][1], {cell for _, cells in rows[1:] for cell in cells[:2]}
@@ -247,5 +314,7 @@ def _counts_of_graph(rows: Rows) -> bool | None:
 def _node(cell: str) -> str:
     """1, 1.0 and 1.000e+00 are one node."""
     number = None if cell.isdecimal() else tables.parse_number(cell)
-    whole = number is not None and number[0].is_integer() and any(mark in cell for mark in ".,")
+    whole = (
+        number is not None and number[0].is_integer() and any(x in cell for x in (".", ",", "e+"))
+    )
     return str(int(number[0])) if number and whole else cell

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from mfgflow.errors import InputError, abridge, suggest
-from mfgflow.formats.tables import column_key, parse_number
+from mfgflow.errors import InputError, abridge, suggest, warn
+from mfgflow.formats.tables import column_key, may_be_thousands, parse_number
 
 MAX_NODES, MAX_EDGES = 10_000, 1_000_000
 
@@ -48,25 +48,37 @@ class Edges:
                     "ignore drops them."
                 )
             return None
-        choices = (
-            [name for name in numeric if column_key(name) == "weight"] or varying or [*numeric]
-        )
-        if not choices:
-            raise InputError(f"{source} has no weights. Leave out model.weights={meaning}.")
-        if len(choices) > 1:
+        name = self._chosen(meaning, varying or [*numeric])
+        cells = self.columns[name]
+        commas = [cell for cell in cells if isinstance(cell, str) and "," in cell]
+        if commas and all(map(may_be_thousands, commas)):
             raise InputError(
-                f"{source} has numbers in {_columns(choices)}. Name one, as in "
-                f"model.weight_column={choices[0]}."
+                f"{source}, column {name}: '{commas[0]}' could be {as_number(commas[0]):g} or "
+                f"{commas[0].replace(',', '')}. Write one of those."
             )
-        for (first, second), weight, cell in zip(
-            self.pairs, numeric[choices[0]], self.columns[choices[0]], strict=True
-        ):
+        for (first, second), weight, cell in zip(self.pairs, numeric[name], cells, strict=True):
             if first != second and not (0 < weight < math.inf or (weight, meaning) == (0, "rate")):
                 raise InputError(
-                    f"{source}: the edge {first}, {second} has the {choices[0]} {cell!r}. A "
+                    f"{source}: the edge {first}, {second} has {cell!r} in the column {name}. A "
                     f"{meaning} must be a positive number; mend it, or set model.weights=ignore."
                 )
-        return numeric[choices[0]]
+        return numeric[name]
+
+    def _chosen(self, meaning: str, columns: list[str]) -> str:
+        if not columns:
+            raise InputError(f"{self.source} has no weights. Leave out model.weights={meaning}.")
+        named = [name for name in columns if column_key(name) in (meaning, "weight")]
+        if len(columns) > 1 and len(named) != 1:
+            likely = named or [x for x in columns if not column_key(x).endswith("id")] or columns
+            raise InputError(
+                f"{self.source} has numbers in {_columns(columns)}. Name one, as in "
+                f"model.weight_column={likely[0]}."
+            )
+        if len(columns) > 1:
+            warn(
+                f"{self.source}: took the column {named[0]}. For another, set model.weight_column."
+            )
+        return (named or columns)[0]
 
 
 def from_networkx(graph: Any) -> Edges:

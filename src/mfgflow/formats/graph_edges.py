@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from mfgflow.errors import InputError, abridge, require_choice, require_flag, warn
-from mfgflow.formats.edge_tables import read_table
+from mfgflow.formats.edge_tables import Layout, read_table
 from mfgflow.formats.edges import Edges, from_networkx, require_size
 from mfgflow.formats.graphs import from_rows, read_graph
 from mfgflow.formats.matrices import from_matrix
@@ -22,8 +22,13 @@ def as_edges(graph: Any) -> Edges:
     if hasattr(graph, "to_csv"):
         is_matrix = len(graph) > 1 and set(graph.index) == set(graph.columns)
         is_matrix = is_matrix and (len(graph) > 3 or not graph.to_numpy().diagonal().any())
-        return read_table("The DataFrame", graph.to_csv(sep="\t", index=is_matrix), header=True)
-    if hasattr(graph, "keys") or not hasattr(graph, "__iter__"):
+        return read_table(
+            "The DataFrame", graph.to_csv(sep="\t", index=is_matrix), Layout(header=True)
+        )
+    rows, *columns = getattr(graph, "shape", (0,))
+    if columns == [rows] and (rows > 3 or (rows == 3 and not graph.diagonal().any())):
+        return from_matrix("The array", graph)
+    if isinstance(graph, dict) or not hasattr(graph, "__iter__"):
         raise InputError(f"edges must list pairs of nodes, not {graph!r:.60}.")
     rows = graph.tolist() if hasattr(graph, "tolist") else graph
     if getattr(getattr(graph, "dtype", None), "kind", "") == "f":  # nodes beside float weights

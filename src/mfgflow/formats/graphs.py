@@ -10,25 +10,28 @@ from typing import Any
 
 import numpy as np
 
-from mfgflow.errors import InputError
+from mfgflow.errors import InputError, warn
 from mfgflow.formats import tables
-from mfgflow.formats.edge_tables import read_table
+from mfgflow.formats.edge_tables import Layout, read_table
 from mfgflow.formats.edges import MAX_EDGES, Edges, columns_of, from_networkx, require_size
 from mfgflow.formats.matrices import from_matrix
 
 MAX_BYTES = 128 * 2**20
+_NOT_READ = (".lgl", ".tgf", ".gdf", ".graph", ".metis", ".dot", ".gv", ".dl", ".g6")
+"""Formats that would pass for an edge list."""
 _NODE = r"\([^()]*\)|\S+"
 _WITH_ATTRIBUTES = re.compile(rf"({_NODE})[ \t,;]+({_NODE})[ \t,;]+(\{{.*\}})")
 _TUPLE_NODES = re.compile(r"(\([^()]*\))\s+(\([^()]*\))(?:\s+(\S+))?")
 
 
-def read_graph(file: str | Path, encoding: str | None = None, header: bool | None = None) -> Edges:
-    """`header` says whether a table's first row is a header, where that is not to be guessed."""
+def read_graph(
+    file: str | Path, encoding: str | None = None, layout: Layout | None = None
+) -> Edges:
     path = Path(file).expanduser()
-    return replace(_read(path, encoding, header), source=str(path))
+    return replace(_read(path, encoding, layout or Layout()), source=str(path))
 
 
-def _read(path: Path, encoding: str | None, header: bool | None) -> Edges:
+def _read(path: Path, encoding: str | None, layout: Layout) -> Edges:
     data = tables.read_bytes(path, MAX_BYTES)
     if path.suffix.lower() in (".npy", ".npz"):
         return _by_library(path, "NumPy matrix", _from_numpy, data)
@@ -39,7 +42,7 @@ def _read(path: Path, encoding: str | None, header: bool | None) -> Edges:
     lines = [line.strip() for line in head.splitlines() if line.strip()[:1] not in ("", "#", "%")]
     first = lines[0] if lines else ""
     formats = {
-        "Matrix Market": (head.lower().startswith("%%matrixmarket"), _from_matrix_market),
+        "Matrix Market": (re.match("%%?matrixmarket", head.lower()), _from_matrix_market),
         "TNTP": (re.search(r"<(NUMBER OF|END OF METADATA)", head), _from_tntp),
         "GraphML or GEXF": (re.search(r"<(graphml|gexf)\b", head), _from_xml),
         "GML": (re.search(r"^\s*graph\s*\[", head, re.MULTILINE), _from_gml),
@@ -49,13 +52,22 @@ def _read(path: Path, encoding: str | None, header: bool | None) -> Edges:
             _WITH_ATTRIBUTES.fullmatch(first) or _TUPLE_NODES.fullmatch(first),
             _from_networkx_lines,
         ),
+        "DIMACS": (re.search(r"(?m)^p (sp|edge|col|max) +\d+ +\d+\s*$", head), _from_dimacs),
+        "adjacency list": (path.suffix.lower() == ".adjlist", _from_adjacency_list),
         "list of tuples": (re.fullmatch(r"[(\[].*,.*[)\],]|\[", first), _from_tuples),
     }
     for name, (fits, read) in formats.items():
         if fits:
+            if layout != Layout():
+                warn(f"header, format and node_columns have no effect, since {path} is {name}.")
             return _by_library(path, name, read, text)
+    if path.suffix.lower() in _NOT_READ and layout.format is None:
+        raise InputError(
+            f"{path} is named like a format that is not read. Save it as GraphML or as an edge "
+            "list, or set model.format=edges if it is one."
+        )
     require_size(path, edges=text.count("\n") if text.count("\n") > MAX_EDGES + 100 else 0)
-    return read_table(path, text, header)
+    return read_table(path, text, layout)
 
 
 def _by_library(path: Path, name: str, read: Any, content: str | bytes) -> Edges:
@@ -83,7 +95,7 @@ def _from_numpy(path: Path, data: bytes) -> Edges:
 def _from_matrix_market(path: Path, text: str) -> Edges:
     import scipy.io
 
-    data = (text.strip() + "\n").encode()
+    data = f"%%{text.strip().lstrip('%')}\n".encode()
     rows, columns, entries, layout, *_ = scipy.io.mminfo(io.BytesIO(data))
     require_size(path, max(rows, columns), entries * (layout == "coordinate"))
     return from_matrix(path, scipy.io.mmread(io.BytesIO(data), spmatrix=False))
@@ -158,6 +170,8 @@ def _from_pajek(path: Path, text: str) -> Edges:
 
 
 def _from_tntp(path: Path, text: str) -> Edges:
+    if re.search(r"(?m)^\s*Origin\b", text):
+        raise InputError(f"{path} holds the trips of a road network. Name its file of links.")
     body = re.sub(r"(?m)^\s*<.*$", "", text)
     heading = re.search(r"(?im)^\s*~(.*(?:init|tail|from).*)$", body)
     names = ["init_node", "term_node", "capacity", "length", "free_flow_time"]
@@ -174,10 +188,29 @@ def _from_tntp(path: Path, text: str) -> Edges:
     return Edges([(a, b) for a, b in rows[:, :2].tolist()], columns, directed=True)
 
 
+def _from_dimacs(path: Path, text: str) -> Edges:
+    rows = [line.split() for line in text.splitlines() if line.strip()]
+    _, kind, count, _ = next(row for row in rows if row[0] == "p")
+    require_size(path, int(count), len(rows) - 100)
+    edges = from_rows(row[1:] for row in rows if row[0] in ("a", "e"))
+    return replace(
+        edges, nodes=[str(x + 1) for x in range(int(count))], directed=kind in ("sp", "max")
+    )
+
+
+def _from_adjacency_list(path: Path, text: str) -> Edges:
+    import networkx as nx
+
+    lines = filter(str.strip, text.splitlines())
+    return replace(from_networkx(nx.parse_adjlist(lines, create_using=nx.DiGraph)), directed=None)
+
+
 def _from_json(path: Path, text: str) -> Edges:
     import networkx as nx
 
     content = json.loads(text)
+    if "nodes" not in content or not {"links", "edges"} & content.keys():
+        raise InputError(f"{path} is not networkx's node-link JSON, the only kind that is read.")
     edges = from_networkx(
         nx.node_link_graph(content, edges="links" if "links" in content else "edges")
     )

@@ -26,6 +26,7 @@ MAX_BYTES = 2**30
 _ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
 _BINARY = (_ZIP, b"\xd0\xcf\x11\xe0", b"MATLAB ", b"\x93NUMPY", b"BZh9", b"PAR1")
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:[.,](\d*))?|[.,](\d+)))(?:[eEdD]([+-]?\d{1,3}))?( ?%)?")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _FRACTION = re.compile(r"(\d{1,15}) ?/ ?([1-9]\d{0,15})")
 
 
@@ -122,6 +123,15 @@ def column_key(name: str) -> str:
 def is_index(name: str) -> bool:
     """Whether a column is named as pandas, R or a spreadsheet names row numbers."""
     return bool(re.fullmatch(r"|index|unnamed\d+|x|x?1|row|rownames?|id|no|n", column_key(name)))
+
+
+def counts(values: list[str]) -> bool:
+    """Whether these are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(values == [str(x + first) for x in range(len(values))] for first in (0, 1))
+
+
+def may_be_thousands(cell: str) -> bool:
+    return bool(_THOUSANDS.fullmatch(cell))
 
 
 def is_comment(cell: str) -> bool:

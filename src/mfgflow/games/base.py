@@ -1,5 +1,6 @@
 """What a game is."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -118,6 +119,15 @@ class Game(ABC):
         for name in binding.METHODS:
             if not callable(getattr(self, name)):
                 raise InputError(f"'{name}' is the name of a method of Game. Rename your field.")
+            signature = inspect.signature(getattr(self, name))
+            if "t" in [*signature.parameters][:2]:
+                raise InputError(f"The time must come last, as in {name}(self, ..., mu, t).")
+            try:
+                signature.bind_partial(None, None)
+            except TypeError:
+                raise InputError(
+                    f"{name} is a method of every Game, with two arrays. Rename yours."
+                ) from None
         for name in dynamics.constant_names(self):
             require_number(name, getattr(self, name))
         if (rate := discount.rate(self)) is not None:

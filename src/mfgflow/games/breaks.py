@@ -5,8 +5,10 @@ Times are (games, count), or (1, count) if all games share them, and rows are pa
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,15 +26,15 @@ _ZOOMS, _ZOOM_CELLS = 8, 32
 """Together they narrow a cell down to the rounding error of t."""
 _LEAST_JUMP = 1e-7
 """As a share of the largest rate or cost."""
-_BEND = 2.0
-"""The integral of the root of the relative curvature from one cut to the next. A bump gets two."""
+_LEVELS, _TERMS = 8, 12
+"""A piece of time is halved, so often at most, until a polynomial of so many terms follows it."""
 
 
 class Cuts(NamedTuple):
     declared: Tensor
     undeclared: Tensor
     bends: Tensor
-    """Times within smooth but quick changes."""
+    """Times around kinks and quick changes."""
 
     @property
     def breaks(self) -> Tensor:
@@ -70,12 +72,28 @@ def find_cuts(template: "Game", game: "Game", games: int, device: torch.device) 
         known.scatter_(1, cells.expand(games, -1), True)
     left = _listed(peaks & (odd > least) & ~known, grid[:, :-1], T)
     found = _zoomed(signal, left, T, least) if left.shape[1] else left
-    known.scatter_(1, (found / T * _CELLS).long().clamp(0, _CELLS - 1), True)
+    for side in (-1e-6, 1e-6):
+        known.scatter_(1, (found / T * _CELLS + side).long().clamp(0, _CELLS - 1), True)
 
-    span = (values.amax(1) - values.amin(1))[:, None].maximum(least).clamp_min(1e-300)
-    bend = (steps.diff().abs() / span).masked_fill_(known[:, 1:] | known[:, :-1], 0).sqrt_()
-    turns = bend.cumsum(1).div_(_BEND).floor_().diff() > 0
-    return Cuts(declared, found, _listed(turns, grid[:, 2:-1], T))
+    smooth = torch.where(known, steps.roll(2, 1).masked_fill(known.roll(2, 1), 0), steps).cumsum(1)
+    bends = []
+    for level in range(_LEVELS):
+        pieces, basis = smooth.view(games, 2**level, -1), _polynomials(_CELLS >> level, device)
+        left_over = (pieces - pieces @ basis @ basis.T).abs().amax(2) / 2**level
+        middles = grid[:, _CELLS >> (level + 1) :: _CELLS >> level]
+        bends.append(_listed(left_over > least, middles, T))
+        if not bends[-1].numel():
+            break
+    return Cuts(declared, found, side_by_side(*bends))
+
+
+@cache
+def _polynomials(points: int, device: torch.device) -> Tensor:
+    """An orthonormal basis (points, terms) of the polynomials on equally spaced points."""
+    basis = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, points), _TERMS - 1))[
+        0
+    ]
+    return torch.from_numpy(basis).to(device)
 
 
 def _signal(template: "Game", game: "Game", device: torch.device) -> Callable[[Tensor], Tensor]:

@@ -20,7 +20,10 @@ from mfgflow.games.problem import Problem
 from mfgflow.games.terminal import TerminalCost, finite_cost
 
 _FACTORS = (-1, 0, 0.5, 0.9, 1.1, 2)
+_FINE_FACTORS = (0.997, 1.003)
 _TOLERANCE = 1e-8
+_NUMERICAL_TOLERANCE = 1e-5
+"""A rate such as the root of a control turns the minimiser's 1e-9 into nearly this."""
 _MANY_JUMPS = 100_000
 """From here on, a single u tries the game on more jumps than all probes of a small game do."""
 _REMEMBERED = 1000
@@ -84,7 +87,7 @@ def check_game(game: Game, terminal_cost: TerminalCost | None = None) -> Finding
         _check_best_control(game, u, mu, control)
         _check_fast_forms(game, u, mu)
         _check_batches(game, u, mu)
-        if game.symmetric:
+        if game.symmetric and not callable(game.symmetric):
             _check_symmetry(game, u, mu)
         undeclared = _undeclared_jumps(binding.unbound(game))
         other = mu.roll(1, 2 if mu.shape[2] > 1 else 1)
@@ -149,10 +152,9 @@ def _check_names(game: Game) -> None:
         if not isinstance(jump, tuple | list) or len(jump) != 2 or jump[0] == jump[1]:
             raise InputError(f"the jump {jump!r} must be a pair of two different states.")
     named = set() if sound else {state for jump in game.jumps for state in jump}
-    for role in ("infected", "growing"):
-        if not isinstance(getattr(game, role), Collection):
-            raise InputError(f"'{role}' lists states in every Game. Rename your own {role}.")
-    for name in named.union(game.infected, game.growing) - set(states):
+    for role in (game.infected, game.growing):  # unless a helper of the user's has that name
+        named.update(role if isinstance(role, Collection) else ())
+    for name in named - set(states):
         raise InputError(f"'{name}' is not among the states. {suggest(str(name), states)}")
 
 
@@ -170,7 +172,7 @@ def _array(name: str, value: object, rows: int | None, like: Tensor, what: str) 
     if not value.isfinite().all():
         raise InputError(
             f"{name} is not finite in row {_first_row(~value.isfinite())} of its {what}. Look for "
-            "a division by zero or the log of zero; masses can be exactly zero."
+            "a division by zero or the log of zero; masses and controls can be exactly zero."
         )
     return value
 
@@ -240,7 +242,7 @@ def _rivals(game: Game, u: Tensor, mu: Tensor, control: Tensor) -> Iterator[Tens
         if bounds := game.control_bounds:
             yield control.lerp(u.new_tensor(bounds)[:, None], 0.05)
         return
-    for factor in _FACTORS:
+    for factor in (*_FACTORS, *_FINE_FACTORS):
         yield game.best_control(factor * u, mu)
     yield game.best_control(u.roll(1, 2), mu)
     for bound in game.control_bounds or ():
@@ -252,8 +254,9 @@ def _check_best_control(game: Game, u: Tensor, mu: Tensor, control: Tensor) -> N
     best = dynamics.cost_to_go(game, control, u, mu)
     for rival in _rivals(game, u, mu, control):
         gain = best - dynamics.cost_to_go(game, rival, u, mu)
-        beaten = gain > _TOLERANCE * (1 + best.abs())
-        if beaten.any() and not binding.is_own(game, "best_control"):
+        numerical = not binding.is_own(game, "best_control")
+        beaten = gain > (_NUMERICAL_TOLERANCE if numerical else _TOLERANCE) * (1 + best.abs())
+        if beaten.any() and numerical:
             raise InputError(
                 f"the least cost in state {game.states[_first_row(beaten)]} cannot be found "
                 "numerically. Write rates and cost smoothly in the control, or define best_control."

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import math
 from collections.abc import Collection
 from typing import Any
 
@@ -67,7 +68,15 @@ def identity(family: Family, with_source: bool = False) -> str:
     description = describe(family)
     if description["game"]["built_in"] and description["terminal_cost"]["built_in"]:
         return digest(description)
-    game, (u, mu) = family.game, probes(family.game)
+    values = [f"{value:.7e}" for value in fingerprint(family)]
+    parts = family.game, family.terminal_cost
+    return digest([description, values, [_source(type(part)) for part in parts if with_source]])
+
+
+def fingerprint(family: Family, **constants: float) -> list[float]:
+    """What the game and its terminal cost compute on fixed inputs."""
+    game = dataclasses.replace(family.game, **constants) if constants else family.game
+    u, mu = probes(game)
     kappa = u[:1, :, :1].expand(family.domain.kappa_size, -1, -1)
     timed = binding.at(game, probe_times(game, u))
     arrays = (
@@ -75,9 +84,15 @@ def identity(family: Family, with_source: bool = False) -> str:
         timed.drift(u, mu),
         family.terminal_cost(game, kappa, mu[..., :1]),
     )
-    values = [f"{(y * torch.cos(u[..., : y.shape[2]])).sum():.7e}" for y in arrays]
-    sources = [_source(type(part)) for part in (game, family.terminal_cost) if with_source]
-    return digest([description, values, sources])
+    return [float((y * torch.cos(u[..., : y.shape[2]])).sum()) for y in arrays]
+
+
+def own_fingerprint(family: Family) -> list[float]:
+    """That of a family with code of the user's, at the low ends of its varied constants."""
+    if all(type(part) in _BUILT_IN.values() for part in (family.game, family.terminal_cost)):
+        return []
+    found = fingerprint(family, **{name: ends[0] for name, ends in family.domain.vary.items()})
+    return [value if math.isfinite(value) else 0.0 for value in found]
 
 
 def rebuild(description: dict[str, Any], game: Any = None, terminal_cost: Any = None) -> Family:

@@ -35,6 +35,8 @@ class Domain:
     growing: list[str] = field(default_factory=list)
     breaks: list[float] = field(default_factory=list)
     """The times within (0, T) at which all games of the family jump, and u has a kink."""
+    breaks_move: bool = field(default=False, compare=False)
+    """Whether there are others, whose times vary."""
     on_graph: bool = field(default=False, compare=False)
     """Whether `network=auto` is the graph network."""
     stiffness: float = field(default=0.0, compare=False)

@@ -7,6 +7,7 @@ its name. Arrays are (states or jumps, games, times).
 import copy
 import dataclasses
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
@@ -97,6 +98,10 @@ def with_constants(game: AnyGame, constants: Mapping[str, Tensor]) -> AnyGame:
     jump_ends(game, torch.device("cpu"))  # the states and jumps are listed once, for all copies
     game = copy.copy(game)
     vars(game)[GUESSES] = {}
+    for name in [*vars(game)] if constants else ():  # what was cached may follow from a constant
+        is_cached = isinstance(getattr(type(game), name, None), cached_property)
+        if is_cached and name not in ("states", "jumps"):
+            del vars(game)[name]
     for name, values in constants.items():
         setattr(game, name, values[:, None])
     return game

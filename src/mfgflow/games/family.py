@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgflow.errors import InputError, require_number, suggest
-from mfgflow.games import binding, dynamics
+from mfgflow.errors import InputError, abridge, require_number, suggest
+from mfgflow.games import binding, discount, dynamics
 from mfgflow.games.base import Game
 from mfgflow.games.domain import Domain
+from mfgflow.games.probes import probe_times, probes
 from mfgflow.games.problem import Problem
 from mfgflow.games.terminal import TerminalCost
 
@@ -35,7 +36,11 @@ class Family:
             {name: _checked_range(game, name, vary[name]) for name in sorted(vary)} if vary else {}
         )
         _check_corners(game, ranges)
-        asymmetric = [type(x).__name__ for x in (game, terminal_cost) if not x.symmetric]
+        asymmetric = [
+            type(x).__name__
+            for x in (game, terminal_cost)
+            if not x.symmetric or callable(x.symmetric)
+        ]
         self.domain = Domain(
             states=list(game.states),
             T=float(game.T),
@@ -43,12 +48,12 @@ class Family:
             kappa_range=[float(terminal_cost.low), float(terminal_cost.high)],
             vary=ranges,
             asymmetry=f"{asymmetric[0]} does not treat all states alike" if asymmetric else "",
-            growing=list(game.growing),
+            growing=[] if callable(game.growing) else list(game.growing),
             # Not inherited, since an operator of this network needs its game's class.
             on_graph=vars(type(game)).get("on_graph") is True,
         )
         if binding.time_arguments(game):
-            self.domain = dataclasses.replace(self.domain, breaks=self._shared_breaks())
+            self.domain = self._with_breaks()
 
     def problem(self, parameters: Tensor) -> Problem:
         """The games whose (games, size) parameters are given."""
@@ -58,10 +63,11 @@ class Family:
 
     def check_constants(self, parameters: Tensor) -> None:
         """Refuse varied constants that the game itself would refuse."""
-        columns = self.domain.split(parameters.detach())[2].T
-        ranges = [[float(column.min()), float(column.max())] for column in columns]
-        for name, ends in zip(self.domain.vary, ranges, strict=True):
-            _check_corners(self.game, {name: ends})
+        rows = self.domain.split(parameters.detach())[2].cpu()
+        if rows.shape[1]:
+            extremes = rows[torch.cat([rows.argmin(0), rows.argmax(0)]).unique()]
+            for row in extremes.tolist():
+                _check_values(self.game, dict(zip(self.domain.vary, row, strict=True)))
 
     def draw(
         self,
@@ -101,11 +107,12 @@ class Family:
         weights, eta is the one of many draws that has the most in one state."""
         return self._from_unit(self._unit_corners(rng, count, eta_weights))
 
-    def _shared_breaks(self) -> list[float]:
+    def _with_breaks(self) -> Domain:
         ends = torch.stack(self.domain.box())
         ends[:, : self.domain.d] = 1 / self.domain.d
         first, last = ({*row} for row in self.problem(ends).cuts.breaks.expand(2, -1).tolist())
-        return sorted({float(f"{t:.12g}") for t in first & last if 0 < t < self.domain.T})
+        shared = sorted({float(f"{t:.12g}") for t in first & last if 0 < t < self.domain.T})
+        return dataclasses.replace(self.domain, breaks=shared, breaks_move=first != last)
 
     def _unit_corners(
         self, rng: np.random.Generator, count: int, eta_weights: Sequence[float] | None
@@ -159,7 +166,31 @@ def _check_corners(game: Game, ranges: Mapping[str, Sequence[float]]) -> None:
     """Let the game validate the corners of each pair of ranges."""
     for names in itertools.combinations(ranges, min(2, len(ranges))) if ranges else ():
         for values in itertools.product(*(ranges[name] for name in names)):
-            try:
-                dataclasses.replace(game, **dict(zip(names, values, strict=True)))
-            except InputError as error:
-                raise InputError(f"A varied constant is out of range: {error}") from None
+            _check_values(game, dict(zip(names, values, strict=True)))
+
+
+def _check_values(game: Game, values: dict[str, float]) -> None:
+    """A batch sets its constants on a copy of the game, which must then be the game with them."""
+    try:
+        built = dataclasses.replace(game, **values)
+    except InputError as error:
+        raise InputError(f"A varied constant is out of range: {error}") from None
+    changed = [name for name, value in values.items() if value != getattr(game, name)]
+    tried = dynamics.memory(game).setdefault("varied", set())
+    if set(changed) <= tried or type(game).__module__.startswith("mfgflow.games."):
+        return
+    copied = dynamics.with_constants(game, {x: torch.zeros(1) for x in changed})
+    vars(copied).update(values)
+    u, mu = (y[:, :4] for y in probes(game))
+    with torch.no_grad():
+        first, second = (binding.at(x, probe_times(x, u)) for x in (built, copied))
+        fresh, copy = [
+            torch.cat([x.hamiltonian(u, mu) - (discount.rate(x) or 0) * u, x.drift(u, mu)])
+            for x in (first, second)
+        ]
+    if not torch.allclose(fresh, copy, rtol=1e-7, atol=1e-7, equal_nan=True):
+        raise InputError(
+            f"{abridge(changed)} cannot vary, since {type(game).__name__} works something out from "
+            "it when it is built. Do that in a property or in the method that needs it."
+        )
+    tried.update(changed)

@@ -52,7 +52,7 @@ def best_control(game: "Game", u: Tensor, mu: Tensor) -> Tensor:
     if wants_gradient and any(isinstance(x, Tensor) and x.requires_grad for x in given):
         # The implicit function theorem, as a Newton step of no length.
         tracked = Objective(game, u, mu, tracked=True)
-        control = tracked.on_bounds(control)
+        control = tracked.on_bounds(control) if search.structure.closed else control
         move = _Search(tracked, search.structure).newton_move(control)
         control = control + (move - move.detach())
     return control
@@ -76,7 +76,7 @@ class _Search:
         guesses[key] = control, curvature
         if len(guesses) > _KEPT_GUESSES:
             del guesses[next(iter(guesses))]
-        return objective.on_bounds(control)
+        return objective.on_bounds(control) if structure.closed else control
 
     def newton_move(self, control: Tensor) -> Tensor:
         """Of the controls that lie inside the box, with each state's own block of the Hessian."""

@@ -95,6 +95,8 @@ class Structure:
     coupled: bool
     """Whether the best value of one control depends on another."""
     convex: bool
+    closed: bool
+    """Whether the cost is finite on the bounds, as a log a is not."""
 
 
 def structure_of(game: "Game", device: torch.device) -> Structure:
@@ -142,7 +144,8 @@ def _try(game: "Game", games: int, device: torch.device) -> Structure:
             "The cost to go is not convex in controls that are coupled or have no bound, so its "
             "least value cannot be found reliably. Define best_control."
         )
-    return Structure(owner, rank, int(counts.max()), coupled, convex)
+    closed = all(objective.values(end.expand_as(a)).isfinite().all() for end in (low, high))
+    return Structure(owner, rank, int(counts.max()), coupled, convex, closed)
 
 
 def _owners(game: "Game", objective: Objective, control: Tensor, slope: Tensor) -> Tensor:

@@ -14,17 +14,19 @@ from mfgflow.formats import tables
 from mfgflow.games.domain import Domain
 
 
-def as_table(path: Path, domain: Domain, encoding: str | None) -> str:
+def as_table(path: Path, domain: Domain, encoding: str | None, constants: list[str]) -> str:
     """The text of any file of games, with a header and a game a row."""
     data = tables.read_bytes(path)
     if path.suffix.lower() == ".npz":
-        games = _by_columns(path, _arrays(path, data), domain)
+        games = _by_columns(path, _arrays(path, data), domain, constants)
     else:
         text = tables.decode(path, data, encoding)
         if path.suffix.lower() not in (".json", ".jsonl") and text.lstrip()[:2] not in ("[{", '{"'):
             return text
         content = _parsed(path, text)
-        games = _by_columns(path, content, domain) if isinstance(content, dict) else content
+        games = (
+            _by_columns(path, content, domain, constants) if isinstance(content, dict) else content
+        )
     if not isinstance(games, list) or not all(isinstance(game, dict) for game in games):
         raise InputError(f'{path} must hold games such as {{"eta": [...], "kappa": [...]}}.')
     rows = [dict(_cells(path, number, game, domain)) for number, game in enumerate(games, 1)]
@@ -39,7 +41,8 @@ def _arrays(path: Path, data: bytes) -> dict[str, Any]:
         arrays = dict(np.load(io.BytesIO(data), allow_pickle=False).items())
     except (ValueError, AttributeError, EOFError, OSError, zipfile.BadZipFile):
         raise InputError(
-            f"{path} is no archive of plain arrays. Write it with numpy.savez(eta=..., kappa=...)."
+            f"{path} is no archive of plain arrays. Write it with numpy.savez, and turn an array "
+            "of objects, such as names from pandas, into text with .astype(str)."
         ) from None
     return {
         name: (x.astype(str) if x.dtype.kind == "S" else x).tolist() for name, x in arrays.items()
@@ -54,10 +57,19 @@ def _parsed(path: Path, text: str) -> Any:
             return [json.loads(line) for line in text.splitlines() if line.strip()]
         except json.JSONDecodeError:
             raise InputError(f"{path}, line {error.lineno}: {error.msg}. Mend the JSON.") from None
-    return content["games"] if isinstance(content, dict) and "games" in content else content
+    if not isinstance(content, dict):
+        return content
+    if {"columns", "data"} <= content.keys():  # this and the next two are ways of pandas
+        return [dict(zip(content["columns"], row, strict=False)) for row in content["data"]]
+    rows = [x for x in content.values() if isinstance(x, dict) and any(k[:3] == "eta" for k in x)]
+    if len(rows) == len(content):
+        return rows
+    return content.get("games", content.get("data", content))
 
 
-def _by_columns(path: Path, columns: dict[str, Any], domain: Domain) -> list[dict[str, Any]]:
+def _by_columns(
+    path: Path, columns: dict[str, Any], domain: Domain, constants: list[str]
+) -> list[dict[str, Any]]:
     """From a value for each game under each name. What is given once holds for all games."""
     nested = columns.pop("constants", {})
     widths, listed = {"eta": domain.d, "kappa": domain.kappa_size}, {}
@@ -70,7 +82,11 @@ def _by_columns(path: Path, columns: dict[str, Any], domain: Domain) -> list[dic
         each = isinstance(values, list) and not (
             is_vector and values and not isinstance(values[0], list | dict)
         )
-        listed[name] = values if each else [values]
+        key = tables.column_key(name)
+        used = key.startswith(("eta", "kappa")) or key in map(
+            tables.column_key, ("name", *constants)
+        )
+        listed[name] = values if each and used else [values if used else "unused"]
     counts = sorted({len(values) for values in listed.values()} - {1})
     if len(counts) > 1:
         raise InputError(f"The arrays of {path} disagree on the number of games: {counts}.")

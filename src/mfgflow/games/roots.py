@@ -11,6 +11,8 @@ _MOST_STEPS = 200
 """At least every third step halves the bracket, which is therefore closed long before."""
 _FREE_STEPS = 4
 """Secant steps before any must prove itself; from a good guess they are all that is needed."""
+_LEVEL = 1e-6
+"""A slope below this counts as level, if the step that it calls for is short too."""
 _FLAT = 1e-300
 
 
@@ -35,22 +37,25 @@ def find_roots(
     left, right = torch.full_like(x, -torch.inf), torch.full_like(x, torch.inf)
     steps: list[Tensor] = []
     for count in range(_MOST_STEPS):
-        new = torch.addcdiv(x, g + _FLAT**0.5, curvature + _FLAT, value=-1).clamp_(low, high)
+        left, right = torch.where(g < 0, x, left), torch.where(g >= 0, x, right)
+        least = x.abs().clamp_min_(1).mul_(TOLERANCE)
+        step = (g + _FLAT**0.5).div_(curvature + _FLAT)
+        # A short step alone proves nothing, since a secant from a pole is far too steep.
+        steep = g.abs() > _LEVEL
+        step = torch.where(steep, step.abs().maximum(least).copysign_(g), step)
+        new = (x - step).clamp_(low, high)
         if count:
             outside = (new < left) | (new > right)
             if count >= _FREE_STEPS:
                 size = (new - x).abs_()
-                outside |= (size > steps[-2] / 2) & (size > TOLERANCE)
+                outside |= (size > steps[-2] / 2) & (size > 2 * least)
             if outside.any():
-                rising = g >= 0
-                ends = torch.where(rising, left, x), torch.where(rising, x, right)
-                new = torch.where(outside, ((ends[0] + ends[1]) / 2).clamp_(low, high), new)
+                new = torch.where(outside, ((left + right) / 2).clamp_(low, high), new)
         move = new - x
         steps = [*steps[-1:], move.abs()]
-        open_ = steps[-1] > TOLERANCE * new.abs().clamp_min_(1)
+        open_ = (steps[-1] > least.masked_fill(steep, 0)) & (right - left > 2 * least)
         if not open_.any():
             break
-        left, right = torch.where(g < 0, x, left), torch.where(g >= 0, x, right)
         x, old, g = new, g, slope(new)
         curvature = torch.where(open_, (g - old).div_(move).clamp_min_(0), curvature)
     return new, curvature.nan_to_num(0, 0)

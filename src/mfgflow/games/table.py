@@ -19,7 +19,6 @@ from mfgflow.games.domain import Domain
 from mfgflow.games.records import as_table
 
 _TITLE_ROWS = 100
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _EXACT = 1e-6
 
 
@@ -43,7 +42,7 @@ def read_games(
     """The games in a file. It must give the varied constants, may give `optional` ones, and must
     not give `fixed` ones."""
     path = Path(file).expanduser()
-    text = as_table(path, domain, encoding)
+    text = as_table(path, domain, encoding, [*domain.vary, *optional, *fixed])
     header, body = _find_header(path, text, domain)
     keys = [column_key(name) for name in header]
     present = [name for name in optional if column_key(name) in keys]
@@ -175,7 +174,10 @@ def _check_unused(
     known = {column_key(name): name for name in constants}
     for name in unused:
         if column_key(name) in known:
-            raise InputError(f"{path} has a column '{name}', which cannot vary here. Remove it.")
+            raise InputError(
+                f"{path} has a column '{name}', which cannot vary here. Remove it; "
+                f"model.{known[column_key(name)]} sets it for all games of a solve or a run."
+            )
         if near := difflib.get_close_matches(column_key(name), known, 1, 0.8):
             raise InputError(f"{path} has a column '{name}'. Did you mean '{known[near[0]]}'?")
     if ignored := [name for name in unused if not tables.is_index(name)]:
@@ -188,14 +190,19 @@ def _number(
     """`marks` remembers a cell with each decimal mark: with both, 1,234 could mean two things."""
     number = tables.parse_number(cell)
     if number is None or not math.isfinite(number[0]):
-        raise InputError(f"{path}, line {line}, column {column}: '{cell}' is not a finite number.")
+        hint = " A formula needs its value saved by a spreadsheet." * (
+            path.suffix == ".xlsx" and not cell
+        )
+        raise InputError(
+            f"{path}, line {line}, column {column}: '{cell}' is not a finite number.{hint}"
+        )
     for mark in ".,":
         if mark in cell and marks.setdefault(mark, cell) and {".", ","} <= marks.keys():
             raise InputError(
                 f"{path}, line {line}, column {column}: the file has both '{marks['.']}' and "
                 f"'{marks[',']}'. Use one decimal mark, and no thousands separators."
             )
-    if "," in cell and _THOUSANDS.fullmatch(cell) and not _is_eta(column):
+    if "," in cell and tables.may_be_thousands(cell) and not _is_eta(column):
         whole = cell.replace(",", "")
         doubt = f"'{cell}' could be {number[0]:g} or {whole}. Write one of those."
         marks.setdefault("thousands", f"{path}, line {line}, column {column}: {doubt}")

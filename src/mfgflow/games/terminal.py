@@ -65,7 +65,7 @@ class Infection(TerminalCost):
     high: float = 10.0
 
     def size(self, game: Game) -> int:
-        if not game.infected:
+        if not game.infected or callable(game.infected):
             raise InputError(
                 f"terminal_cost=infection does not fit {type(game).__name__}, which has no "
                 "infected states. Choose linear, linear_congestion or zero."

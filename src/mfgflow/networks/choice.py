@@ -18,6 +18,7 @@ def best_for(domain: Domain, **arguments: Any) -> Network:
     """
     defaults = {name: x.default for name, x in inspect.signature(Basis).parameters.items()}
     chosen = {name: x for name, x in arguments.items() if x != defaults.get(name)}
-    if domain.on_graph and domain.target != "master_field" and chosen.keys() <= {*_LAYERS}:
+    suits = domain.on_graph and domain.target != "master_field" and not domain.breaks_move
+    if suits and chosen.keys() <= {*_LAYERS}:
         return GraphNetwork(domain, **chosen)
     return Basis(domain, **arguments) if domain.asymmetry else Equivariant(domain, **arguments)

@@ -26,6 +26,9 @@ _HEADWAY = 0.9
 """The rounds end when two of them leave more of the error than this."""
 _REACH = 2.0
 """The standard deviations beyond which the core's inputs saturate."""
+_NOISE = 1e-2
+"""The filters are fitted to ignore noise of this relative size. They would otherwise blow up a
+defect of a shape that no training game had."""
 _RIDGE = 1e-12
 
 
@@ -74,6 +77,8 @@ class GraphNetwork(Network):
         require_number("goal", goal, at_least=0)
         if domain.target == "master_field":
             raise InputError("network=graph cannot learn a master field. Use network=basis.")
+        if domain.breaks_move:
+            raise InputError("network=graph cannot follow a break that varies. Use network=basis.")
         layers: dict[str, Any] = {"width": width, "depth": depth, "activation": activation}
         sizes = {"times": times, "hops": hops, "rounds": rounds, "goal": goal}
         super().__init__(domain, layers | sizes)
@@ -125,7 +130,9 @@ class GraphNetwork(Network):
             for name, part in zip(("u", "mu"), parts, strict=True):
                 self.register_buffer(f"of_{name}_{number}", _leading(part, _CHANNELS, _CHANNEL_CUT))
             features = self._features(number, defect)
-            self.register_buffer(f"filters_{number}", _fit(features / size, (true - y) / size))
+            noise = self._features(number, _noise(defect / size))
+            filters = _fit(features / size, noise, (true - y) / size)
+            self.register_buffer(f"filters_{number}", filters)
             y = y + features @ self.get_buffer(f"filters_{number}")
             errors.append(_typical((true - y).chunk(2, 2)[0]))
             if errors[-1] <= allowed or errors[-1] > _HEADWAY * errors[-3]:
@@ -314,8 +321,16 @@ def _leading(rows: Tensor, most: int, cut: float | None = None) -> Tensor:
     return directions[:, :count].contiguous()
 
 
-def _fit(features: Tensor, targets: Tensor) -> Tensor:
-    features, targets = features.flatten(0, 1), targets.flatten(0, 1)
-    gram = features.T @ features
+def _noise(defect: Tensor) -> Tensor:
+    parts = defect.unflatten(2, (2, -1))
+    drawn = torch.randn(parts.shape, generator=torch.Generator().manual_seed(0), device="cpu")
+    return (_NOISE * parts.square().mean((0, 1, 3), keepdim=True).sqrt() * drawn.to(parts)).flatten(
+        2
+    )
+
+
+def _fit(features: Tensor, noise: Tensor, targets: Tensor) -> Tensor:
+    features, noise, targets = (x.flatten(0, 1) for x in (features, noise, targets))
+    gram = features.T @ features + noise.T @ noise
     ridge = _RIDGE * gram.diagonal() + 1e-300
     return torch.linalg.solve(gram + ridge.diag(), features.T @ targets)

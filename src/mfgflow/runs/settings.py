@@ -42,7 +42,8 @@ def _graph_spelled_out(settings: dict[str, Any]) -> dict[str, Any]:
     unset = {
         f"model.{name}": x for name, x in defaults.items() if settings.get(f"model.{name}") is None
     }
-    new = {(f"model.{name}", None) for name in ("weights", "weight_column", "header", "encoding")}
+    names = "weights", "weight_column", "header", "format", "node_columns", "encoding"
+    new = {(f"model.{name}", None) for name in names}
     return {key: x for key, x in (settings | unset).items() if x is not None or (key, x) not in new}
 
 

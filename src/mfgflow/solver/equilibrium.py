@@ -26,6 +26,8 @@ from mfgflow.solver.picard import Solution, Solver
 from mfgflow.solver.search import search, solve_near
 from mfgflow.solver.status import Status, watched
 
+_SMALL_COSTS = 1e-4
+
 
 @torch.no_grad()
 def solve(
@@ -224,6 +226,12 @@ def _collect(
     arrays: dict[str, Any] = collector.arrays | {"jumps": list(game.jumps)}
     texts = [status.text for status in Status]
     arrays["status"] = [texts[number] for number in arrays["status"].tolist()]
+    size = float(arrays["u"].abs().max()) / min(game.T, 1)
+    if 0 < size < _SMALL_COSTS and t.min() < game.T / 2:
+        warn(
+            f"All values of u are below {size:.0e}, and the solver's tolerances are absolute, so "
+            "mu may be off. Write the costs in a smaller unit."
+        )
     if binding.is_singular(game) and (arrays["mu"][:, t.cpu() > game.T / 2] == 0).any():
         warn(
             "A state stays empty, and the game's cost is infinite there. Its u is that of the mass "

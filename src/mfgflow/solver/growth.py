@@ -9,13 +9,14 @@ from large ones, keep the absolute tolerance, which is far cheaper to meet.
 import torch
 from torch import Tensor
 
-from mfgflow.games import dynamics
+from mfgflow.games import Game, dynamics
 from mfgflow.games.problem import Problem
 
 LATER = 1.25
 """A fragile spell that is found to last this many times longer is a new finding."""
-_TINY = 0.02
-"""The error of a larger mass can grow about tenfold at most, which the tolerances allow for."""
+_TINY = (0.02, 1e-3, 1e-5, 1e-8)
+"""The error of a larger mass can grow about tenfold at most, which the tolerances allow for. The
+lower bounds tell an outbreak from the small group in which it spreads."""
 _FULL_SIZE = 0.1
 """A fragile mass of this size has the absolute tolerance, and a smaller one less in proportion."""
 _SMALLEST = 1e-25
@@ -40,11 +41,20 @@ def fragile_until(
     """
     stride = mu.shape[2] // (edges.shape[1] - 1) // _SAMPLES
     u, mu = u[..., stride // 2 :: stride], mu[..., stride // 2 :: stride].clamp_min(0)
-    tiny = (mu < _TINY) & (mu > 0)
-    if not tiny.any():
-        return None
-    game = problem.at(t[..., stride // 2 :: stride])
-    u, nudge = u.contiguous(), _NUDGE * mu * tiny
+    latest, tried = None, 0
+    for bound in _TINY:
+        tiny = (mu < bound) & (mu > 0)
+        if not (count := int(tiny.sum())):
+            break
+        if count != tried:
+            game = problem.at(t[..., stride // 2 :: stride])
+            until = _multiplying_until(game, edges, u.contiguous(), mu, tiny)
+            latest, tried = until if latest is None else latest.maximum(until), count
+    return latest if latest is not None and latest.any() else None
+
+
+def _multiplying_until(game: Game, edges: Tensor, u: Tensor, mu: Tensor, tiny: Tensor) -> Tensor:
+    nudge = _NUDGE * mu * tiny
     raised = (mu + nudge) / (1 + nudge.sum(0))
     rates, new_rates = (dynamics.best_rates(game, u, flow) for flow in (mu, raised))
     fed = dynamics.net_inflow(game, new_rates - rates, mu)
@@ -52,7 +62,7 @@ def fragile_until(
     feeding = (fed / nudge).masked_fill_(~grows, 0).clamp_min_(0).unflatten(-1, (-1, _SAMPLES))
     outbreak = (feeding.mean(-1) * edges.diff()).sum(-1).amax(0) > 1
     multiplies = grows.unflatten(-1, (-1, _SAMPLES)).any(-1) & outbreak[:, None]
-    return (multiplies * edges[:, 1:]).amax(-1) if multiplies.any() else None
+    return (multiplies * edges[:, 1:]).amax(-1)
 
 
 @torch.no_grad()

@@ -50,8 +50,11 @@ _NEIGHBOURLY = 1e-2
 """Down to this relative weight, switches are still so soft that they move with a few steps."""
 _LAST_WEIGHT = 1e-3
 """The final weight, per accuracy and unit of time. Its bias is then well below the accuracy."""
-_NEAR_BOUND = 1e-3
-"""A control this near a bound at the final weight is put on it."""
+_PLAIN_SPREAD, _LEAST_UNIT = 0.05, 1e-4
+"""Where u differs less between the states, that weight falls in proportion, down to this share."""
+_NEAR_BOUND = 1e-3, 1e-6
+"""A control this near a bound at the final weight is put on it. In a wide box a mix can lie within
+the first share, and the second is then tried."""
 _BLURRED, _MIXED = 3.0, 100.0
 """Players randomise if that moves this many accuracies of mass; each switch moves about one."""
 _MISMATCH = 100.0
@@ -205,7 +208,9 @@ class _Search:
 
     def _without_barrier(self, point: Point) -> Point | None:
         factor = _FIRST_FACTOR
-        last = _LAST_WEIGHT * self.accuracy / self.system.problem.horizon
+        spread = float(point.z[self.system.d :].std(0).max())  # small costs need a lighter barrier
+        unit = min(1, max(_LEAST_UNIT, spread / _PLAIN_SPREAD))
+        last = unit * _LAST_WEIGHT * self.accuracy / self.system.problem.horizon
         assert point.interior is not None
         weight = point.interior.weight
         while weight > 2 * last:
@@ -222,15 +227,15 @@ class _Search:
                 )
             elif (factor := math.sqrt(factor)) > _MEEKEST_FACTOR or self.steps >= self.most:
                 return None
-        return self._pinned(point)
+        return next(filter(None, (self._pinned(point, near) for near in _NEAR_BOUND)), None)
 
-    def _pinned(self, point: Point) -> Point | None:
+    def _pinned(self, point: Point, near: float) -> Point | None:
         """The barrier leaks mass through every control that should be on a bound, and a leak can
         grow. So those are put on it, and the game's own best control must then agree."""
         system, interior = self.system, point.interior
         assert interior is not None and system.box is not None
         x = interior.x
-        on_bound = torch.minimum(x, 1 - x) < _NEAR_BOUND
+        on_bound = torch.minimum(x, 1 - x) < near
         pinned = replace(interior, x=torch.where(on_bound, x.round(), x), pinned=on_bound)
         found = self._corrected(replace(point, interior=pinned), self.tolerance, _CORRECTIONS)
         if found is None or system.errors(found).max() > _MISMATCH * self.accuracy:

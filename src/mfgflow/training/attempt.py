@@ -42,6 +42,16 @@ def _warn_if_it_cannot_load(folder: RunFolder, network: Network) -> None:
             warn(f"The saved operator will not load from its class alone. {error}")
 
 
+def _warn_of_corners(metrics: dict[str, float]) -> None:
+    if (error := metrics["test/edge_max_u"]) > max(
+        metrics["test/std_u"], 100 * metrics["test/rmse_u"]
+    ):
+        warn(
+            f"At the corners of its box the operator is off by up to {error:.2g}. Predict with a "
+            "tolerance there, which hands such games to the solver."
+        )
+
+
 class Attempt:
     """Making one builds Lightning's objects, and `run` does the work."""
 
@@ -118,6 +128,8 @@ class Attempt:
             assert self.module.evaluation is not None
             metrics = self.module.evaluation.metrics | metrics
             metrics["data/unconverged"] = sum(self.data.sampler.unconverged.values())
+            if trainer.is_global_zero:
+                _warn_of_corners(metrics)
             if folder is not None:
                 save_run_figures(folder.figures, self.module.evaluation, self.module.history)
                 loggers.log_results(trainer, folder, metrics)

@@ -1,5 +1,6 @@
 """Movement with congestion along the edges of a graph."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -13,11 +14,11 @@ from mfgflow.errors import (
     InputError,
     require_choice,
     require_count,
-    require_flag,
     require_number,
     suggest,
     warn,
 )
+from mfgflow.formats.edge_tables import Layout
 from mfgflow.formats.graph_edges import as_edges, checked_edges
 from mfgflow.formats.graphs import read_graph
 from mfgflow.games import dynamics
@@ -124,6 +125,8 @@ def build_graph(
     *,
     encoding: str | None = None,
     header: bool | None = None,
+    format: str | None = None,
+    node_columns: Sequence[str | int] | None = None,
     **constants: Any,
 ) -> Graph:
     """The game on a ring, on a grid, or on the graph in a file.
@@ -136,6 +139,8 @@ def build_graph(
         edges: A graph file, which takes the place of the layout.
         encoding: That of the file, if it is neither Unicode nor Windows-1252.
         header: Whether the file's first row is a header; by default that is guessed.
+        format: Whether a table holds `edges` or a `matrix`; likewise.
+        node_columns: The names or numbers (from 1) of the columns with an edge's ends.
         **constants: Any other field of `Graph`.
     """
     known = [field.name for field in fields(Graph)]
@@ -146,18 +151,20 @@ def build_graph(
     layout = layout or ("ring" if (rows, columns) == (None, None) else "grid")
     require_choice("layout", layout, ("ring", "grid"))
     nodes, rows, columns = (y if x is None else x for x, y in ((nodes, 8), (rows, 3), (columns, 3)))
+    table, in_file = Layout(header, format, node_columns), edges is not None
     idle = {
-        "nodes": nodes != 8 and (edges or layout == "grid"),
-        "rows or columns": (rows, columns) != (3, 3) and (edges or layout == "ring"),
-        "layout": layout == "grid" and (rows, columns) == (3, 3) and edges,
-        "encoding or header": (encoding, header) != (None, None) and not edges,
+        "nodes": nodes != 8 and (in_file or layout == "grid"),
+        "rows or columns": (rows, columns) != (3, 3) and (in_file or layout == "ring"),
+        "The size of the grid": layout == "grid" and (rows, columns) == (3, 3) and in_file,
+        "A setting of a file": (encoding, table) != (None, Layout()) and not in_file,
     }
     for name in (name for name, is_idle in idle.items() if is_idle):
-        warn(f"{name} has no effect, since the graph is {edges or f'a {layout}'}.")
+        warn(f"{name} has no effect, since the graph is {edges if in_file else f'a {layout}'}.")
     if edges is not None:
-        if header is not None:
-            require_flag("header", header)
-        return Graph(edges=read_graph(str(edges), encoding, header), **constants)
+        is_path = isinstance(edges, str | int | os.PathLike)
+        return Graph(
+            edges=read_graph(str(edges), encoding, table) if is_path else edges, **constants
+        )
     if layout == "ring":
         require_count("nodes", nodes, 2, MAX_STATES)
         pairs = [(x, (x + 1) % nodes) for x in range(nodes)]
