@@ -158,6 +158,8 @@ def test_a_road_network_names_its_weight(tmp_path):
         ("New York Boston\nBoston Salem Mass\n", {}, "Quote a name"),
         ("#DIV/0!,2\n2,3\n", {}, "line 1: expected two nodes"),
         ("Paris,Rome\nrome,Oslo\n", {}, "both 'Rome' and 'rome'"),
+        ("Bern,Basel\nBasel,Bern.\n", {}, "both 'Bern' and 'Bern.'"),
+        (",a,b,c\na,0,1,0\nb,1,0,x\nc,0,1,0\n", {}, "no adjacency matrix of plain numbers"),
         ("source,target\n", {}, "no edges"),
         ("", {}, "no edges"),
         ("A,B\n#4 Dock,A\n", {}, "line 2: '#4 Dock' could start a comment"),

@@ -12,7 +12,7 @@ from typing import Any
 
 from mfgflow.errors import InputError, abridge, require_choice, require_flag, suggest, warn
 from mfgflow.formats import tables
-from mfgflow.formats.edges import Edges, as_number, require_size
+from mfgflow.formats.edges import Edges, as_number, require_size, twins
 from mfgflow.formats.matrices import matrix_in_table
 from mfgflow.formats.tables import column_key
 
@@ -85,12 +85,19 @@ class _Table:
         konect = re.match(r"%\s*(sym|asym|bip)\b", notes)
         table = [cells for _, cells in self.rows if len(cells) > 1]
         may_be_matrix = table and not konect and (table[0] == ["", "0", "1"] or not _ends(table[0]))
-        if may_be_matrix and layout.format != "edges" and layout.node_columns is None:
+        guessing = layout.format != "edges" and layout.node_columns is None
+        if may_be_matrix and guessing:
             found = matrix_in_table(self.path, table, header, is_matrix)
             if found is not None:
                 return found
-        if is_matrix:
-            raise InputError(f"{self.path} is no square of numbers, as format=matrix needs.")
+        labels = {cells[0] for cells in table[1:]}
+        if is_matrix or (
+            guessing and may_be_matrix and len(labels & {*table[0]}) > 2 and not table[0][0]
+        ):
+            raise InputError(
+                f"{self.path} is no adjacency matrix of plain numbers, with a row and a column for "
+                "each node and no others. Mend it, or set model.format=edges."
+            )
         if layout.node_columns and header is None and isinstance(layout.node_columns[0], str):
             header = True
         names, ends, body = self._split(False if konect and header is None else header)
@@ -264,16 +271,12 @@ class _Table:
         return of_r or not cell or tables.is_error(cell) or cell.endswith(":")
 
     def _check_names(self, pairs: list[tuple[str, str]], width: int, ends: tuple[int, int]) -> None:
-        seen: dict[str, str] = {}
-        for node in (node for pair in pairs for node in pair):
-            if (first := seen.setdefault(node.casefold(), node)) != node:
-                raise InputError(
-                    f"{self.path} has both '{first}' and '{node}'. Spell one node one way, or "
-                    "rename one."
-                )
+        seen = dict.fromkeys(node for pair in pairs for node in pair)
+        if both := twins(seen):
+            raise InputError(f"{self.path} has {both}. Spell one node one way, or rename one.")
         for line, cells in self.comments:
             if len(cells) == width and re.match(r"[#%]\w", cells[0]) and ends[0] == 0:
-                known = [cell.lstrip("#%").casefold() in seen for cell in cells[:2]]
+                known = [cell.lstrip("#%") in seen for cell in cells[:2]]
                 if known[1] and not known[0]:
                     raise InputError(
                         f"{self.path}, line {line}: '{cells[0]}' could start a comment, or be a "

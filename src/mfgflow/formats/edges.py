@@ -1,7 +1,8 @@
 """What every reader of a graph gives, whatever its format."""
 
 import math
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -107,6 +108,16 @@ def require_size(source: object, nodes: int = 0, edges: int = 0) -> None:
             raise InputError(
                 f"{source} has {count:,} {what}, and a game can have {most:,}. Take a part of it."
             )
+
+
+def twins(nodes: Iterable[str]) -> str:
+    """A phrase on two names that differ only in case, in a last dot or in their Unicode form."""
+    seen: dict[str, str] = {}
+    for node in nodes:
+        key = unicodedata.normalize("NFKC", node).casefold().strip().removesuffix(".")
+        if (first := seen.setdefault(key, node)) != node:
+            return f"both '{first}' and '{node}'"
+    return ""
 
 
 def as_number(value: Any) -> float:

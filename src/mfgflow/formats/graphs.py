@@ -38,6 +38,7 @@ def _read(path: Path, encoding: str | None, layout: Layout) -> Edges:
     if encoding is None and (declared := re.match(rb"<\?xml[^>]*encoding=.([\w-]+)", data)):
         encoding = declared[1].decode()
     text = tables.decode(path, data, encoding, "model.encoding")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     head = text[:5000].lstrip()
     lines = [line.strip() for line in head.splitlines() if line.strip()[:1] not in ("", "#", "%")]
     first = lines[0] if lines else ""
@@ -123,7 +124,7 @@ def _from_gml(path: Path, text: str) -> Edges:
     text = re.sub(
         r"(?m)^(\s*graph\s*\[)", r"\1 multigraph 1 ", text.replace("multigraph 0", ""), count=1
     )
-    return _labelled(nx.parse_gml(text.replace("\r", "\n"), label="id"))
+    return _labelled(nx.parse_gml(text, label="id"))
 
 
 def _labelled(graph: Any) -> Edges:
@@ -211,9 +212,10 @@ def _from_json(path: Path, text: str) -> Edges:
     content = json.loads(text)
     if "nodes" not in content or not {"links", "edges"} & content.keys():
         raise InputError(f"{path} is not networkx's node-link JSON, the only kind that is read.")
-    edges = from_networkx(
-        nx.node_link_graph(content, edges="links" if "links" in content else "edges")
-    )
+    graph = nx.node_link_graph(content, edges="links" if "links" in content else "edges")
+    if len(graph) > len(content["nodes"]):
+        raise InputError(f"{path}: an edge has the node '{list(graph)[-1]}', which is not listed.")
+    edges = from_networkx(graph)
     edges.directed = content.get("directed")
     return edges
 

@@ -41,6 +41,8 @@ def matrix_in_table(
     # R names the columns V1, V2, ... and the rows otherwise.
     relabelled = wordy and len(by_label) == len(rest) == max(map(len, rest)) - 1 and not labelled
     named = len(top) == len(rest) and (header or counts(top) or wordy)
+    if "" in by_label:
+        return None
     if relabelled:
         names = list(by_label)
     values = [by_label[x] for x in names] if labelled or relabelled else rest if named else rows
