@@ -77,7 +77,7 @@ class Collocation:
 
     def backward(self, mu: Tensor, guess: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         """The value of the best reply to mu, and an estimate (games,) of what is left unsolved."""
-        return self._relax(True, guess, mu.clamp_min(0), self.terminal(mu), tolerance)
+        return self._relax(True, guess, _positive(mu), self.terminal(mu), tolerance)
 
     def forward(self, u: Tensor, guess: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         """The flow under the best control for u, and an estimate of what is left unsolved."""
@@ -141,7 +141,7 @@ class Collocation:
         self, backward: bool, y: Tensor, other: Tensor, start: Tensor, tolerance: Tensor
     ) -> tuple[Tensor, Tensor]:
         def pair(y: Tensor) -> tuple[Tensor, Tensor]:
-            return (y, other) if backward else (other, y.clamp_min(0))
+            return (y, other) if backward else (other, _positive(y))
 
         def step() -> tuple[Tensor, Tensor]:
             new = self._step(backward, y, pair(y), start)
@@ -258,6 +258,11 @@ class Collocation:
             self._shift = shift.index_add_(0, target * len(u) + source, -rates).unflatten(
                 0, (len(u), -1)
             )
+
+
+def _positive(mu: Tensor) -> Tensor:
+    """Most flows have no negative mass, and on a CPU looking costs less than a copy."""
+    return mu if mu.is_cpu and mu.amin() >= 0 else mu.clamp_min(0)
 
 
 def _column(constant: Constant) -> Constant:

@@ -226,7 +226,7 @@ def _collect(
     arrays: dict[str, Any] = collector.arrays | {"jumps": list(game.jumps)}
     texts = [status.text for status in Status]
     arrays["status"] = [texts[number] for number in arrays["status"].tolist()]
-    size = float(arrays["u"].abs().max()) / min(game.T, 1)
+    size = float(arrays["u"][:, int(t.argmin())].abs().max()) / min(game.T, 1)
     if 0 < size < _SMALL_COSTS and t.min() < game.T / 2:
         warn(
             f"All values of u are below {size:.0e}, and the solver's tolerances are absolute, so "
