@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import torch
+from hard import drawn_games
 from hard_games import CASES, RockPaperScissors, arguments
 from reference import errors
 from scipy.integrate import solve_ivp
@@ -74,6 +75,11 @@ def test_mixed_sis_against_its_solution_by_hand():
 def test_rock_paper_scissors_comes_to_rest():
     results = mfgflow.solve(RockPaperScissors(T=12), Zero(), [0.6, 0.3, 0.1], times=[7.0])
     assert results.mu[0, 0].numpy() == pytest.approx(np.array([26, 20, 31]) / 77, abs=1e-3)
+
+
+def test_a_mix_that_cannot_be_put_on_its_bounds_is_kept():
+    results = mfgflow.solve(*list(drawn_games("rock-paper-scissors"))[9])
+    assert results.mixed and 0 <= results.exploitability < 1e-4
 
 
 @pytest.mark.parametrize("eta", [[0.9, 0.1, 0], [0.02, 0.95, 0.03]])

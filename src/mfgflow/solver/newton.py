@@ -227,24 +227,29 @@ class _Search:
                 )
             elif (factor := math.sqrt(factor)) > _MEEKEST_FACTOR or self.steps >= self.most:
                 return None
-        return next(filter(None, (self._pinned(point, near) for near in _NEAR_BOUND)), None)
+        found = next(filter(None, (self._pinned(point, near) for near in _NEAR_BOUND)), None)
+        # Where rates do not depend on mu, no leak can grow, and the barrier's own answer will do.
+        return found or (point if not self.interacts and self._agrees(point) else None)
 
     def _pinned(self, point: Point, near: float) -> Point | None:
         """The barrier leaks mass through every control that should be on a bound, and a leak can
-        grow. So those are put on it, and the game's own best control must then agree."""
-        system, interior = self.system, point.interior
-        assert interior is not None and system.box is not None
+        grow. So those are put on it."""
+        interior = point.interior
+        assert interior is not None
         x = interior.x
         on_bound = torch.minimum(x, 1 - x) < near
         pinned = replace(interior, x=torch.where(on_bound, x.round(), x), pinned=on_bound)
         found = self._corrected(replace(point, interior=pinned), self.tolerance, _CORRECTIONS)
-        if found is None or system.errors(found).max() > _MISMATCH * self.accuracy:
-            return None
-        mu, u = found.z.flatten(1)[:, None].chunk(2)
-        game = system.problem.at(system.times(found.edges))
+        return found if found is not None and self._agrees(found) else None
+
+    def _agrees(self, point: Point) -> bool:
+        """Whether the game's own best control costs no less than the point's."""
+        system, allowed = self.system, _MISMATCH * self.accuracy
+        mu, u = point.z.flatten(1)[:, None].chunk(2)
+        game = system.problem.at(system.times(point.edges))
         least = system.discounted(game.hamiltonian(u, mu.clamp_min(0)), u)[:, 0]
-        loss = (system.slopes_at(found)[0][system.d :] - least).abs() / system.scale(found)[-1, 0]
-        return found if self._integral(found, loss).max() <= _MISMATCH * self.accuracy else None
+        loss = (system.slopes_at(point)[0][system.d :] - least).abs() / system.scale(point)[-1, 0]
+        return bool(max(system.errors(point).max(), self._integral(point, loss).max()) <= allowed)
 
     def _undecided(self, point: Point) -> float:
         """The most mass that a bang-bang control moves by lying inside its box."""
