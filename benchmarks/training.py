@@ -1,4 +1,4 @@
-"""Training's accuracy and cost: python benchmarks/training.py [targets] [ingredients] ..."""
+"""Training's accuracy and cost: python benchmarks/training.py [epoch] [ingredients] ..."""
 
 import tempfile
 
@@ -8,7 +8,7 @@ from measure import FIGURES, command, released, run_parts, show, train
 from mfgflow.analysis.canvas import canvas, save
 
 QUADRATIC = "experiment=tuned/quadratic model.d="
-FAMILIES = {f"quadratic, d = {d}": f"{QUADRATIC}{d}" for d in (3, 5, 10, 20, 100)}
+FAMILIES = {f"quadratic, d = {d}": f"{QUADRATIC}{d}" for d in (3, 10)}
 FAMILIES["cybersecurity"] = "experiment=tuned/cybersecurity"
 ERRORS = ("test/rmse_u", "test/max_u", "test/edge_max_u")
 
@@ -33,38 +33,10 @@ def overhead() -> None:
     show("Labels and training of the tuned recipes", header, rows)
 
 
-def _worst_of_three(overrides: str) -> dict[str, float]:
-    runs = [train(f"{overrides} seed={seed}") for seed in range(3)]
-    runs = [run | {"relative": run["test/rmse_u"] / run["test/std_u"]} for run in runs]
-    return {key: max(run[key] for run in runs) for key in runs[0]}
-
-
-def targets() -> None:
-    baseline, rows = plain_loop.best_seconds(2000), []
-    for name, overrides in FAMILIES.items():
-        worst = _worst_of_three(overrides)
-        errors = [worst[key] for key in (*ERRORS, "test/rmse_mu", "baseline/affine_rmse_u")]
-        rows.append(
-            [
-                name,
-                *errors,
-                worst["seconds"],
-                worst["seconds"] / baseline,
-                worst["wall"],
-                worst["peak"],
-            ]
-        )
-    header = ["family", "RMSE in u", "largest error", "at corners", "RMSE in mu", "affine fit"]
-    header += ["seconds", "share", "whole command, s", "peak GB"]
-    show(f"The worst of three seeds. The plain loop took {baseline:.0f} s", header, rows)
-
-
 def _compare(title: str, variants: dict[str, str]) -> None:
     runs = {name: train(overrides) for name, overrides in variants.items()}
-    rows = [
-        [name, *(run[key] for key in (*ERRORS, "seconds", "peak"))] for name, run in runs.items()
-    ]
-    show(title, ["recipe", "RMSE in u", "largest error", "at corners", "seconds", "peak GB"], rows)
+    rows = [[name, *(run[key] for key in (*ERRORS, "seconds"))] for name, run in runs.items()]
+    show(title, ["recipe", "RMSE in u", "largest error", "at corners", "seconds"], rows)
 
 
 def ingredients() -> None:
@@ -95,21 +67,7 @@ def constants() -> None:
         "model=cybersecurity +vary.k_I=[0.3,1] +vary.v_H=[0.3,0.9]",
         "model=epidemic +vary.infection_rate=[0.5,1.5]",
     )
-    rows = []
-    for family in families:
-        run = _worst_of_three(family)
-        keys = ("relative", *ERRORS, "data/unconverged", "seconds")
-        rows.append([f"`{family}`", *(run[key] for key in keys)])
-    header = [
-        "family",
-        "RMSE / std of u",
-        "RMSE in u",
-        "largest error",
-        "at corners",
-        "unconverged",
-        "seconds",
-    ]
-    show("Varied constants, the worst of three seeds", header, rows)
+    _compare("Varied constants", {f"`{family}`": family for family in families})
 
 
 def error_against_time() -> None:
@@ -154,7 +112,6 @@ if __name__ == "__main__":
     run_parts(
         epoch,
         overhead,
-        targets,
         ingredients,
         overrides,
         constants,

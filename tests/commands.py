@@ -1,6 +1,7 @@
 """Running the commands as real processes, and reading what they leave."""
 
 import json
+import re
 import subprocess
 import sys
 import time
@@ -8,6 +9,12 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 SMALL = ["logger=csv", "data.n_samples=40", "trainer.max_epochs=4", "trainer.threads=1"]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
+    )
 
 
 def argv(name, *arguments):

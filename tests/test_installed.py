@@ -1,7 +1,6 @@
 """The product as a user gets it: a built wheel, the tutorial's code, and the notebooks."""
 
 import os
-import re
 import shlex
 import shutil
 import subprocess
@@ -11,14 +10,8 @@ import venv
 
 import nbformat
 import pytest
-from commands import ROOT, SMALL, metrics
+from commands import ROOT, SMALL, blocks, metrics
 from nbclient import NotebookClient
-
-
-def blocks(page, language):
-    return re.findall(
-        rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
-    )
 
 
 @pytest.fixture(scope="module")

@@ -1,12 +1,13 @@
 """Operators that learn mu or the master field, and predictions that check themselves."""
 
+import shlex
 import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from commands import SMALL, metrics, numbers
+from commands import SMALL, blocks, metrics, numbers
 
 import mfgflow
 from mfgflow import InputError, MfgflowWarning
@@ -167,6 +168,14 @@ def test_the_commands_train_resume_evaluate_and_predict(cli, choice, asked, arra
     cli("predict", *query, "output=out.csv")
     with open("out.csv") as table:
         assert array in np.load("out.npz") and array in table.readline().strip().split(",")
+
+
+@pytest.mark.parametrize("page", ["operators", "solver"])
+def test_the_documented_commands_run(cli, page):
+    lines = "".join(blocks(f"docs/{page}.md", "sh")).splitlines()
+    assert lines
+    for program, *arguments in map(shlex.split, lines):
+        cli(program.removeprefix("mfgflow-"), *SMALL * program.endswith("train"), *arguments)
 
 
 def test_the_three_readings_of_the_papers_loss():

@@ -150,6 +150,12 @@ def test_constants_are_validated_together():
     assert (varied.u - mfgflow.solve(Lockdown(start=35, end=45), *query).u).abs().max() < 1e-6
 
 
+def test_a_fault_in_a_game_with_time_gets_the_checkers_message():
+    game = type("Short", (Toll,), {"cost": lambda game, control, mu, t: t[None]})()
+    with pytest.raises(InputError, match="cost returned shape"):
+        Family(game, Zero())
+
+
 def test_time_comes_last():
     with pytest.raises(InputError, match="time must come last"):
         type("First", (Toll,), {"cost": lambda game, t, control, mu: mu})()

@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from mfgflow.errors import InputError, abridge, require_number, suggest
 from mfgflow.games import binding, discount, dynamics
 from mfgflow.games.base import Game
+from mfgflow.games.checker import check_game
 from mfgflow.games.domain import Domain
 from mfgflow.games.probes import probe_times, probes
 from mfgflow.games.problem import Problem
@@ -35,7 +37,8 @@ class Family:
         ranges = (
             {name: _checked_range(game, name, vary[name]) for name in sorted(vary)} if vary else {}
         )
-        _check_corners(game, ranges)
+        with _faults_named(game):
+            _check_corners(game, ranges)
         asymmetric = [
             type(x).__name__
             for x in (game, terminal_cost)
@@ -53,7 +56,8 @@ class Family:
             on_graph=vars(type(game)).get("on_graph") is True,
         )
         if binding.time_arguments(game):
-            self.domain = self._with_breaks()
+            with _faults_named(game):
+                self.domain = self._with_breaks()
 
     def problem(self, parameters: Tensor) -> Problem:
         """The games whose (games, size) parameters are given."""
@@ -133,6 +137,18 @@ class Family:
     def _from_unit(self, unit: np.ndarray) -> Tensor:
         low, high = self.domain.box()
         return low + (high - low) * torch.from_numpy(unit)
+
+
+@contextmanager
+def _faults_named(game: Game) -> Iterator[None]:
+    """A family tries its game before any checker has, which can say better what is wrong."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception:
+        check_game(game)
+        raise
 
 
 def _dirichlet(rng: np.random.Generator, weights: Sequence[float], count: int) -> np.ndarray:
