@@ -81,7 +81,7 @@ def test_repeating_a_sweep_leaves_a_running_job_alone(cli):
     assert " running" in said.out and "failed" not in said.out and "still running" in said.err
     job.error = "An earlier attempt died."
     sweep.write(job)
-    results.rename(folder.metrics_file)
+    folder.metrics_file.write_text(results.read_text())
     assert "2 of 2 jobs are finished" in cli("report", "sweep=sweep").out
 
 

@@ -72,12 +72,15 @@ class SweepFolder:
         return RunFolder(self.path / job.folder)
 
     def status(self, job: Job) -> str:
-        """finished, running, failed, unfinished or not started. What the run's folder shows
-        outranks an error, which may be that of another attempt."""
-        run = self.run(job)
+        """finished, running, failed, unfinished or not started. A result outranks the error of
+        an attempt before it, but not a later one, such as that the game has been edited since."""
+        run, record = self.run(job), self._records / f"{job.key}.json"
         started = run.marker.is_file() and run.record().get("settings") == job.key
-        if started and (run.finished or run.is_running):
-            return "finished" if run.finished else "running"
+        if started and run.finished:
+            later = job.error and record.stat().st_mtime > run.metrics_file.stat().st_mtime
+            return "failed" if later else "finished"
+        if started and run.is_running:
+            return "running"
         return "failed" if job.error else "unfinished" if started else "not started"
 
 
