@@ -10,7 +10,7 @@ import torch
 from filelock import FileLock
 from torch import Tensor
 
-from mfgflow.errors import InputError, warn
+from mfgflow.errors import warn
 from mfgflow.formats import whole
 
 FORMAT_VERSION = 1
@@ -24,13 +24,8 @@ class Cache:
         self.folder = Path(str(folder or os.environ.get("MFGFLOW_CACHE") or default)).expanduser()
 
     def require_writable(self) -> None:
-        try:
-            whole.require_writable(self.folder / "entry")
-        except InputError as error:
-            cause = str(error).removesuffix(" Choose another place.")
-            raise InputError(
-                f"{cause} Set data.cache_dir or $MFGFLOW_CACHE to another folder."
-            ) from None
+        remedy = "Set data.cache_dir or $MFGFLOW_CACHE to another folder."
+        whole.require_writable(self.folder / "entry", remedy)
 
     def has(self, key: str) -> bool:
         return (self.folder / f"{key}.safetensors").is_file()

@@ -73,10 +73,10 @@ class Sampler:
         """The games of each stream that have mixed equilibria."""
         self.target = "u"
         """What the training and validation games are to label."""
-        self.by_size = False
-        """Whether small work is solved on the CPU, whatever the device."""
         self.with_flow = False
         """Whether they keep their mu too."""
+        self.by_size = False
+        """Whether small work is solved on the CPU, whatever the device."""
         self._family_key = identity(family, with_source=True)
 
     def serve(self, network: Network | None) -> None:

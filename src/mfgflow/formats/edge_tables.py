@@ -180,10 +180,10 @@ class _Table:
         """The header if there is one, the columns of the two ends, and the rows that hold edges."""
         rows = self.rows
         for position, (_, cells) in enumerate(rows[: _TITLE_ROWS * (header is not False)]):
+            if not (ends := _ends(cells)):
+                continue
             body = [row for row in rows[position + 1 :] if row[1] != cells]
-            if (ends := _ends(cells)) and (
-                header or not _are_nodes([cells[x] for x in ends], body)
-            ):
+            if header or not _are_nodes([cells[x] for x in ends], body):
                 return cells, ends, self._without_row_names(body, len(cells))
         rows = rows[next((i for i, (_, cells) in enumerate(rows) if len(cells) > 1), 0) :]
         if header is None and len(rows) > 1:

@@ -60,7 +60,7 @@ def require_version(path: Path, found: object, known: int) -> None:
         )
 
 
-def require_writable(path: Path) -> None:
+def require_writable(path: Path, remedy: str = "Choose another place.") -> None:
     """Refuse now a file that could not be written after the work is done. Creates nothing."""
     if path.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder. Name a file.")
@@ -70,7 +70,7 @@ def require_writable(path: Path) -> None:
         probe.touch()
         probe.unlink()
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+        raise InputError(f"Cannot write {path}: {error.strerror}. {remedy}") from None
 
 
 def digest(content: Any) -> str:

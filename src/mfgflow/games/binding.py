@@ -64,6 +64,11 @@ def unbound(game: AnyGame) -> AnyGame:
     return vars(game).get(_BOUND, (game,))[0]
 
 
+def is_built_in(part: object) -> bool:
+    """Whether a game or a terminal cost is of a class that ships with mfgflow."""
+    return type(part).__module__.startswith("mfgflow.games.")
+
+
 def is_own(game: "Game", name: str) -> bool:
     """Whether the game defines a method that mfgflow would otherwise derive."""
     return getattr(getattr(type(game), name), "__module__", "") != "mfgflow.games.base"

@@ -131,7 +131,7 @@ def findings_of(problem: Problem) -> Findings | str:
 def warn_of_faults(problem: Problem) -> None:
     """Of a game or a terminal cost of the user's."""
     parts = problem.template, problem.terminal_cost
-    built_in = all(type(part).__module__.startswith("mfgflow.games.") for part in parts)
+    built_in = all(map(binding.is_built_in, parts))
     if not built_in and isinstance(fault := findings_of(problem), str):
         warn(f"The answer may be wrong, since the game fails the checker. {fault}")
 
@@ -215,7 +215,7 @@ def _cpu_only(game: Game, cost: TerminalCost | None, u: Tensor, mu: Tensor, cont
         kappa = mu.new_ones(cost.size(plain), 1, 1)
         calls["the terminal cost"] = cost, partial(finite_cost, cost, plain, kappa, mu[..., :1])
     for name, (owner, work) in calls.items():
-        if not type(owner).__module__.startswith("mfgflow.games.") and mixes_devices(owner, work):
+        if not binding.is_built_in(owner) and mixes_devices(owner, work):
             return (
                 f"{type(plain).__name__} cannot run on a GPU, since {name} uses a tensor that "
                 "stays on the CPU. Write mu.new_tensor([...]) or stack(...), or add .to(mu)."
@@ -252,9 +252,9 @@ def _rivals(game: Game, u: Tensor, mu: Tensor, control: Tensor) -> Iterator[Tens
 
 def _check_best_control(game: Game, u: Tensor, mu: Tensor, control: Tensor) -> None:
     best = dynamics.cost_to_go(game, control, u, mu)
+    numerical = not binding.is_own(game, "best_control")
     for rival in _rivals(game, u, mu, control):
         gain = best - dynamics.cost_to_go(game, rival, u, mu)
-        numerical = not binding.is_own(game, "best_control")
         beaten = gain > (_NUMERICAL_TOLERANCE if numerical else _TOLERANCE) * (1 + best.abs())
         if beaten.any() and numerical:
             raise InputError(

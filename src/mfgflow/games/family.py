@@ -193,7 +193,7 @@ def _check_values(game: Game, values: dict[str, float]) -> None:
         raise InputError(f"A varied constant is out of range: {error}") from None
     changed = [name for name, value in values.items() if value != getattr(game, name)]
     tried = dynamics.memory(game).setdefault("varied", set())
-    if set(changed) <= tried or type(game).__module__.startswith("mfgflow.games."):
+    if set(changed) <= tried or binding.is_built_in(game):
         return
     copied = dynamics.with_constants(game, {x: torch.zeros(1) for x in changed})
     vars(copied).update(values)
