@@ -116,8 +116,22 @@ def test_the_flow_of_a_stiff_game_and_its_gradient_follow_from_u():
 
 
 @pytest.mark.slow
-def test_a_large_mixed_game_is_given_up_long_before_the_iteration_limit():
+def test_a_mixed_game_that_newton_cannot_take_is_given_up_long_before_the_iteration_limit():
+    class Noisy(BeachBar):
+        """The crowd at the far side is heard too, so the Jacobian is not banded."""
+
+        def cost(self, control, mu):
+            return super().cost(control, mu) + mu.roll(self.n // 2, 0)
+
     results = mfgflow.solve(
-        BeachBar(n=50), Zero(), np.full(50, 0.02), strict=False, exploitability=False
+        Noisy(n=50), Zero(), np.full(50, 0.02), strict=False, exploitability=False
     )
     assert results.status == ["stalled"] and results.iterations < 300
+
+
+@pytest.mark.slow
+def test_a_large_mixed_game_has_a_control_that_nobody_can_exploit():
+    results = mfgflow.solve(BeachBar(n=60), Zero(), np.full(60, 1 / 60), control=True)
+    assert results.mixed and results.exploitability < 1e-6
+    assert ((results.control > 0.05) & (results.control < 0.95)).any()
+    assert (results.mu[..., 1:] - results.mu[..., 1:].flip(-1)).abs().max() < 1e-5

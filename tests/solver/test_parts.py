@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 import torch
 
-from mfgflow.games import Family, LinearCongestion, Quadratic
+from mfgflow.games import BeachBar, Family, LinearCongestion, Quadratic
 from mfgflow.games.jumps import Jumps
 from mfgflow.solver.equations import Equations
+from mfgflow.solver.newton.banded import Banded
+from mfgflow.solver.newton.barrier import Box, Interior
 from mfgflow.solver.newton.condensed import Condensed
 from mfgflow.solver.newton.sparse import Sparse
 from mfgflow.solver.newton.system import Point, System
@@ -138,3 +140,15 @@ def test_the_equations_are_those_of_a_generator():
         torch.testing.assert_close(found.flatten(), value)
     for found in (both.flow, equations.flow_slope(u, mu)):
         torch.testing.assert_close(found.flatten(), mu.flatten() @ generator)
+
+
+def test_the_banded_step_against_the_condensed_one():
+    """The ring does not fill its last block, and its end depends on the crowd."""
+    family = Family(BeachBar(n=19, T=1.2, discount_rate=0.3), LinearCongestion())
+    problem = family.problem(family.draw(np.random.default_rng(0), 1))
+    system, mesh = System(problem, Box.of(problem, True)), Mesh(EDGES, Banded.nodes)
+    mu, u = randn(19, 1, 16).softmax(0), 0.3 * randn(19, 1, 1) * mesh.t.cos()
+    point = Point(mesh, torch.cat([mu, u]), Interior.centred(randn(38, 16).sigmoid(), 0.01))
+    banded, condensed = (x.linearise(point) for x in (Banded.of(system), Condensed(system)))
+    found, true = (x.solve(x.defect)[0] for x in (banded, condensed))
+    assert (found - true).abs().max() < 1e-6 * true.abs().max()

@@ -41,9 +41,9 @@ _NEAR_START = 1e-3
 """The residual that a given start is taken to have. Rougher first solves could leave its basin."""
 _PATIENCE = 80
 """After so many iterations, any game is a reason for Newton."""
-_STALL, _STALLING_STATES = 100, 16
+_STALL = 100
 """A game that Newton's method has failed on is given up once so many iterations have not halved
-its residual. One with at most so many states is cheap to iterate, and may yet settle by chance."""
+its residual."""
 
 
 @dataclass
@@ -263,7 +263,7 @@ class Accurate(Solver):
         count, residual = work.iteration.count, work.iteration.residual
         halved = residual < work.record[0] / 2
         work.record = residual.where(halved, work.record[0]), count.where(halved, work.record[1])
-        if self.update != "auto" or work.scheme.problem.eta.shape[1] <= _STALLING_STATES:
+        if self.update != "auto":
             return torch.zeros_like(halved)
         return ~work.newton_left & (count - work.record[1] >= _STALL) & (residual > _SMALL_SWITCH)
 

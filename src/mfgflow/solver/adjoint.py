@@ -25,7 +25,7 @@ from mfgflow.errors import ConvergenceError, InputError
 from mfgflow.model.problem import Problem
 from mfgflow.solver.base import Solution
 from mfgflow.solver.equations import Equations
-from mfgflow.solver.picard.linear import corrections
+from mfgflow.solver.picard.linear import MATRIX_STATES, corrections
 from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.paths import Paths, parts_of
 from mfgflow.solver.time.refinement import element_errors, refine
@@ -150,7 +150,7 @@ class _Adjoint:
         """The solution's mesh, with an edge on each kink of the control. The derivative of the
         drift jumps there, and so needs that edge even where the solution itself did not."""
         problem, traits = self.solved, self.solved.model.traits
-        mesh = Mesh(self.u.edges)
+        mesh = Mesh(self._coarse_edges())
         for _ in range(0 if traits.bang_bang else _KINK_ROUNDS):
             u, mu = self.u.at(mesh.t), self.mu.at(mesh.t)
             no_jumps = torch.zeros_like(mesh.by_element(u)[..., 0])
@@ -159,6 +159,17 @@ class _Adjoint:
                 break
             mesh = refine(problem, traits, mesh.through(u), mesh.through(mu), excess)
         return Mesh(mesh.edges.expand(len(problem), -1))
+
+    def _coarse_edges(self) -> Tensor:
+        """Newton's method leaves a large game on a halved mesh of low order. One element of the
+        full order does the work of four of those."""
+        problem, edges = self.solved, self.u.edges
+        is_large = len(problem) == 1 and len(self.u.values) > MATRIX_STATES
+        if not is_large or problem.model.traits.bang_bang or self.u.values[..., -1].any():
+            return edges
+        kept = problem.is_break(edges)[0]
+        kept[::4] = kept[-1] = True
+        return edges[:, kept]
 
     def _moved_mesh(self, problem: Problem, moves: Tensor) -> Mesh:
         edges = self.mesh.edges + break_moves(problem, self.mesh.edges)

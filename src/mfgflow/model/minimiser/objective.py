@@ -23,7 +23,7 @@ class Objective:
         self.u, self.mu = (y if tracked else y.detach().clone() for y in (u, mu))
         self.game, self.gains, self.tracked = game, game.jumps.gains(self.u), tracked
         self.shape = (getattr(game.game, "controls", len(self.gains)), *u.shape[1:])
-        ends = game.game.control_bounds or ()
+        ends = game.game.control_bounds or (-FAR, FAR)
         low, high = (_as_tensor(end, u).clamp(-FAR, FAR) for end in ends)
         self.bounds = low, high
         inset = _INSET * (high - low).clamp_max(1)

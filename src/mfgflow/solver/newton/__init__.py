@@ -3,7 +3,10 @@
 | module | job |
 | --- | --- |
 | `system` | the discrete equations R(z) = 0 of u and mu together, and their errors |
-| `linear` | what solves for a Newton step: `condensed` for a few states, and `sparse` for many |
+| `linear` | what solves for a Newton step; the next three implement it |
+| `sparse` | GMRES, for many states and a continuous control |
+| `condensed`, `banded` | elimination, for a few states, and for bang-bang games with short jumps |
+| `differences` | the Jacobian of the game, which those two need |
 | `corrector` | damped Newton steps on a mesh, and refining that mesh |
 | `barrier` | controls in a box as unknowns, by an interior-point method |
 | `barrier_path` | lowering the barrier's weight, and what is then left of a mix |

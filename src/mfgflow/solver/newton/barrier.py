@@ -11,7 +11,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mfgflow.model.probes import probes
+from mfgflow.errors import InputError
+from mfgflow.model.minimiser import Objective, find_owners
+from mfgflow.model.probes import probes, spread
 from mfgflow.model.problem import Problem
 from mfgflow.solver.equations import Equations, Slopes
 from mfgflow.solver.time.paths import Paths
@@ -48,6 +50,20 @@ class Box:
         except RuntimeError:
             return None
         return box if slope.isfinite().all() and slope.any() else None
+
+    @property
+    def size(self) -> int:
+        """The unknowns x at each node."""
+        return len(self.low)
+
+    def owners(self, problem: Problem) -> Tensor | None:
+        """The state to which each x belongs, if each acts in one state only."""
+        u, mu, t = probes(problem.model.game)
+        control = self.control(spread(u.new_empty(self.size, *u.shape[1:])))
+        try:
+            return find_owners(Objective(problem.model.at(t), u, mu), control)
+        except InputError:
+            return None
 
     def control(self, x: Tensor) -> Tensor:
         return torch.addcmul(self.low, self.high - self.low, x)

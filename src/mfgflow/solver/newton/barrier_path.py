@@ -14,8 +14,8 @@ import torch
 
 from mfgflow.solver.equations import Equations
 from mfgflow.solver.newton.barrier import Box, Interior
-from mfgflow.solver.newton.condensed import Condensed
 from mfgflow.solver.newton.corrector import ON_THE_WAY, Corrector
+from mfgflow.solver.newton.differences import Direct
 from mfgflow.solver.newton.system import Point
 
 _FIRST_FACTOR, _LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 0.03, 0.9
@@ -47,7 +47,7 @@ class BarrierPath:
     def start(self, point: Point) -> Point:
         """The point with its controls in the middle of their box, where a heavy barrier holds them.
         The first weight is raised to what this point needs."""
-        middle = point.z.new_full((len(self.box.low), point.z.shape[2]), 0.5)
+        middle = point.z.new_full((self.box.size, point.z.shape[2]), 0.5)
         switching = self.system.slopes_at(replace(point, interior=Interior.centred(middle, 1)))[1]
         self.heaviest = max(float(switching.abs().nan_to_num(0, 0).max()), self.heaviest)
         return replace(point, interior=Interior.centred(middle, self.heaviest))
@@ -82,11 +82,10 @@ class BarrierPath:
 
     def undecided_mass(self, point: Point) -> float:
         """The most mass that a bang-bang control moves by lying inside its box."""
-        assert point.interior is not None and isinstance(self.corrector.linear, Condensed)
+        assert point.interior is not None and isinstance(self.corrector.linear, Direct)
         x, derivatives = point.interior.x, self.corrector.linear.derivatives(point)
-        effect = derivatives.by_control[: self.system.d].abs().amax(0)
         inside = torch.minimum(x, 1 - x) * (derivatives.curvature == 0)
-        return float(point.integral(inside * effect).max())
+        return float(point.integral(inside * derivatives.moved_mass()).max())
 
     def _on_active_set(self, point: Point, near: float) -> Point | None:
         """The barrier leaks mass through every control that should be on a bound, and a leak can

@@ -17,6 +17,7 @@ from torch import Tensor
 from mfgflow.games.base import jumps_of
 from mfgflow.model.problem import Problem
 from mfgflow.resources import on_cpu
+from mfgflow.solver.newton.banded import Banded
 from mfgflow.solver.newton.barrier import Box, MixedControl
 from mfgflow.solver.newton.barrier_path import BarrierPath
 from mfgflow.solver.newton.condensed import Condensed
@@ -32,10 +33,11 @@ from mfgflow.solver.time.refinement import first_mesh
 from mfgflow.solver.time.sweeps import pattern_of
 
 _FEW_STATES, _MOST_DENSE_STATES = 12, 48
-"""A condensed step costs the cube of the states. Above the first number the sparse step is tried
-first, and above the second it is the only one."""
+"""A condensed step costs the cube of the states. Above the first number the other steps are tried
+first, and above the second they are the only ones."""
+_MOST_BANDED_STATES = 256
 _MAX_CONTROLS = 200
-"""Each control of a box costs one more evaluation of the game in every step."""
+"""In a condensed step, each control of a box costs one more evaluation of the game."""
 _MOST_STEPS = 500
 """One way to a solution may take so many steps. The hard games take one or two hundred."""
 _FIRST_CORRECTIONS = 25
@@ -135,13 +137,16 @@ def _linear_solvers(problem: Problem) -> Iterator[LinearSolver]:
     d, pattern = problem.eta.shape[1], pattern_of(jumps_of(problem.model.game))
     if not bang_bang and d > _FEW_STATES and pattern.is_sparse:
         yield Sparse(System(problem, None), pattern)
-    if d > _MOST_DENSE_STATES:
-        return
-    if not bang_bang:
+    if not bang_bang and d <= _MOST_DENSE_STATES:
         yield Condensed(System(problem, None))
-    box = Box.of(problem, bang_bang)
-    if box is not None and len(box.low) <= _MAX_CONTROLS:
-        yield Condensed(System(problem, box))
+    most = _MOST_BANDED_STATES if bang_bang else _MOST_DENSE_STATES
+    if d > most or (box := Box.of(problem, bang_bang)) is None:
+        return
+    system = System(problem, box)
+    if bang_bang and d > _FEW_STATES and (banded := Banded.of(system)):
+        yield banded
+    elif d <= _MOST_DENSE_STATES and box.size <= _MAX_CONTROLS:
+        yield Condensed(system)
 
 
 class _Way:

@@ -12,7 +12,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mfgflow.solver.newton.condensed import CondensedJacobian
+from mfgflow.solver.newton.differences import DirectJacobian
 from mfgflow.solver.newton.linear import Jacobian, LinearSolver
 from mfgflow.solver.newton.system import Point
 from mfgflow.solver.status import report
@@ -71,7 +71,7 @@ class Corrector:
             if not (math.isfinite(size) and unsolved < _USELESS):
                 break
             if point.interior is not None:
-                assert isinstance(jacobian, CondensedJacobian)
+                assert isinstance(jacobian, DirectJacobian)
                 interior, lost = jacobian.moved_controls(move)
                 left = size = max(size, float(point.integral(lost / scale[:, 0]).max()))
                 point = replace(point, z=point.z + move, interior=interior)

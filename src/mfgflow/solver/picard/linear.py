@@ -18,8 +18,9 @@ from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.refinement import decay_rate
 from mfgflow.solver.time.sweeps import Sweeps, pattern_of
 
-WIDE_RATES = 60.0
-"""With so many decay times within T, a slow solve is due to the rates, and S should be a matrix."""
+DENSE_RATES, SPARSE_RATES = 20.0, 60.0
+"""With so many decay times within T, a slow solve is due to the rates, and S should be a matrix.
+A sparse one costs more to set up."""
 MATRIX_STATES = 16
 """With more states, the d^2 of a dense matrix costs more than the passes that it saves."""
 FEW_JUMPS_EACH = 8
@@ -148,9 +149,13 @@ def corrections(problem: Problem, mesh: Mesh, u: Tensor, mu: Tensor) -> list[Cor
     """For mu and for u, what turns a defect into about the move that cancels it."""
     game, rate = problem.at(mesh.t), problem.discount
     shift, d = mesh.by_element(decay_rate(game, u, mu)).amax(-1), len(u)
-    start, is_stiff = torch.zeros_like(u[..., :1]), (shift * mesh.lengths).sum(1).max() > WIDE_RATES
-    has_few_jumps = len(game.jumps) <= FEW_JUMPS_EACH * d
-    if is_stiff and (d <= MATRIX_STATES or (has_few_jumps and pattern_of(game.jumps).is_sparse)):
+    start, decays = torch.zeros_like(u[..., :1]), (shift * mesh.lengths).sum(1).max()
+    is_sparse = len(game.jumps) <= FEW_JUMPS_EACH * d and decays > SPARSE_RATES
+    if (
+        decays > DENSE_RATES
+        if d <= MATRIX_STATES
+        else is_sparse and pattern_of(game.jumps).is_sparse
+    ):
         rates = mesh.by_element(game.best_rates(u, mu)) @ mesh.element.weights
         return [partial(x, start=start) for x in matrix_solves(game.jumps, mesh, rates, rate)]
 

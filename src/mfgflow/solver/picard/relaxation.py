@@ -21,9 +21,10 @@ from mfgflow.model.problem import Problem
 from mfgflow.model.traits import Traits
 from mfgflow.solver.equations import Equations
 from mfgflow.solver.picard.linear import (
+    DENSE_RATES,
     FEW_JUMPS_EACH,
     MATRIX_STATES,
-    WIDE_RATES,
+    SPARSE_RATES,
     MatrixSolve,
     ScalarSolve,
     SparseSolve,
@@ -276,9 +277,9 @@ class Relaxation:
         """Whether the number S is too slow, after a solve has made so many passes."""
         d, jumps = self.problem.eta.shape[1], self.equations.game.jumps
         if d <= MATRIX_STATES:
-            least = WIDE_RATES if passes else math.inf
+            least = DENSE_RATES if passes else math.inf
         elif passes >= _SLOWER_PASSES:
-            least = WIDE_RATES if self.apart or len(self.problem) < _BATCH else _WIDER_RATES
+            least = SPARSE_RATES if self.apart or len(self.problem) < _BATCH else _WIDER_RATES
         else:
             least = _VERY_WIDE_RATES if len(jumps) <= FEW_JUMPS_EACH * d else math.inf
         if least == math.inf or not (shift * self.mesh.lengths).sum(1).max() > least:
