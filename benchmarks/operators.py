@@ -18,6 +18,7 @@ import mfgflow
 SCRATCH = Path(tempfile.mkdtemp())
 atexit.register(shutil.rmtree, SCRATCH)
 MODELS = sorted(path.stem for path in (ROOT / "conf" / "model").glob("*.yaml"))
+MODELS = [name for name in MODELS if name not in ("age_epidemic", "charging", "crowd", "savings")]
 BATCH = 4000
 SHARE = "test/error_estimate_share"
 

@@ -1,4 +1,4 @@
-"""The solver on many states and on drawn games: python benchmarks/wide.py [crowds] [drawn] ..."""
+"""The solver on many states and on drawn games: python benchmarks/wide.py [crowds] ..."""
 
 import resource
 import signal
@@ -14,9 +14,10 @@ from measure import FIGURES, peak_gigabytes, run_parts, show, timed
 import mfgflow
 from mfgflow import games
 from mfgflow.analysis.canvas import canvas, save
+from mfgflow.games import Crowd
 from mfgflow.solver import Accurate
-from support import crowd, linear_games
-from support.crowd import CROWDS, Crowd
+from support import aiyagari, crowd, linear_games
+from support.crowd import CROWDS, bump
 
 torch.set_num_threads(1)
 solve = partial(mfgflow.solve, check_game=False, exploitability=False)
@@ -31,10 +32,10 @@ def _peak() -> float:
 
 def _crowd_row(constants: dict) -> list:
     """The error is against the reference where there is one, and else against a tighter solve."""
-    solve(Crowd(n=20), games.Zero(), Crowd(n=20).bump())  # PyTorch's first calls are slow.
+    solve(Crowd(n=20), games.Zero(), bump(Crowd(n=20)))  # PyTorch's first calls are slow.
     game, before = Crowd(**constants), _peak()
     case = next((x for x in CROWDS.values() if x["constants"] == constants), None)
-    work = partial(solve, game, games.Zero(), game.bump(), times=case["t"] if case else 101)
+    work = partial(solve, game, games.Zero(), bump(game), times=case["t"] if case else 101)
     seconds, found = timed(work, repeats=2)
     memory = _peak() - before
     if case:
@@ -58,7 +59,7 @@ def crowds() -> None:
 def states() -> None:
     sizes = [10, 12, 13, 16, 17, 24, 32, 48, 49, 64, 100, 200, 500, 1000, 2000]
     lines = [Crowd(n=n) for n in sizes]
-    seconds = [timed(solve, game, games.Zero(), game.bump(), repeats=2)[0] for game in lines]
+    seconds = [timed(solve, game, games.Zero(), bump(game), repeats=2)[0] for game in lines]
     show("A crowd on a line", ["points", "seconds"], zip(sizes, seconds, strict=True))
     figure, axes = canvas(1, 1, width=5.5)
     axes[0, 0].loglog(sizes, seconds, "o-", label="one solve")
@@ -75,7 +76,7 @@ def gradients() -> None:
         "quadratic": (games.Quadratic(), games.LinearCongestion(), [0.2, 0.3, 0.5], [0, 0.5, 1]),
         "cybersecurity": (games.Cybersecurity(), games.Infection(), [0.25] * 4, 7),
         "lockdown": (games.Lockdown(), games.Infection(), [0.9, 0.1, 0], 3),
-        "a crowd of 200": (line, games.Zero(), line.bump(), None),
+        "a crowd of 200": (line, games.Zero(), bump(line), None),
     }
     constants = [["b"], ["rho", "k_D", "k_I"], ["start", "end", "level"], ["nu", "congestion"]]
     tracked, rows = partial(torch.tensor, dtype=torch.float64, requires_grad=True), []
@@ -87,6 +88,36 @@ def gradients() -> None:
         backward = timed(loss.backward, retain_graph=True)[0]
         rows.append([name, plain, (forward + backward) / plain - 1])
     show("Gradients", ["game", "a solve, s", "a gradient, in further solves"], rows)
+
+
+def mixed() -> None:
+    """The beach bar from an even crowd, and from a drawn one with a drawn terminal cost."""
+    game, rng, rows = games.BeachBar(n=100), np.random.default_rng(0), []
+    starts = {
+        "even": (np.full(100, 0.01), np.zeros(100)),
+        "drawn": (rng.dirichlet(np.ones(100)), rng.random(100)),
+    }
+    for name, (eta, kappa) in starts.items():
+        seconds, found = timed(
+            solve, game, games.Linear(), eta, kappa, exploitability=True, repeats=1
+        )
+        rows.append([name, seconds, found.error_estimate.item(), found.exploitability.item()])
+    show("The beach bar with 100 places", ["start", "seconds", "estimate", "exploitability"], rows)
+
+
+def steady() -> None:
+    """The baseline is the usual method for this one model, in SciPy."""
+    rows = []
+    for constants in ({}, {"switch": 0.5}, {"discount_rate": 0.02}, {"productivity": 1.3}):
+        game = games.Savings(n=500, **constants)
+        baseline, (u, mu) = timed(aiyagari.steady_state, game)
+        seconds, found = timed(mfgflow.stationary, game)
+        gap = max(abs(found.u.numpy() - u).max(), abs(found.mu.numpy() - mu).max())
+        name = ", ".join(f"{key} = {x:g}" for key, x in constants.items()) or "the defaults"
+        rows.append([name, seconds, baseline, seconds / baseline, gap])
+    show(
+        "Savings with 1,000 states", ["constants", "seconds", "SciPy", "ratio", "largest gap"], rows
+    )
 
 
 def _out_of_time(*_) -> None:
@@ -133,4 +164,4 @@ def drawn() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(crowds, states, gradients, drawn)
+    run_parts(crowds, states, gradients, mixed, steady, drawn)

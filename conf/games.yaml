@@ -1,5 +1,5 @@
 # What mfgflow-solve and mfgflow-predict share: which games, and what to give of them.
-eta: null        # one game inline, such as [0.2,0.3,0.5]
+eta: null        # one game inline, such as [0.2,0.3,0.5], uniform, {STATE:1}, or a steady state's .npz
 kappa: null
 constants: {}    # +constants.b=3 sets a varied constant of the inline game
 input: null      # or a file of games: .csv, .tsv, .xlsx, .json or .npz
@@ -9,5 +9,5 @@ rates: false     # also give the jump rates
 control: false   # also give the control (in .npz)
 output: null     # .npz, .csv or .tsv
 figure: null     # .png, .pdf or .svg of the first games, or an animated .gif of the first
-view: auto       # graph or curves; auto is the graph for a game that is played on one
+view: auto       # graph or curves; auto draws a game on its graph or its grid, if it has one
 device: auto

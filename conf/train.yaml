@@ -17,6 +17,7 @@ defaults:
 
 seed: 0
 target: auto  # u, u_and_mu or master_field; auto is u, and u_and_mu for mixed equilibria
+planner: false # true learns the social optimum
 vary: {}      # +vary.b=[2,6] draws the constant b from that range
 callbacks: {} # +callbacks.NAME._target_=module.Class adds a Lightning callback
 init: null    # a run whose weights the training starts from

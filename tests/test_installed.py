@@ -98,6 +98,17 @@ def test_the_page_on_networks_runs_outside_the_checkout(shell, tmp_path):
     assert result["test/rmse_u"] < result["test/std_u"] / 4
 
 
+@pytest.mark.parametrize("name", ["richer_games", "steady_states", "social_optimum"])
+def test_the_examples_of_a_page_run_without_a_warning(name, shell):
+    page = f"docs/{name}.md"
+    for line in "".join(blocks(page, "sh")).splitlines():
+        assert "Warning" not in shell(line)
+    script = "".join(blocks(page, "python"))
+    if name == "richer_games":
+        script += "print(mfgflow.check_game(SlowSouth()), mfgflow.check_game(Congested()))"
+    assert "Warning" not in shell(f"python -c {shlex.quote(script)}")
+
+
 def test_the_tutorial_runs_outside_the_checkout(shell, tmp_path):
     page = "docs/your_game.md"
     game, script = blocks(page, "python")

@@ -14,8 +14,11 @@ if TYPE_CHECKING:
     from mfgflow.errors import InputError as InputError
     from mfgflow.errors import MfgflowError as MfgflowError
     from mfgflow.errors import MfgflowWarning as MfgflowWarning
+    from mfgflow.games import Actions as Actions
     from mfgflow.games import Constant as Constant
     from mfgflow.games import Game as Game
+    from mfgflow.games import Population as Population
+    from mfgflow.games import Vector as Vector
     from mfgflow.games import stack as stack
     from mfgflow.model.checker import check_game as check_game
     from mfgflow.operator import Operator as Operator
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
     from mfgflow.results import write_results as write_results
     from mfgflow.solver.equilibrium import equilibria as equilibria
     from mfgflow.solver.equilibrium import solve as solve
+    from mfgflow.solver.steady.stationary import stationary as stationary
     from mfgflow.training.module import FlowMapModule as FlowMapModule
     from mfgflow.training.plan import Run as Run
     from mfgflow.training.run import train as train
@@ -33,12 +37,13 @@ _MODULES = {
     "analysis.figures": ["plot"],
     "analysis.maps": ["animate"],
     "errors": ["ConvergenceError", "InputError", "MfgflowError", "MfgflowWarning"],
-    "games": ["Constant", "Game", "stack"],
+    "games": ["Actions", "Constant", "Game", "Population", "Vector", "stack"],
     "model.checker": ["check_game"],
     "operator": ["Operator", "load"],
     "players": ["simulate"],
     "results": ["Results", "write_results"],
     "solver": ["equilibria", "solve"],
+    "solver.steady.stationary": ["stationary"],
     "training.plan": ["Run"],
     "training.run": ["train"],
 }

@@ -1,4 +1,4 @@
-"""Guards for autograd. They refuse derivatives that would be wrong, or that torch cannot take."""
+"""Helpers for autograd, and guards that refuse derivatives that would be wrong."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +13,18 @@ def for_autograd(values: Tensor) -> Tensor:
     """The same values in a tensor that autograd can keep, which one from inference mode is not."""
     may_track = not (torch.is_inference_mode_enabled() or torch.compiler.is_compiling())
     return values.clone() if may_track and values.is_inference() else values
+
+
+def weighted_gradient(function: Callable[[Tensor], Tensor], x: Tensor, weights: Tensor) -> Tensor:
+    """That in x of the weighted sum of a function's values. It works in any mode of autograd, and
+    is itself differentiable where gradients are enabled."""
+    tracked = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        move = torch.zeros(x.shape, dtype=x.dtype, device=x.device, requires_grad=True)
+        total = (for_autograd(weights) * function(for_autograd(x) + move)).sum()
+        if not total.requires_grad:
+            return move.detach()
+        return torch.autograd.grad(total, move, create_graph=tracked, materialize_grads=True)[0]
 
 
 def first_order_only(values: Tensor, reason: Callable[[], str]) -> Tensor:

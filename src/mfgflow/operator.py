@@ -121,7 +121,8 @@ class Operator:
         Args:
             eta: The initial distributions, (d,) or (games, d).
             kappa: The terminal cost's parameters, (k,) or (games, k); None if it has none.
-            constants: A number or (games,) for each constant that varied in training, by name.
+            constants: A number or (games,) for each constant that varied in training, by name. A
+                vector is (entries,) or (games, entries).
             times: A count of equally spaced times from 0 to T, or the times themselves.
             mu: Whether to give the flow of the players who follow the predicted u. "learned" takes
                 it from the network instead, as an operator of mixed equilibria always does.
@@ -242,6 +243,10 @@ class Operator:
         for given in (eta, kappa, times, *as_mapping(constants).values()):
             if isinstance(given, Tensor):
                 without_vmap(given)
+        if isinstance(eta, Results):
+            eta = eta.steady_values("eta", "mu", self.domain.states)
+        if isinstance(kappa, Results):
+            kappa = kappa.as_end(self.description["terminal_cost"]["name"], self.domain.states)
         parameters = self.domain.parameters(eta, kappa, constants).to(self.device)
         if outside := self.domain.outside(parameters):
             warn(f"{outside} The prediction may be far off; check it with the solver.")

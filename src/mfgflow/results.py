@@ -1,6 +1,6 @@
 """Solved or predicted games, at the times that were asked for."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from mfgflow.errors import abridge
+from mfgflow.errors import InputError, abridge
 from mfgflow.formats import result_files
 from mfgflow.games import Game
+from mfgflow.games.grid import Grid, grid_of
+from mfgflow.games.populations import Population, populations_of
 from mfgflow.model.problem import Problem
 from mfgflow.resources import AT_ONCE, require_memory
 
@@ -42,7 +44,8 @@ class Results:
     names: list[str] = field(default_factory=list)
     """A name for each game, if the input gave any."""
     status: list[str] | None = None
-    """From the solver: converged, stalled, iteration limit, mesh limit or non-finite value."""
+    """From the solver: converged, stalled, iteration limit, mesh limit, non-finite value, or
+    not the optimum."""
     mixed: Tensor | None = None
     """(games,), from the solver: whether players randomise over a part of the horizon"""
     error_estimate: Tensor | None = None
@@ -58,16 +61,45 @@ class Results:
     title: str = ""
     """The game, with the constants that differ from its defaults."""
     source: str = ""
-    """solved or learned"""
+    """solved, planned or learned"""
     on_graph: bool = False
     """Whether figures draw the game on the graph of its jumps."""
+
+    social_cost: Tensor | None = None
+    """(games,), from the solver: the mean cost of a player, discounted to time 0. Of an ergodic
+    game, the mean cost for a unit of time."""
+    q: Tensor | None = None
+    """(games, times, k): the aggregates, if the game has any"""
+    ergodic_cost: Tensor | None = None
+    """(games,), of a steady state without a discount: the mean cost for a unit of time"""
+    steady: bool = False
+    """Whether these are steady states."""
+    grid: Grid | None = None
+    """That of a continuous state, on which figures draw the game."""
+    populations: list[Population] = field(default_factory=list)
 
     def of(self, game: Game, source: str, varied: Collection[str] = ()) -> "Results":
         """These results, told which game they are of."""
         self.title, self.source = _title_of(game, varied), source
         self.on_graph = getattr(game, "on_graph", False) is True
+        self.grid, self.populations = grid_of(game), populations_of(game)
         self.jumps = self.jumps or (list(game.jumps) if self.on_graph else [])
         return self
+
+    def steady_values(self, role: str, name: str, states: Sequence[str]) -> Tensor:
+        """u or mu (games, d) of steady states, which are to serve as `role` of another solve."""
+        if not self.steady or self.states != [*states]:
+            raise InputError(f"{role} takes the results of stationary, for the same states.")
+        if self.converged is not None and not self.converged.all():
+            raise InputError(f"{role} has a steady state that did not converge. Leave that out.")
+        return getattr(self, name)[:, 0]
+
+    def as_end(self, terminal_cost: str, states: Sequence[str]) -> Tensor:
+        """The kappa for which u(T) is that of these steady states, under the named terminal
+        cost."""
+        if terminal_cost != "Linear":
+            raise InputError("A steady state ends a transition only under terminal_cost=linear.")
+        return self.steady_values("kappa", "u", states)
 
     def source_of(self, game: int) -> str:
         return "solved" if self.solved is not None and self.solved[game] else self.source
@@ -102,6 +134,8 @@ def write_results(results: Results, file: str | Path, progress: bool = False) ->
     arrays = {name: x.detach().cpu().numpy() for name, x in tensors.items()}
     if results.status is not None:
         arrays["status"] = np.array(results.status)
+    if results.steady:
+        arrays["steady"] = np.array(True)
     names = results.states, results.jumps, results.names
     result_files.write(Path(file).expanduser(), arrays, *names, progress)
 
@@ -153,9 +187,10 @@ def policy(
     rates: bool,
     mixed: Mapping[int, Tensor] | None = None,
 ) -> dict[str, Tensor | None]:
-    """The control and the jump rates that go with u and mu, where they are asked for. `mixed` has
-    the controls (controls, 1, times) that do not follow from u, by the game's position."""
-    if not (control or rates):
+    """The aggregates that go with u and mu, and the control and the jump rates where they are asked
+    for. `mixed` has the controls (controls, 1, times) that do not follow from u, by the game's
+    position."""
+    if not (control or rates or problem.model.methods.take_q):
         return {}
     game = problem.at(t)
     chosen = game.best_control(u, mu)
@@ -164,7 +199,8 @@ def policy(
         for position, values in mixed.items():
             chosen[:, position] = values[:, 0]
     jump_rates = game.rates(chosen, mu).expand(-1, *mu.shape[1:]) if rates else None
-    return {"control": chosen if control else None, "rates": jump_rates}
+    q = game.aggregates(chosen, mu) if game.take_q else None
+    return {"control": game.shown(chosen) if control else None, "rates": jump_rates, "q": q}
 
 
 def chunk_limit(numbers_each: int) -> int:

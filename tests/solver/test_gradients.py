@@ -9,10 +9,10 @@ import torch
 
 import mfgflow
 from mfgflow import InputError, games
-from mfgflow.games import Infection, LinearCongestion, Zero
+from mfgflow.games import Crowd, Infection, LinearCongestion, Zero
 from mfgflow.solver import Accurate, Euler
 from support import linear_games
-from support.crowd import Crowd
+from support.crowd import bump
 from support.hard_games import without_closed_form
 from support.still import Still
 from support.toll import Toll
@@ -45,7 +45,7 @@ CASES = {
     ),
     "a tiny outbreak": (games.Epidemic(T=40), Infection(), [1 - 1e-6, 1e-6, 0], [3], []),
     "by Newton's method": by_newton(26),
-    "many states": (Crowd(n=100), Zero(), Crowd(n=100).bump(), [], ["congestion"]),
+    "many states": (Crowd(n=100), Zero(), bump(Crowd(n=100)), [], ["congestion"]),
 }
 QUICK = ("smooth", "switches", "breaks")
 
@@ -79,7 +79,7 @@ def test_the_gradient_of_a_game_so_stiff_that_rounding_limits_the_adjoint():
     game = Crowd(n=200)
 
     def loss(nu):
-        results = mfgflow.solve(game, Zero(), game.bump(), constants={"nu": nu})
+        results = mfgflow.solve(game, Zero(), bump(game), constants={"nu": nu})
         return results.u.square().sum() + results.mu.square().sum()
 
     loss(nu := tensor(0.05)).backward()

@@ -6,11 +6,11 @@ import scipy.linalg
 import torch
 
 import mfgflow
-from mfgflow.games import BeachBar, Family, Graph, Linear, Zero
+from mfgflow.games import BeachBar, Crowd, Family, Graph, Linear, Zero
 from mfgflow.solver import Accurate
 from mfgflow.solver.response import respond
 from support import crowd, linear_games
-from support.crowd import CROWDS, Crowd
+from support.crowd import CROWDS, bump
 
 pytestmark = pytest.mark.filterwarnings("error::mfgflow.MfgflowWarning")
 
@@ -26,7 +26,7 @@ def test_reference_crowds(name):
 
 def test_a_crowd_without_congestion_against_the_heat_equation():
     """With no potential either, nobody makes an effort, and the crowd only diffuses."""
-    game = type("Flat", (Crowd,), {"potential": torch.zeros(1, 1, 1)})(n=120, congestion=0)
+    game = Crowd(n=120, potential=[0] * 120, congestion=0)
     ring = np.roll(np.eye(120), 1, 0) + np.roll(np.eye(120), -1, 0) - 2 * np.eye(120)
     results = mfgflow.solve(game, Zero(), np.eye(120)[0], times=[1e-4, 0.01, 1.0])
     for t, found in zip(results.t.tolist(), results.mu[0], strict=True):
@@ -36,8 +36,8 @@ def test_a_crowd_without_congestion_against_the_heat_equation():
 @pytest.mark.slow
 def test_a_batch_starts_from_solved_neighbours_and_agrees_with_its_games_alone():
     game, values = Crowd(n=160), {"congestion": [3, 3.2], "discount_rate": [0.5, 0.6]}
-    batch = mfgflow.solve(game, Zero(), game.bump(), constants=values)
-    alone = mfgflow.solve(Crowd(n=160, congestion=3.2, discount_rate=0.6), Zero(), game.bump())
+    batch = mfgflow.solve(game, Zero(), bump(game), constants=values)
+    alone = mfgflow.solve(Crowd(n=160, congestion=3.2, discount_rate=0.6), Zero(), bump(game))
     assert (batch.u[1] - alone.u[0]).abs().max() < 2e-6
     assert batch.iterations[1] <= alone.iterations - 2
 
@@ -46,7 +46,7 @@ def test_a_batch_starts_from_solved_neighbours_and_agrees_with_its_games_alone()
 def test_picard_iteration_alone_takes_stiff_rates_too():
     game = Crowd(n=160, congestion=0.1, discount_rate=0.5)
     found, true = (
-        mfgflow.solve(game, Zero(), game.bump(), solver=Accurate(update=rule))
+        mfgflow.solve(game, Zero(), bump(game), solver=Accurate(update=rule))
         for rule in ("constant", "auto")
     )
     assert (found.u - true.u).abs().max() < 2e-6 and (found.mu - true.mu).abs().max() < 2e-6
@@ -93,10 +93,10 @@ def test_a_drawn_game_of_64_states_against_scipy():
 def test_the_flow_of_a_stiff_game_and_its_gradient_follow_from_u():
     game = Crowd(n=160)
     family, t = Family(game, Zero()), torch.tensor([0.01, 1.0], dtype=torch.float64)
-    shape = torch.from_numpy(np.sin(2 * np.pi * game.x))[0, :, None, None]
+    shape = torch.from_numpy(np.sin(2 * np.pi * game.grid.coordinates))[0, :, None, None]
 
     def flow(height):
-        problem = family.problem(family.domain.parameters(game.bump()))
+        problem = family.problem(family.domain.parameters(bump(game)))
         return respond(problem, lambda t: height * shape + 0 * t, 1e-7, False).flow.at(t)[:, 0].T
 
     def exact(height):
@@ -104,7 +104,7 @@ def test_the_flow_of_a_stiff_game_and_its_gradient_follow_from_u():
         for side in (-1, 1):
             rates = 0.05 * 160**2 + 160**2 * np.maximum(u - np.roll(u, -side), 0)
             generator += np.roll(np.diag(rates), side, 1) - np.diag(rates)
-        return np.stack([game.bump() @ scipy.linalg.expm(x * generator) for x in t.tolist()])
+        return np.stack([bump(game) @ scipy.linalg.expm(x * generator) for x in t.tolist()])
 
     height = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
     found = flow(height)

@@ -10,7 +10,8 @@ from mfgflow.games import BeachBar, Family, LinearCongestion, Quadratic
 from mfgflow.games.jumps import Jumps
 from mfgflow.solver.equations import Equations
 from mfgflow.solver.newton.banded import Banded
-from mfgflow.solver.newton.barrier import Box, Interior
+from mfgflow.solver.newton.barrier import Interior
+from mfgflow.solver.newton.box import box_of
 from mfgflow.solver.newton.condensed import Condensed
 from mfgflow.solver.newton.sparse import Sparse
 from mfgflow.solver.newton.system import Point, System
@@ -146,7 +147,7 @@ def test_the_banded_step_against_the_condensed_one():
     """The ring does not fill its last block, and its end depends on the crowd."""
     family = Family(BeachBar(n=19, T=1.2, discount_rate=0.3), LinearCongestion())
     problem = family.problem(family.draw(np.random.default_rng(0), 1))
-    system, mesh = System(problem, Box.of(problem, True)), Mesh(EDGES, Banded.nodes)
+    system, mesh = System(problem, box_of(problem, True)), Mesh(EDGES, Banded.nodes)
     mu, u = randn(19, 1, 16).softmax(0), 0.3 * randn(19, 1, 1) * mesh.t.cos()
     point = Point(mesh, torch.cat([mu, u]), Interior.centred(randn(38, 16).sigmoid(), 0.01))
     banded, condensed = (x.linearise(point) for x in (Banded.of(system), Condensed(system)))

@@ -28,6 +28,10 @@ def solves():
         "mixed": (games.SIS(T=10), Infection(high=1)),
         "weighted": (games.Graph(edges=[(1, 2, 3), (2, 3, 1)], weights="length"), Linear()),
         "beach bar": (games.BeachBar(n=3, smooth=1), Linear()),
+        "grid": (games.Crowd(n=5, walls=True, exits=[(1, 1)]), Linear()),
+        "populations": (games.AgeEpidemic(T=5), Infection()),
+        "aggregate": (games.Charging(T=0.3), Linear()),
+        "actions": (type("Few", (games.SIS,), {"actions": games.Actions(0, 1)})(T=5), Infection()),
     }
     for name, (game, cost) in cases.items():
         family = Family(game, cost)
@@ -38,6 +42,9 @@ def solves():
                 for device in ("cpu", "gpu")
             )
             yield name, float((here.u - there.u).abs().max())
+    epidemic = games.Epidemic(T=2), Infection(), [0.9, 0.1, 0], 1
+    here, there = (mfgflow.solve(*epidemic, planner=True, device=x) for x in ("cpu", "gpu"))
+    yield "planner", float((here.u - there.u).abs().max())
     found = mfgflow.equilibria(
         games.Herding(), games.Conformity(), [0.5, 0.5], 0, starts=4, device="gpu"
     )

@@ -28,3 +28,11 @@ def arguments(case):
 def errors(results, case):
     """The largest errors in u and in mu."""
     return [abs(getattr(results, y)[0].numpy() - case[y]).max() for y in ("u", "mu")]
+
+
+QUESTIONS = cases("questions")
+
+
+def gap(results, case, *names):
+    """The largest difference between the first game's arrays of these names and the case's."""
+    return max(abs(getattr(results, x)[0].squeeze().numpy() - case[x]).max() for x in names)

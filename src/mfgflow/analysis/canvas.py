@@ -4,6 +4,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure
 
 from mfgflow.errors import InputError
@@ -11,8 +13,21 @@ from mfgflow.formats.whole import replacing, require_writable
 
 COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C9")
 """Of the states. Grey is left out, since it stands for the true solution."""
-LABELS = {"u": "value u", "mu": "mass μ", "control": "control", "rates": "jump rate"}
-MAPS = {"u": "viridis", "mu": "magma_r", "control": "plasma", "rates": "plasma", "error": "RdBu_r"}
+LABELS = {
+    "u": "value u",
+    "mu": "mass μ",
+    "control": "control",
+    "rates": "jump rate",
+    "q": "aggregate q",
+}
+MAPS = {
+    "u": "viridis",
+    "mu": "magma_r",
+    "control": "plasma",
+    "rates": "plasma",
+    "error": "RdBu_r",
+    "equilibrium": "magma_r",
+}
 
 
 def canvas(rows: int, columns: int, width: float = 4.2, height: float = 3) -> tuple[Figure, Any]:
@@ -22,6 +37,16 @@ def canvas(rows: int, columns: int, width: float = 4.2, height: float = 3) -> tu
     for ax in axes.flat:
         ax.grid(alpha=0.25)
     return figure, axes
+
+
+def colour_norm(field: str, values: np.ndarray) -> Normalize:
+    """Masses go by their root where one crowd would leave all the others pale."""
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    if field == "error":
+        return CenteredNorm(halfrange=max(-low, high, 1e-16))
+    if field in ("mu", "equilibrium"):
+        return PowerNorm(0.5 if high > 5 * np.nanmean(values) else 1, 0, high)
+    return Normalize(low, max(high, low + 1e-9))
 
 
 def literal(name: object, longest: int = 40) -> str:

@@ -15,6 +15,7 @@ from mfgflow.operator import Operator
 from mfgflow.prediction import forward
 from mfgflow.results import Results
 from mfgflow.solver import Accurate, Solver
+from mfgflow.solver.planner import solve_in_chunks
 from mfgflow.solver.time.paths import as_distribution
 
 _SHOWN_GAMES = 3
@@ -154,7 +155,7 @@ class Evaluator:
             # Solved anew at these times, since a label is itself interpolated between its starts.
             problem = operator.family.problem(block.parameters).to(self.sampler.device)
             t = self.t[_FIELD_TIMES]
-            solutions = [Accurate().solve_in_chunks(replace(problem, start=s)) for s in t.tolist()]
+            solutions = [solve_in_chunks(Accurate(), replace(problem, start=s)) for s in t.tolist()]
             good = torch.stack([solution.converged for solution in solutions]).all(0).cpu()
             true = torch.cat([x.u.at(0 * t[:1]) for x in solutions], 2).permute(1, 2, 0).cpu()
             arguments = _arguments(operator.domain, block.parameters[good])
@@ -175,7 +176,7 @@ def _arguments(domain: Domain, parameters: Tensor) -> dict[str, Any]:
     return {
         "eta": eta,
         "kappa": kappa,
-        "constants": dict(zip(domain.vary, constants.T, strict=True)),
+        "constants": domain.named(constants),
     }
 
 

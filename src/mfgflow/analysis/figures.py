@@ -1,22 +1,23 @@
 """Figures of solved games and of one run."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from mfgflow.analysis.canvas import COLOURS, LABELS, MAPS, canvas, literal, save
+from mfgflow.analysis.canvas import COLOURS, LABELS, MAPS, canvas, colour_norm, save
+from mfgflow.analysis.densities import plot_on_grid
 from mfgflow.analysis.evaluation import Evaluation
-from mfgflow.analysis.maps import colour_norm, plot_on_graph
-from mfgflow.analysis.series import heading, label, series
+from mfgflow.analysis.groups import plot_populations, plot_steady_states
+from mfgflow.analysis.maps import plot_on_graph
+from mfgflow.analysis.series import draw_curves, heading, label, names_of, series, that_matter
 from mfgflow.errors import InputError, require_choice, require_count
 from mfgflow.results import Results
 
 VIEWS = ("auto", "graph", "curves")
-_TRUE: dict[str, Any] = {"color": "0.75", "lw": 4, "zorder": 1}
 
 
 def plot(
@@ -24,17 +25,20 @@ def plot(
 ) -> Figure:
     """u and mu of the first games, with the control and the rates where the results have them.
 
-    More than eight states get a heat map, and curves for those that matter most.
+    More than eight states get a heat map, and curves for those that matter most. A game on a grid
+    is drawn as its density and u in its own coordinates, and populations are drawn apart.
 
     Args:
         results: What to draw.
-        true: The same games, to draw as grey lines behind, or on a graph as the error in u.
-        games: How many games to draw: by default three, or one on a graph.
-        view: `graph`, `curves`, or `auto`, which is the graph for a game that is played on one.
+        true: The same games, to draw behind: solved ones under predictions, or the equilibria
+            beside plans. Images show the error in u, or the equilibrium's crowd.
+        games: How many games to draw: by default three as curves, and otherwise one.
+        view: `graph`, `curves`, or `auto`, which draws a game on its graph or grid if it has one.
     """
     require_choice("view", view, VIEWS)
     on_graph = view == "graph" or (view == "auto" and results.on_graph)
-    games = (1 if on_graph else 3) if games is None else games
+    on_grid = view == "auto" and not on_graph and results.grid is not None
+    games = (1 if on_graph or on_grid or results.populations else 3) if games is None else games
     require_count("games", games)
     count = min(games, len(results.u))
     if true is not None:
@@ -44,9 +48,19 @@ def plot(
                 f"have {len(results.u)} of {len(results.states)}. Give the same games."
             )
         times = series(true, 0)[0], series(results, 0)[0]
-        if on_graph and not (len(times[0]) == len(times[1]) and np.allclose(*times)):
-            raise InputError("On a graph, true needs the times of the results. Give the same.")
-    return plot_on_graph(results, true, count) if on_graph else _plot_curves(results, true, count)
+        if (on_graph or on_grid or results.steady) and not (
+            len(times[0]) == len(times[1]) and np.allclose(*times)
+        ):
+            raise InputError("For this figure, true needs the times of the results. Give the same.")
+    if on_graph or on_grid:
+        return (plot_on_graph if on_graph else plot_on_grid)(
+            results, true and replace(true, grid=results.grid), count
+        )
+    if results.steady:
+        return plot_steady_states(results, true, count)
+    return (plot_populations if len(results.populations) > 1 else _plot_curves)(
+        results, true, count
+    )
 
 
 def _plot_curves(results: Results, true: Results | None, games: int) -> Figure:
@@ -61,32 +75,18 @@ def _plot_curves(results: Results, true: Results | None, games: int) -> Figure:
     rows = axes.reshape(-1, 1) if side_by_side else axes
     for row, (field, is_map) in zip(rows, panels, strict=False):
         values = np.stack([own[field] for _, own in drawn])
-        names = _names(results, field, values.shape[2])
+        names = names_of(results, field, values.shape[2])
         if is_map:
             _heat_maps(figure, row, drawn[0][0], field, values, names)
             continue
         # The states are those whose mass matters, so that u and mu show the same ones.
         judged = "mu" if field == "u" and "mu" in fields else field
-        shown = _that_matter(np.stack([own[judged] for _, own in drawn]), judged == "mu")
-        behind = true is not None and getattr(true, field) is not None
+        shown = that_matter(np.stack([own[judged] for _, own in drawn]), judged == "mu")
         for game, ax in enumerate(row):
-            if true is not None and behind:
-                t, exact = series(true, game)
-                ax.plot(t, exact[field][:, shown], **_TRUE)
-            marker = "o" if len(drawn[0][0]) < 12 else ""
-            for colour, x in zip(COLOURS, shown, strict=False):
-                style = {"color": colour, "lw": 1.4, "marker": marker, "ms": 3, "label": names[x]}
-                ax.plot(drawn[game][0], values[game, :, x], **style)
-            ax.set(xlabel="time t", ylabel=LABELS[field])
-        handles = (
-            row[-1].get_legend_handles_labels()[0]
-            + [Line2D([], [], label="true", **_TRUE)] * behind
-        )
-        title = {"rates": "jump", "control": "control"}.get(field, "state")
+            draw_curves(ax, results, true, game, field, shown)
+        title = {"rates": "jump", "control": "control", "q": "aggregate"}.get(field, "state")
         title += f" ({len(shown)} of {len(names)})" if len(shown) < len(names) else ""
-        row[-1].legend(
-            handles=handles, title=title, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8
-        )
+        row[-1].legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
     for spare in rows[len(panels) :, 0]:
         spare.remove()
     for game, ax in enumerate([] if side_by_side else rows[0]):
@@ -94,19 +94,6 @@ def _plot_curves(results: Results, true: Results | None, games: int) -> Figure:
         ax.set_title(label(results, game) + other)
     figure.suptitle(heading(results, 0 if side_by_side else None))
     return figure
-
-
-def _names(results: Results, field: str, count: int) -> list[str]:
-    if field == "control":
-        return [f"[{x}]" for x in range(count)]
-    names = [f"{a} → {b}" for a, b in results.jumps] if field == "rates" else results.states
-    return [literal(name) for name in names]
-
-
-def _that_matter(values: np.ndarray, by_peak: bool) -> list[int]:
-    """Of (games, times, rows), those that are the largest at some time, or that change the most."""
-    sizes = np.ptp(values, axis=1) + (values.max(1) if by_peak else 0)
-    return sorted(np.argsort(-sizes.max(0), kind="stable")[: len(COLOURS)].tolist())
 
 
 def _heat_maps(

@@ -1,5 +1,6 @@
 """A game on its graph: at a few times, or as an animation."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -7,21 +8,32 @@ import numpy as np
 from matplotlib.animation import PillowWriter
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
-from mfgflow.analysis.canvas import COLOURS, LABELS, MAPS, canvas, check_figure, literal
+from mfgflow.analysis.canvas import (
+    COLOURS,
+    LABELS,
+    MAPS,
+    canvas,
+    check_figure,
+    colour_norm,
+    literal,
+)
+from mfgflow.analysis.densities import draw_room, fields_on_grid
 from mfgflow.analysis.layout import positions
-from mfgflow.analysis.series import heading, label, series
+from mfgflow.analysis.series import behind, chosen_steps, heading, label, series
 from mfgflow.errors import InputError, require_count
 from mfgflow.formats.whole import replacing
 from mfgflow.results import Results
 
-_SHARES = (0, 0.1, 0.35, 1)
-"""Of the horizon, at which a graph is drawn. A crowd spreads fastest at first."""
-_LABELS = LABELS | {"error": "error in u", "rates": "rate out of the nearer node"}
+_LABELS = LABELS | {
+    "error": "error in u",
+    "equilibrium": "equilibrium's mass",
+    "rates": "rate out of the nearer node",
+}
 _NAMED_NODES, _FRAMES, _FRAMES_A_SECOND = 30, 40, 10
+Frame = Callable[[np.ndarray], object]
 
 
 class _Drawing:
@@ -76,18 +88,19 @@ def plot_on_graph(results: Results, true: Results | None, games: int) -> Figure:
             "rates" in fields or fields["control"].shape[1] != len(results.jumps)
         ):
             del fields["control"]
+        fields.pop("q", None)
         if true is not None:
-            fields["error"] = fields["u"] - series(true, game)[1]["u"]
+            fields = behind(results, true, fields, series(true, game)[1])
         rows += [(game, field, fields[field]) for field in sorted(fields, key=lambda x: x != "mu")]
-    wanted = t[0] + np.array(_SHARES) * (t[-1] - t[0])
-    steps = np.unique(abs(t[:, None] - wanted).argmin(0)) if len(t) > len(wanted) else range(len(t))
+    steps = chosen_steps(t)
     figure, axes = canvas(len(rows), len(steps), width=2.7, height=2.6)
     for row, (game, field, values) in zip(axes, rows, strict=True):
         scale = _scale(field, values[steps])
         for ax, step in zip(row, steps, strict=True):
             drawing.draw(ax, field, values[step], scale)
             ax.set_title(
-                f"{label(results, game)}, " * (games > 1) + f"t = {t[step]:.3g}",
+                f"{label(results, game)}, " * (games > 1)
+                + f"t = {t[step]:.3g}" * (not results.steady),
                 fontsize=10,
             )
         figure.colorbar(scale, ax=row, label=_LABELS[field], shrink=0.85, pad=0.01)
@@ -97,7 +110,7 @@ def plot_on_graph(results: Results, true: Results | None, games: int) -> Figure:
 
 
 def animate(results: Results, file: str | Path, game: int = 0) -> None:
-    """Write mu and u over time as a GIF: on the game's graph if it has one, and else as bars.
+    """Write mu and u over time as a GIF: on the game's graph or grid, and else as bars.
 
     Args:
         results: What to draw; forty of its times at most become frames.
@@ -109,24 +122,16 @@ def animate(results: Results, file: str | Path, game: int = 0) -> None:
     if path.suffix.lower() != ".gif":
         raise InputError(f"The animation {path} must end in .gif.")
     require_count("game", game, 0, len(results.u) - 1)
-    t, fields = series(results, game)
+    if results.steady:
+        raise InputError("A steady state does not move. Draw it with plot.")
+    grid = None if results.on_graph else results.grid
+    t, fields = series(results, game) if grid is None else fields_on_grid(results, game)
     names = [name for name in ("mu", "u") if name in fields]
     figure, axes = canvas(1, len(names), width=3.6)
-    drawing, shown = _Drawing(results) if results.on_graph else None, []
-    for ax, name in zip(axes[0], names, strict=True):
-        if drawing is not None:
-            scale = _scale(name, fields[name])
-            shown.append(drawing.draw(ax, name, fields[name][0], scale))
-            drawing.name_nodes(ax)
-            figure.colorbar(scale, ax=ax, label=LABELS[name], shrink=0.85)
-            continue
-        few = len(results.states) <= len(COLOURS)
-        places = np.arange(len(results.states))
-        shown.append(ax.bar(places, fields[name][0], color=COLOURS if few else COLOURS[0]))
-        low, high = min(0, fields[name].min()), max(0, fields[name].max())
-        ax.set(ylim=(1.05 * low, 1.05 * high + 1e-12), xlabel="state", ylabel=LABELS[name])
-        marks = places[:: -(-len(places) // len(COLOURS))]
-        ax.set_xticks(marks, [literal(results.states[x], 10) for x in marks])
+    first = _on_graph if results.on_graph else _as_bars if grid is None else _on_grid
+    frames = [
+        first(ax, results, name, fields[name]) for ax, name in zip(axes[0], names, strict=True)
+    ]
     title = figure.suptitle(f"{heading(results, game)}\nt = 0", fontsize=10)
     figure.draw_without_rendering()
     figure.set_layout_engine("none")  # or the axes would shift from frame to frame
@@ -134,22 +139,47 @@ def animate(results: Results, file: str | Path, game: int = 0) -> None:
     with replacing(path, keep_suffix=True) as temporary, writer.saving(figure, temporary, dpi=80):
         for step in np.unique(np.linspace(0, len(t) - 1, _FRAMES).round().astype(int)):
             title.set_text(f"{heading(results, game)}\nt = {t[step]:.3g}")
-            for artist, name in zip(shown, names, strict=True):
-                if drawing is not None:
-                    artist.set_array(fields[name][step])
-                for bar, height in zip(() if drawing else artist, fields[name][step], strict=False):
-                    bar.set_height(height)
+            for show, name in zip(frames, names, strict=True):
+                show(fields[name][step])
             writer.grab_frame()
 
 
-def colour_norm(field: str, values: np.ndarray) -> Normalize:
-    """Masses go by their root where one crowd would leave all the others pale."""
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
-    if field == "error":
-        return CenteredNorm(halfrange=max(-low, high, 1e-16))
-    if field == "mu":
-        return PowerNorm(0.5 if high > 5 * values.mean() else 1, 0, high)
-    return Normalize(low, max(high, low + 1e-9))
+# Each of the next three draws a field's first time, and gives what shows another.
+
+
+def _on_graph(ax: Any, results: Results, name: str, values: np.ndarray) -> Frame:
+    drawing, scale = _Drawing(results), _scale(name, values)
+    drawing.name_nodes(ax)
+    ax.figure.colorbar(scale, ax=ax, label=LABELS[name], shrink=0.85)
+    return drawing.draw(ax, name, values[0], scale).set_array
+
+
+def _on_grid(ax: Any, results: Results, name: str, values: np.ndarray) -> Frame:
+    """The layers of a room are added up for the density, and averaged for u."""
+    grid, title = results.grid, "density m" if name == "mu" else LABELS[name]
+    assert grid is not None
+    if len(grid.shape) == 2:
+        joined = np.sum if name == "mu" else np.mean
+        scale = _scale(name, joined(values, 1))
+        ax.figure.colorbar(scale, ax=ax, label=title, shrink=0.85)
+        image = draw_room(ax, grid, joined(values[0], 0), scale)
+        return lambda now: image.set_array(joined(now, 0).T)
+    lines = ax.plot(*grid.axes, values[0].T)
+    ax.update_datalim([(grid.low[0], end(values)) for end in (np.nanmin, np.nanmax)])
+    ax.set(xlabel="x", ylabel=title)
+    if grid.layers:
+        ax.legend(lines, map(literal, grid.layers), fontsize=8, loc="upper right")
+    return lambda now: [line.set_ydata(y) for line, y in zip(lines, now, strict=True)]
+
+
+def _as_bars(ax: Any, results: Results, name: str, values: np.ndarray) -> Frame:
+    places = np.arange(len(results.states))
+    bars = ax.bar(places, values[0], color=COLOURS if len(places) <= len(COLOURS) else COLOURS[0])
+    low, high = min(0, values.min()), max(0, values.max())
+    ax.set(ylim=(1.05 * low, 1.05 * high + 1e-12), xlabel="state", ylabel=LABELS[name])
+    marks = places[:: -(-len(places) // len(COLOURS))]
+    ax.set_xticks(marks, [literal(results.states[x], 10) for x in marks])
+    return lambda now: [bar.set_height(height) for bar, height in zip(bars, now, strict=True)]
 
 
 def _scale(field: str, values: np.ndarray) -> ScalarMappable:

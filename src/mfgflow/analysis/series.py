@@ -1,13 +1,19 @@
-"""What a figure shows of one game: its arrays in the order of time, and its heading."""
+"""What a figure shows of one game: its arrays in the order of time, its curves, its heading."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from mfgflow.analysis.canvas import LABELS, literal
+from mfgflow.analysis.canvas import COLOURS, LABELS, literal
 from mfgflow.results import Results
+
+_SHARES = (0, 0.1, 0.35, 1)
+"""Of the horizon, at which a crowd is drawn. It spreads fastest at first."""
 
 
 def series(results: Results, game: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The distinct times, and (times, rows) for each of u, mu, the control and the rates."""
+    """The distinct times, and (times, rows) for each of u, mu, the control, the rates and q."""
     t, steps = np.unique(results.t.detach().cpu().numpy(), return_index=True)
     present = (name for name in LABELS if getattr(results, name) is not None)
     return t, {name: getattr(results, name)[game].detach().cpu().numpy()[steps] for name in present}
@@ -15,12 +21,80 @@ def series(results: Results, game: int) -> tuple[np.ndarray, dict[str, np.ndarra
 
 def heading(results: Results, game: int | None = None) -> str:
     """Which game it is, and whether it is solved or learned."""
+    steady = "steady state, " * results.steady
     if game is None:
-        return f"{literal(results.title, 90)} ({results.source})" if results.source else ""
+        return f"{literal(results.title, 90)} ({steady}{results.source})" if results.source else ""
     named = f"; {label(results, game)}" * (len(results.u) > 1 or bool(results.names))
-    return f"{literal(results.title, 90)}{named} ({results.source_of(game)})"
+    return f"{literal(results.title, 90)}{named} ({steady}{results.source_of(game)})"
 
 
 def label(results: Results, game: int) -> str:
     name = results.name(game)
     return literal(f"game {name}" if name.isdecimal() else name)
+
+
+def chosen_steps(t: np.ndarray) -> list[int]:
+    """The few times at which a crowd is drawn in space."""
+    wanted = t[0] + np.array(_SHARES) * (t[-1] - t[0])
+    steps = np.unique(abs(t[:, None] - wanted).argmin(0)) if len(t) > len(wanted) else range(len(t))
+    return [*steps]
+
+
+def names_of(results: Results, field: str, count: int) -> list[str]:
+    if field in ("control", "q"):
+        return [f"[{x}]" for x in range(count)]
+    names = [f"{a} → {b}" for a, b in results.jumps] if field == "rates" else results.states
+    return [literal(name) for name in names]
+
+
+def that_matter(values: np.ndarray, by_peak: bool) -> list[int]:
+    """Of (games, times, rows), those that are the largest at some time, or that change the most."""
+    sizes = np.ptp(values, axis=1) + (values.max(1) if by_peak else 0)
+    return sorted(np.argsort(-sizes.max(0), kind="stable")[: len(COLOURS)].tolist())
+
+
+def draw_curves(
+    ax: Any,
+    results: Results,
+    true: Results | None,
+    game: int,
+    field: str,
+    rows: Sequence[int] | None = None,
+) -> None:
+    """Some rows of a field over time, by default all. Of too many, those that matter most."""
+    t, fields = series(results, game)
+    values, names = fields[field], names_of(results, field, fields[field].shape[1])
+    rows = range(len(names)) if rows is None else rows
+    shown = [rows[x] for x in that_matter(values[None][..., rows], field == "mu")]
+    marks = {"marker": "o" if len(t) < 12 else "", "ms": 3}
+    for colour, x in zip(COLOURS, shown, strict=False):
+        ax.plot(t, values[:, x], color=colour, lw=1.4, label=names[x], **marks)
+    if true is not None and getattr(true, field) is not None:
+        t, other = series(true, game)
+        for colour, x in zip(COLOURS, shown, strict=False):
+            ax.plot(t, other[field][:, x], **style_behind(results, true, colour, x == shown[-1]))
+    ax.set(xlabel="time t", ylabel=LABELS[field])
+
+
+def name_behind(results: Results, true: Results) -> str:
+    """What the second results of a figure stand for."""
+    return "equilibrium" if (results.source, true.source) == ("planned", "solved") else "true"
+
+
+def style_behind(results: Results, true: Results, colour: Any, is_named: bool) -> dict[str, Any]:
+    """The truth lies in grey under its prediction. An equilibrium is far from the plan, and so
+    needs the colour of its own state."""
+    name = name_behind(results, true)
+    style = (
+        {"color": "0.75", "lw": 4} if name == "true" else {"color": colour, "lw": 1.1, "ls": "--"}
+    )
+    return style | {"zorder": 1, "label": name if is_named else None}
+
+
+def behind(
+    results: Results, true: Results, fields: dict[str, np.ndarray], other: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The fields, with what images show of the second results: their crowd, or the error in u."""
+    if name_behind(results, true) == "true":
+        return fields | {"error": fields["u"] - other["u"]}
+    return {"mu": fields["mu"], "equilibrium": other["mu"]} | fields

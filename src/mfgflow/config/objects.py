@@ -72,7 +72,8 @@ def build_family(config: dict[str, Any]) -> Family:
     vary = _section(config, "vary", optional=True)
     for name in [name for name, ends in vary.items() if ends is None]:
         raise InputError(f"vary.{name} must be a range such as [1,2].")
-    return Family(build(config, "model", Game), build(config, "terminal_cost", TerminalCost), vary)
+    parts = build(config, "model", Game), build(config, "terminal_cost", TerminalCost)
+    return Family(*parts, vary, config.get("planner", False))
 
 
 def open_operator(config: dict[str, Any]) -> Operator:
@@ -107,6 +108,7 @@ def training_arguments(config: dict[str, Any]) -> dict[str, Any]:
         "game": family.game,
         "terminal_cost": family.terminal_cost,
         "vary": family.domain.vary,
+        "planner": family.domain.planner,
         "network": network,
         "data": _section(config, "data"),
         "solver": build(config, "solver", Solver),

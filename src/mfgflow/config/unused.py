@@ -15,12 +15,12 @@ _GAMES_OUT = (*_GAMES, "output", "figure", "view", "device")
 READ = {
     "train": (
         *("model", "terminal_cost", "vary", "solver", "data", "network", "trainer", "optimizer"),
-        *("scheduler", "loss", "logger", "callbacks", "seed", "check_game", "target"),
+        *("scheduler", "loss", "logger", "callbacks", "seed", "check_game", "target", "planner"),
         *("init", "resume", "rerun", "trust"),
     ),
     "solve": (
         *(*_GAMES_OUT, "model", "terminal_cost", "vary", "solver", "check_game"),
-        *("start", "equilibria", "starts"),
+        *("start", "equilibria", "starts", "planner", "stationary"),
     ),
     "predict": (*_GAMES_OUT, *_OPERATOR, "mu", "exploitability", "tolerance"),
     "evaluate": (*_OPERATOR, "n_test", "seed", "output", "cache_dir", "device"),

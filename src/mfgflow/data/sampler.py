@@ -24,6 +24,7 @@ from mfgflow.runs import fingerprint
 from mfgflow.runs.description import describe, describe_part
 from mfgflow.solver import Solver
 from mfgflow.solver.field import solve_field
+from mfgflow.solver.planner import solve_in_chunks
 from mfgflow.solver.search import ROUGH, require_unique
 from mfgflow.solver.status import watched
 from mfgflow.solver.time.norms import WHOLE_ERROR
@@ -101,7 +102,8 @@ class Sampler:
             require_unique(self._surveyed())
             return {}
 
-        self._remembered(self._survey_key(), search)
+        if not self.family.domain.planner:  # A planner takes the cheapest of several plans.
+            self._remembered(self._survey_key(), search)
 
     def suited_domain(self, target: str) -> Domain:
         """The family's domain, with what a few of its games tell a network. For `target=auto`: a
@@ -254,7 +256,7 @@ class Sampler:
             breaks = self.family.domain.breaks
             solution = solve_field(solver, problem, breaks, self.settings.start_times)
         else:
-            solution = solver.solve_in_chunks(problem)
+            solution = solve_in_chunks(solver, problem)
         self.solved += len(problem)
         u = merge(parts_of(solution.u))
         mu = merge(parts_of(solution.mu)) if with_flow else None

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+
 from mfgflow.errors import (
     InputError,
     abridge,
@@ -77,6 +79,11 @@ class DataSettings:
             if len(made.eta_weights) != family.domain.d:
                 states = abridge(family.domain.states)
                 raise InputError(f"eta_weights needs one weight for each state: {states}.")
+            shares = family.domain.shares
+            if not shares.totals(torch.tensor(made.eta_weights)).all():
+                raise InputError(
+                    "eta_weights leaves a population empty. Give each a weight above 0."
+                )
             if made.uneven_weights and target == "master_field":
                 raise InputError(
                     "target=master_field must hold wherever a flow goes, and eta_weights would "

@@ -14,11 +14,17 @@ from mfgflow.formats import tables
 from mfgflow.formats.columns import Inputs
 
 
-def as_table(path: Path, inputs: Inputs, encoding: str | None, constants: list[str]) -> str:
+def as_table(
+    path: Path, inputs: Inputs, encoding: str | None, constants: list[str], steady: bool
+) -> str:
     """The text of any file of games, with a header and a game a row."""
     data = tables.read_bytes(path)
     if path.suffix.lower() == ".npz":
-        games = _by_columns(path, _arrays(path, data), inputs, constants)
+        arrays = read_arrays(path, data).items()
+        columns = {
+            name: (x.astype(str) if x.dtype.kind == "S" else x).tolist() for name, x in arrays
+        }
+        games = _by_columns(path, columns, inputs, constants)
     else:
         text = tables.decode(path, data, encoding)
         if path.suffix.lower() not in (".json", ".jsonl") and text.lstrip()[:2] not in ("[{", '{"'):
@@ -31,22 +37,19 @@ def as_table(path: Path, inputs: Inputs, encoding: str | None, constants: list[s
         raise InputError(f'{path} must hold games such as {{"eta": [...], "kappa": [...]}}.')
     rows = [dict(_cells(path, number, game, inputs)) for number, game in enumerate(games, 1)]
     header = list(dict.fromkeys(name for row in rows for name in row))
-    if not any(tables.column_key(name).startswith("eta") for name in header):
+    if not steady and not any(tables.column_key(name).startswith("eta") for name in header):
         raise InputError(f"{path} has no eta. Give each game's initial distribution that name.")
     return tables.as_tsv([header, *([row.get(name) for name in header] for row in rows)])
 
 
-def _arrays(path: Path, data: bytes) -> dict[str, Any]:
+def read_arrays(path: Path, data: bytes) -> dict[str, np.ndarray]:
     try:
-        arrays = dict(np.load(io.BytesIO(data), allow_pickle=False).items())
+        return dict(np.load(io.BytesIO(data), allow_pickle=False).items())
     except (ValueError, AttributeError, EOFError, OSError, zipfile.BadZipFile):
         raise InputError(
             f"{path} is no archive of plain arrays. Write it with numpy.savez, and turn an array "
             "of objects, such as names from pandas, into text with .astype(str)."
         ) from None
-    return {
-        name: (x.astype(str) if x.dtype.kind == "S" else x).tolist() for name, x in arrays.items()
-    }
 
 
 def _parsed(path: Path, text: str) -> Any:
@@ -72,20 +75,20 @@ def _by_columns(
 ) -> list[dict[str, Any]]:
     """From a value for each game under each name. What is given once holds for all games."""
     nested = columns.pop("constants", {})
-    widths, listed = {"eta": inputs.d, "kappa": inputs.kappa_size}, {}
+    listed = {}
     for name, values in (
         columns | (nested if isinstance(nested, dict) else {"constants": nested})
     ).items():
-        is_vector = widths.get(name.lower(), 1) != 1
+        is_vector = _width(name, inputs) not in (None, 1)
         if isinstance(values, dict) and not is_vector:  # pandas writes a column by its index
             values = list(values.values())
         each = isinstance(values, list) and not (
             is_vector and values and not isinstance(values[0], list | dict)
         )
         key = tables.column_key(name)
-        used = key.startswith(("eta", "kappa")) or key in map(
-            tables.column_key, ("name", *constants)
-        )
+        used = key.startswith(
+            ("eta", "kappa", *map(tables.column_key, inputs.entries))
+        ) or key in map(tables.column_key, ("name", *constants))
         listed[name] = values if each and used else [values if used else "unused"]
     counts = sorted({len(values) for values in listed.values()} - {1})
     if len(counts) > 1:
@@ -94,13 +97,20 @@ def _by_columns(
     return [{name: x[game % len(x)] for name, x in listed.items()} for game in games]
 
 
+def _width(name: str, inputs: Inputs) -> int | None:
+    """How many entries there are under this name, if it is that of a vector."""
+    return inputs.entries.get(name, {"eta": inputs.d, "kappa": inputs.kappa_size}.get(name.lower()))
+
+
 def _cells(
     path: Path, number: int, game: dict[str, Any], inputs: Inputs
 ) -> Iterator[tuple[str, Any]]:
     for name, value in game.items():
-        size = {"eta": inputs.d, "kappa": inputs.kappa_size}.get(name.lower())
-        if isinstance(value, dict):
-            yield from ((key if size is None else f"{name}_{key}", x) for key, x in value.items())
+        size = _width(name, inputs)
+        if isinstance(value, dict) and size is None:
+            yield from _cells(path, number, value, inputs)
+        elif isinstance(value, dict):
+            yield from ((f"{name}_{key}", x) for key, x in value.items())
         elif isinstance(value, list) and size is not None:
             if len(value) != size:
                 raise InputError(

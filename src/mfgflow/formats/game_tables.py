@@ -23,7 +23,8 @@ _EXACT = 1e-6
 
 @dataclass
 class Games:
-    """`eta` is (games, d), `kappa` is (games, k), and each of `constants` is (games,)."""
+    """`eta` is (games, d), `kappa` is (games, k), and each of `constants` is (games,) or (games,
+    entries)."""
 
     eta: np.ndarray
     kappa: np.ndarray
@@ -37,18 +38,28 @@ def read_games(
     optional: Collection[str] = (),
     fixed: Collection[str] = (),
     encoding: str | None = None,
+    steady: bool = False,
 ) -> Games:
     """The games in a file. It must give the varied constants, may give `optional` ones, and must
-    not give `fixed` ones."""
-    path = Path(file).expanduser()
-    text = as_table(path, inputs, encoding, [*inputs.vary, *optional, *fixed])
-    header, body = _find_header(path, text, inputs)
+    not give `fixed` ones. Games that are to be `steady` have no eta and no kappa."""
+    path, known = Path(file).expanduser(), [*inputs.vary, *optional, *fixed]
+    text = as_table(path, inputs, encoding, known, steady)
+    header, body = _find_header(path, text, inputs, known if steady else None)
     keys = [column_key(name) for name in header]
-    present = [name for name in optional if column_key(name) in keys]
-    constants = sorted({*inputs.vary, *present})
-    columns = _vector(path, header, "eta", inputs.d, inputs.states)
-    columns += _vector(path, header, "kappa", inputs.kappa_size, inputs.states)
-    columns += [_column(path, header, name) for name in constants]
+    d, k = (0, 0) if steady else (inputs.d, inputs.kappa_size)
+    columns: list[int] = []
+    for stem, size in () if steady else (("eta", d), ("kappa", k)):
+        found = [i for i, key in enumerate(keys) if key.startswith(stem)]
+        columns += _vector(path, header, found, stem, size, inputs.states)
+    spans: dict[str, slice | int] = {}
+    for name in sorted({*inputs.vary, *optional}):
+        found = _columns_of(name, keys, inputs, known)
+        if name in inputs.entries and (found or name in inputs.vary):
+            spans[name] = slice(len(columns), len(columns) + inputs.entries[name])
+            columns += _vector(path, header, found, name, inputs.entries[name], inputs.states)
+        elif found or name in inputs.vary:
+            spans[name] = len(columns)
+            columns.append(_column(path, header, name))
     name_column = _column(path, header, "name") if "name" in keys else None
     _check_unused(path, header, {*columns, name_column}, [*optional, *fixed])
 
@@ -58,7 +69,7 @@ def read_games(
         numbers = [_number(path, line, header[c], cells[c], marks) for c in columns]
         row = [value for value, _ in numbers]
         place = f"{path}, line {line}"
-        if renormalise(row, numbers[: inputs.d], [header[c] for c in columns], place):
+        if d and renormalise(row, numbers[:d], [header[c] for c in columns], place):
             rounded.append(line)
         values.extend(row)
         if name_column is not None:
@@ -70,8 +81,8 @@ def read_games(
     if rounded:
         warn(f"{path}: eta looks rounded and was rescaled to sum to 1, on line {abridge(rounded)}.")
     table = np.frombuffer(values).reshape(-1, len(columns))
-    eta, kappa, rest = np.split(table, [inputs.d, inputs.d + inputs.kappa_size], axis=1)
-    return Games(eta, kappa, dict(zip(constants, rest.T, strict=True)), names)
+    constants = {name: table[:, span] for name, span in spans.items()}
+    return Games(table[:, :d], table[:, d : d + k], constants, names)
 
 
 def renormalise(
@@ -99,16 +110,26 @@ def renormalise(
 
 
 def _find_header(
-    path: Path, text: str, inputs: Inputs
+    path: Path, text: str, inputs: Inputs, constants: list[str] | None
 ) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
-    """The row, under any separator, with the most eta columns; and the rows below it."""
+    """The row, under any separator, with the most columns of eta, or of these `constants`; and the
+    rows below it."""
+
+    def known_columns(cells: list[str]) -> int:
+        if constants is None:
+            return sum(map(_is_eta, cells))
+        keys = [*map(column_key, cells)]
+        return sum(len(_columns_of(name, keys, inputs, constants)) for name in constants)
+
     candidates = [
-        (sum(map(_is_eta, cells)), -order, -line, separator, cells)
+        (known_columns(cells), -order, -line, separator, cells)
         for order, separator in enumerate(tables.SEPARATORS)
         for line, cells in islice(tables.rows(path, text[:2_000_000], separator), _TITLE_ROWS)
     ]
     count, _, line, separator, header = max(candidates, default=(0, 0, 0, "", []))
-    if count < 2:
+    if constants is not None and not count:
+        raise InputError(f"{path} has no header row that names a constant: {abridge(constants)}.")
+    if constants is None and count < 2:
         raise InputError(
             f"{path} has no header row that names the columns eta_1 to eta_{inputs.d}. Add one."
         )
@@ -142,10 +163,21 @@ def _body(
         yield line, cells + [""] * (len(header) - len(cells))
 
 
-def _vector(path: Path, header: list[str], stem: str, size: int, states: list[str]) -> list[int]:
-    """The columns of eta or kappa, named by state or numbered."""
-    keys = [column_key(name) for name in header]
-    found = [i for i, key in enumerate(keys) if key.startswith(stem)]
+def _columns_of(name: str, keys: list[str], inputs: Inputs, constants: list[str]) -> list[int]:
+    """The columns that belong to a constant, or to its entries."""
+    stem = column_key(name)
+    if name not in inputs.entries:
+        return [i for i, key in enumerate(keys) if key == stem]
+    others = {column_key(other) for other in constants if other != name}
+    labels = {"", *map(column_key, inputs.states)}
+    rests = ((i, key.removeprefix(stem)) for i, key in enumerate(keys) if key.startswith(stem))
+    return [i for i, x in rests if (x.isdecimal() or x in labels) and keys[i] not in others]
+
+
+def _vector(
+    path: Path, header: list[str], found: list[int], stem: str, size: int, states: list[str]
+) -> list[int]:
+    """The columns that were found for eta, kappa or a vector, in the order of its entries."""
     order = order_of(path, [header[i] for i in found], stem, size, states)
     if order is None:
         labels = states if size == len(states) else range(1, size + 1)

@@ -8,16 +8,24 @@ from importlib import import_module
 from typing import Any
 
 from mfgflow.games.base import Constant, Game, stack
+from mfgflow.games.constants import Vector
+from mfgflow.games.controls import Actions
+from mfgflow.games.grid import Grid
+from mfgflow.games.library.age_epidemic import AgeEpidemic
 from mfgflow.games.library.beach_bar import BeachBar
+from mfgflow.games.library.charging import Charging
 from mfgflow.games.library.corruption import Corruption
+from mfgflow.games.library.crowd import Crowd
 from mfgflow.games.library.cybersecurity import Cybersecurity
 from mfgflow.games.library.epidemic import Epidemic
 from mfgflow.games.library.graph import Graph, build_graph
 from mfgflow.games.library.herding import Herding
 from mfgflow.games.library.lockdown import Lockdown
 from mfgflow.games.library.quadratic import Quadratic
+from mfgflow.games.library.savings import Pension, Savings
 from mfgflow.games.library.sis import SIS
 from mfgflow.games.library.vaccination import Vaccination
+from mfgflow.games.populations import Population
 from mfgflow.games.terminal import (
     Conformity,
     Infection,
@@ -28,25 +36,34 @@ from mfgflow.games.terminal import (
 )
 
 __all__ = [
+    "Actions",
+    "AgeEpidemic",
     "BeachBar",
+    "Charging",
     "Conformity",
     "Constant",
     "Corruption",
+    "Crowd",
     "Cybersecurity",
     "Epidemic",
     "Family",
     "Findings",
     "Game",
     "Graph",
+    "Grid",
     "Herding",
     "Infection",
     "Linear",
     "LinearCongestion",
     "Lockdown",
+    "Pension",
+    "Population",
     "Quadratic",
     "SIS",
+    "Savings",
     "TerminalCost",
     "Vaccination",
+    "Vector",
     "Zero",
     "build_graph",
     "check_game",

@@ -11,14 +11,25 @@ import torch
 from torch import Tensor
 
 from mfgflow.errors import InputError, require_count, require_number
-from mfgflow.games.constants import DISCOUNT, constant_names, discount_home, has_discount_field
+from mfgflow.games.constants import (
+    DISCOUNT,
+    as_argument,
+    as_entries,
+    constant_names,
+    discount_home,
+    has_discount_field,
+    shared_vectors,
+    vector_names,
+)
+from mfgflow.games.controls import require_controls
 from mfgflow.games.copies import ASSIGNED, copy_with, forget_cached, is_cached
-from mfgflow.games.dynamics import FAST_FORMS, METHODS, Dynamics, time_arguments
+from mfgflow.games.dynamics import FAST_FORMS, METHODS, Dynamics, takers_of_q, time_arguments
 from mfgflow.games.jumps import Jumps
+from mfgflow.games.populations import require_populations
 
 Constant: TypeAlias = float | Tensor
 """A number, or one value per game with shape (games, 1)."""
-
+Bound: TypeAlias = float | Sequence[float]
 
 MAX_STATES = 10_000
 MAX_HORIZON = 1e4
@@ -52,6 +63,8 @@ class Game(ABC):
 
     `best_control`, `rates` and `cost` may each take the time `t`, (games, times), as a last
     argument. An attribute or a property `breaks` then lists the times at which something jumps.
+    They may also take `q`, if a method `aggregate(control, mu)` gives it. The attributes `actions`,
+    `populations` and `grid` count where they hold an `Actions`, `Population`s and a `Grid`.
     """
 
     T: float = 1.0
@@ -65,8 +78,9 @@ class Game(ABC):
     growing: ClassVar[Sequence[str]] = ()
     """The states in which a tiny mass can grow large. u follows the logarithm of such a mass, so
     `network=basis` gets that as an input too, and more games."""
-    control_bounds: ClassVar[tuple[float, float] | None] = None
-    """The interval that every entry of a control may take. It can stand for `best_control`."""
+    control_bounds: ClassVar[tuple[Bound, Bound] | None] = None
+    """The interval that every control may take, or the lower and the upper bound of each. It can
+    stand for `best_control`."""
     continuous_control: ClassVar[bool] = False
     """Promise that the best control never jumps, and the solver searches less for switches."""
     data_defaults: ClassVar[Mapping[str, Any]] = {}
@@ -88,13 +102,13 @@ class Game(ABC):
     def best_control(self, u: Tensor, mu: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """The control that minimises cost plus expected change of u: (controls, games, times).
 
-        By default it is found numerically within `control_bounds`. There is then one control for
-        each jump, or as many as an attribute `controls` says.
+        By default it is found numerically within `control_bounds`, or among the `actions`. There is
+        then one control for each jump, or as many as an attribute `controls` says.
         """
         # Imported here, since this one convenience reaches up into the layer that calls games.
         from mfgflow.model.minimiser import minimise_once
 
-        return minimise_once(_dynamics(self, *args, **kwargs), u, mu)
+        return minimise_once(_dynamics(self, u, *args, **kwargs), u, mu)
 
     @abstractmethod
     def rates(self, control: Tensor, mu: Tensor, *args: Any, **kwargs: Any) -> Tensor:
@@ -109,15 +123,15 @@ class Game(ABC):
 
     def hamiltonian(self, u: Tensor, mu: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """The least cost to go: (d, games, times). Override it only with a faster form of it."""
-        return _dynamics(self, *args, **kwargs).hamiltonian(u, mu)
+        return _dynamics(self, u, *args, **kwargs).hamiltonian(u, mu)
 
     def drift(self, u: Tensor, mu: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """dmu/dt: (d, games, times). Override it only with a faster form of the same."""
-        return _dynamics(self, *args, **kwargs).drift(u, mu)
+        return _dynamics(self, u, *args, **kwargs).drift(u, mu)
 
     def exit_rates(self, u: Tensor, mu: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """The total rate of leaving each state under the best control: (d, games, times)."""
-        return _dynamics(self, *args, **kwargs).exit_rates(u, mu)
+        return _dynamics(self, u, *args, **kwargs).exit_rates(u, mu)
 
     # These are for a game's own use. mfgflow never calls them, so a subclass may reuse the names.
 
@@ -135,15 +149,15 @@ class Game(ABC):
 
     def cost_to_go(self, control: Tensor, u: Tensor, mu: Tensor, t: Tensor | None = None) -> Tensor:
         """What the best control minimises in each state."""
-        return _dynamics(self, t).cost_to_go(control, u, mu)
+        return _dynamics(self, u, t).cost_to_go(control, u, mu)
 
     def best_rates(self, u: Tensor, mu: Tensor, t: Tensor | None = None) -> Tensor:
         """The rate of each jump under the best control."""
-        return _dynamics(self, t).best_rates(u, mu)
+        return _dynamics(self, u, t).best_rates(u, mu)
 
     def with_constants(self, constants: Mapping[str, Tensor]) -> Self:
         """A copy in which each named constant has one value per game, given as (games,)."""
-        return copy_with(self, {name: values[:, None] for name, values in constants.items()})
+        return copy_with(self, {name: as_argument(values) for name, values in constants.items()})
 
     @property
     def constant_names(self) -> list[str]:
@@ -185,8 +199,7 @@ class Game(ABC):
         for name in constant_names(self):
             require_number(name, getattr(self, name))
         require_valid(self)
-        if not defines(self, "best_control"):
-            _require_box(self)
+        require_controls(self, defines(self, "best_control"))
         require_count("the number of states", len(self.states), 2, MAX_STATES)
 
 
@@ -205,15 +218,24 @@ def declares_discount(cls: type) -> bool:
 
 
 def require_valid(game: Game) -> None:
-    """Refuse constants that are out of range, also where they were set after the game was built."""
+    """Refuse constants that are out of range, also where they were set after the game was built.
+    Each vector becomes a tuple, however it was given."""
+    for name in vector_names(game):
+        object.__setattr__(game, name, as_entries(name, getattr(game, name)))
     require_number("T", game.T, above=0, at_most=MAX_HORIZON)
     if isinstance(game.discount_rate, int | float):
         require_number(DISCOUNT, game.discount_rate, at_least=0)
     game.validate()
+    require_populations(game)
 
 
-def _dynamics(game: Game, t: Tensor | None = None) -> Dynamics:
-    return Dynamics(game, jumps_of(game), t, {} if t is None else time_arguments(game))
+def _dynamics(
+    game: Game, like: Tensor, t: Tensor | None = None, q: Tensor | None = None
+) -> Dynamics:
+    if vectors := shared_vectors(game, like.device):
+        game = copy_with(game, vectors)
+    timed = {} if t is None else time_arguments(game)
+    return Dynamics(game, jumps_of(game), t, timed, takers_of_q(game)).holding(q)
 
 
 def _require_method(game: Game, name: str) -> None:
@@ -228,15 +250,3 @@ def _require_method(game: Game, name: str) -> None:
         raise InputError(
             f"{name} is a method of every Game, with two arrays. Rename yours."
         ) from None
-
-
-def _require_box(game: Game) -> None:
-    bounds: Any = game.control_bounds
-    if bounds is None:
-        raise InputError(
-            f"{type(game).__name__} must define best_control, or control_bounds = (low, high)."
-        )
-    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
-    if not (is_pair and all(isinstance(x, int | float) for x in bounds) and bounds[0] < bounds[1]):
-        raise InputError(f"control_bounds must be two numbers (low, high), not {bounds!r}.")
-    require_count("controls", getattr(game, "controls", 1))

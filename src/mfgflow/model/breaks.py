@@ -138,7 +138,7 @@ def _signal(at: At, u: Tensor, control: Tensor, mu: Tensor) -> Signal:
     rows, games = len(first.jumps) + len(u), u.shape[1]
     generator = torch.Generator().manual_seed(0)
     weights = torch.rand(rows, dtype=u.dtype, generator=generator, device="cpu").to(u.device) + 0.5
-    in_control_alone = not {"rates", "cost"} & first.timed.keys()
+    in_control_alone = not {"rates", "cost", "aggregate"} & first.timed.keys()
 
     def block(t: Tensor, part: slice) -> Tensor:
         now, shape = at(t[:, part]), (-1, games, t[:, part].shape[1])

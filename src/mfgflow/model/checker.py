@@ -13,6 +13,8 @@ from torch import Tensor
 from mfgflow.errors import InputError, abridge, suggest, warn
 from mfgflow.formats.whole import digest
 from mfgflow.games.base import Game, jumps_of
+from mfgflow.games.constants import vector_names
+from mfgflow.games.controls import actions_of
 from mfgflow.games.copies import rebuilt
 from mfgflow.games.dynamics import FAST_FORMS, Dynamics
 from mfgflow.games.library import is_built_in
@@ -24,8 +26,9 @@ from mfgflow.model.model import Model
 from mfgflow.model.optimality import MANY_JUMPS, TOLERANCE
 from mfgflow.model.probes import SCALES, Points, corners, probes
 from mfgflow.model.snapshot import Snapshot
+from mfgflow.model.solvable import ready_to_solve
 from mfgflow.model.traits import is_monotone
-from mfgflow.model.varied import Row, extreme_rows
+from mfgflow.model.varied import Row, Value, extreme_rows
 
 _CPU = torch.device("cpu")
 _ROUNDING = 1e-12
@@ -101,7 +104,7 @@ def check_model(model: Model, row: Row | None = None) -> Findings:
         _check_names(model.plain)
         return _check(model.fixing(row or {}))
     except InputError as error:
-        values = abridge(f"{name} = {value:g}" for name, value in (row or {}).items())
+        values = abridge(f"{name} = {_as_text(x)}" for name, x in (row or {}).items())
         raise InputError(f"{model.name}{f' with {values}' if row else ''}: {error}") from None
 
 
@@ -144,6 +147,10 @@ def warn_of_faults(model: Model) -> None:
         found.warn()
 
 
+def _as_text(value: Value) -> str:
+    return f"({abridge(map(_as_text, value), 4)})" if isinstance(value, tuple) else f"{value:g}"
+
+
 def _verdict(model: Model, row: Row) -> Findings | str:
     try:
         return check_model(model, row)
@@ -155,7 +162,12 @@ def _digest_of(model: Model) -> str:
     """Of all that the checker looks at. It is exact, and so holds within one process only."""
     game, points = model.game, _probes(model.game)
     arrays = [*survey.answers(game, points).values(), _terminal(model, points.mu[..., :1])]
-    declared = game.control_bounds, game.symmetric, declared_breaks(game, _CPU).tolist()
+    declared = (
+        game.control_bounds,
+        actions_of(game),
+        game.symmetric,
+        declared_breaks(game, _CPU).tolist(),
+    )
     values = [digest(x.detach().numpy().tobytes()) for x in arrays]
     return digest([repr((model.plain, model.terminal_cost, declared)), *values])
 
@@ -172,22 +184,28 @@ def _probes(game: Game) -> Points:
 
 def _check(model: Model) -> Findings:
     u, mu, t = _probes(model.game)
+    game = Snapshot(model.game, t, model.methods)
+    if game.take_q:
+        _check_aggregate(game, mu)
+    game = game.on_trial(mu)
     if "best_control" in model.methods.own:
-        control = _shaped("best_control", model.at(t).best_control(u, mu), None, u, "controls")
-        _check_shapes(model.at(t), control, mu)
+        control = _shaped("best_control", game.best_control(u, mu), None, u, "controls")
+        _check_shapes(game, control, mu)
     else:  # The minimiser needs sound rates and costs.
-        _check_values(model.at(t), survey.any_control(model.game, u), mu)
+        _check_values(game, game.any_control(u), mu)
     _check_purity(model.game, Points(u, mu, t))
     model = model.surveyed()
-    game = model.at(t)
+    game = model.at(t).on_trial(mu)
     if model.minimiser is not None:
         optimality.require_least_value(game, u, mu)
     u = optimality.within_reach(game, u, mu)
     control = _checked_control(game, u, mu)
     empty = corners(model.game)
-    _checked_control(model.at(empty.t), empty.u, empty.mu)
+    _checked_control(model.at(empty.t).on_trial(empty.mu), empty.u, empty.mu)
     optimality.require_best(game, u, mu, control)
     _check_fast_forms(model, Points(u, mu, t))
+    ready_to_solve(model, planner=False)
+    game = model.at(t)
     _check_batches(model, Points(u, mu, t))
     if model.game.symmetric and not callable(model.game.symmetric):
         _check_symmetry(game, u, mu)
@@ -200,7 +218,7 @@ def _check(model: Model) -> Findings:
         monotone=is_monotone(*running) and is_monotone(*final),
         rates_depend_on_mu=not _close(game.rates(control, mu), game.rates(control, other)),
         undeclared_breaks=_undeclared_jumps(model),
-        cpu_only=_cpu_only(model, Points(u[:, :1], mu[:, :1], t[:1]), control[:, :1]),
+        cpu_only=_cpu_only(model, Points(u[:, :1], mu[:, :1], t[:1]), game.shown(control[:, :1])),
         notes=tuple(_notes(model)),
     )
 
@@ -214,6 +232,8 @@ def _notes(model: Model) -> Iterator[str]:
         )
     if not model.methods.timed and isinstance(breaks, tuple | list) and breaks:
         yield f"{model.name} lists breaks, but none of its methods takes t."
+    if "q" in model.methods.timed.values():
+        yield f"{model.name} has no method aggregate, so its argument q is given the time."
     if type(game).__post_init__ is not Game.__post_init__ and _is_out_of_date(model):
         yield (
             f"{model.name} differs from a new one with the same fields. If you have set a field "
@@ -252,9 +272,7 @@ def _check_names(game: Game) -> None:
 
 def _shaped(name: str, value: object, rows: int | None, like: Tensor, what: str) -> Tensor:
     """Hold a method's result to the shape (rows, games, times), and to float64."""
-    wanted = (
-        f"({rows or 'controls'}, {like.shape[1]}, {like.shape[2]}), which is ({what}, games, times)"
-    )
+    wanted = f"({rows or what}, {like.shape[1]}, {like.shape[2]}), which is ({what}, games, times)"
     if not isinstance(value, Tensor):
         raise InputError(f"{name} returned a {type(value).__name__}, not a tensor; use stack(...).")
     if value.shape[1:] != like.shape[1:] or rows not in (None, len(value)):
@@ -272,6 +290,18 @@ def _finite(name: str, value: Tensor, what: str) -> Tensor:
             "can be exactly zero: write a log a as torch.xlogy(a, a)."
         )
     return value
+
+
+def _check_aggregate(game: Snapshot, mu: Tensor) -> None:
+    control = game.any_control(mu)
+    try:
+        q = game.call("aggregate", control, mu)
+    except (RuntimeError, IndexError, ValueError) as error:
+        raise InputError(
+            f"aggregate fails on {len(control)} controls ({str(error).splitlines()[0]:.100}). If "
+            "the game has another number of them, give it as controls = ..."
+        ) from error
+    _finite("aggregate", _shaped("aggregate", q, None, mu, "aggregates"), "aggregates")
 
 
 def _check_shapes(game: Snapshot, control: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
@@ -309,24 +339,28 @@ def _check_purity(game: Game, points: Points) -> None:
 def _checked_control(game: Snapshot, u: Tensor, mu: Tensor) -> Tensor:
     control = _finite("best_control", game.best_control(u, mu), "controls")
     _check_values(game, control, mu)
-    if (bounds := game.game.control_bounds) and not _close(control, control.clamp(*bounds)):
-        raise InputError(f"best_control leaves control_bounds {bounds}. Clamp it.")
+    if (bounds := game.bounds(u)) and not _close(control, control.clamp(*bounds)):
+        raise InputError(
+            f"best_control leaves control_bounds {game.game.control_bounds}. Clamp it."
+        )
     return control
 
 
 def _cpu_only(model: Model, points: Points, control: Tensor) -> str:
     (u, mu, t), game = points, model.game
+    now = model.at(t).on_trial(mu)
     calls: dict[str, tuple[object, Callable[[], object]]] = {
         name: (
             game,
-            partial(model.at(t).call, name, control if name in ("rates", "cost") else u, mu),
+            partial(now.call, name, u if name in ("best_control", *FAST_FORMS) else control, mu),
         )
-        for name in model.methods.own
+        for name in (*model.methods.own, *["aggregate"] * bool(now.take_q))
     }
+    vectors = [getattr(game, name) for name in vector_names(game)]
     kappa = mu.new_ones(model.terminal_cost.size(model.plain), 1, 1)
     calls["the terminal cost"] = model.terminal_cost, partial(model.terminal, kappa, mu[..., :1])
     for name, (owner, work) in calls.items():
-        if not is_built_in(owner) and mixes_devices(owner, work):
+        if not is_built_in(owner) and mixes_devices(owner, work, vectors):
             return (
                 f"{model.name} cannot run on a GPU, since {name} uses a tensor that stays on the "
                 "CPU. Write mu.new_tensor([...]) or stack(...), or add .to(mu)."

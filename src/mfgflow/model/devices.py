@@ -34,12 +34,14 @@ class _Watch(TorchFunctionMode):
         return result
 
 
-def mixes_devices(owner: object, work: Callable[[], object]) -> bool:
-    """Whether `work` combines its arrays with a tensor that it, or its owner, made on the host."""
+def mixes_devices(owner: object, work: Callable[[], object], moved: list[Tensor]) -> bool:
+    """Whether `work` combines its arrays with a tensor that it, or its owner, made on the host.
+    The tensors in `moved` do not count, since mfgflow takes them along."""
     values = [
         *vars(owner).values(),
         *(x for cls in type(owner).__mro__ for x in vars(cls).values()),
     ]
-    with _Watch([x for x in values if isinstance(x, Tensor)]) as watch:
+    held = [x for x in values if isinstance(x, Tensor) and not any(x is y for y in moved)]
+    with _Watch(held) as watch:
         work()
     return watch.mixed

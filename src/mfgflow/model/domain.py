@@ -10,6 +10,8 @@ from torch import Tensor
 
 from mfgflow.errors import InputError, abridge, require_choice, require_count, suggest
 from mfgflow.formats.columns import by_label, in_order_of
+from mfgflow.games.constants import vector_names
+from mfgflow.games.populations import Shares, populations_of
 from mfgflow.model.model import Model
 from mfgflow.model.varied import checked_range
 
@@ -25,7 +27,8 @@ _SUM_TOLERANCE = 1e-6
 
 @dataclass(frozen=True)
 class Domain:
-    """One game of the family is a row of `parameters`: eta, then kappa, then varied constants."""
+    """One game of the family is a row of `parameters`: eta, then kappa, then varied constants.
+    A vector takes a column for each of its entries."""
 
     states: list[str]
     T: float
@@ -37,6 +40,12 @@ class Domain:
     growing: list[str] = field(default_factory=list)
     breaks: list[float] = field(default_factory=list)
     """The times within (0, T) at which all games of the family jump, and u has a kink."""
+    entries: dict[str, int] = field(default_factory=dict)
+    """The length of each varied constant that is a vector."""
+    populations: list[list[Any]] = field(default_factory=list)
+    """The name, the share and the states of each."""
+    planner: bool = False
+    """Whether the games are solved for their social optimum."""
     breaks_move: bool = field(default=False, compare=False)
     """Whether there are others, whose times vary."""
     on_graph: bool = field(default=False, compare=False)
@@ -60,6 +69,8 @@ class Domain:
             vary={name: checked_range(game, name, vary[name]) for name in sorted(vary)},
             asymmetry=f"{asymmetric[0]} does not treat all states alike" if asymmetric else "",
             growing=[] if callable(game.growing) else list(game.growing),
+            entries={x: len(getattr(game, x)) for x in sorted(vary) if x in vector_names(game)},
+            populations=[[str(x.name), float(x.share), [*x.states]] for x in populations_of(game)],
             # It is not inherited, since an operator of this network needs its game's class.
             on_graph=vars(type(game)).get("on_graph") is True,
         )
@@ -80,21 +91,40 @@ class Domain:
 
     @property
     def size(self) -> int:
-        return self.d + self.kappa_size + len(self.vary)
+        return self.d + self.kappa_size + len(self.constant_columns)
+
+    @property
+    def constant_columns(self) -> list[str]:
+        """The name of the constant in each column after eta and kappa."""
+        return [name for name in self.vary for _ in range(self.entries.get(name, 1))]
+
+    @property
+    def shares(self) -> Shares:
+        return Shares(self.states, self.populations)
 
     def box(self) -> tuple[Tensor, Tensor]:
         """The lower and upper bounds (size,) of the parameters."""
-        ranges = [[0, 1]] * self.d + [self.kappa_range] * self.kappa_size + [*self.vary.values()]
+        ranges = [[0, 1]] * self.d + [self.kappa_range] * self.kappa_size
+        ranges += [self.vary[name] for name in self.constant_columns]
         low, high = torch.tensor(ranges, dtype=torch.float64).T
         return low, high
 
     def split(self, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        eta, kappa, constants = parameters.split([self.d, self.kappa_size, len(self.vary)], -1)
+        widths = [self.d, self.kappa_size, len(self.constant_columns)]
+        eta, kappa, constants = parameters.split(widths, -1)
         return eta, kappa, constants
 
     def named(self, constants: Tensor) -> dict[str, Tensor]:
-        """The values (games,) of each varied constant, from (games, constants)."""
-        return dict(zip(self.vary, constants.T.contiguous(), strict=True))
+        """The values of each varied constant, (games,) or (games, entries), from their columns."""
+        parts = (
+            constants.split([self.entries.get(name, 1) for name in self.vary], 1)
+            if self.vary
+            else ()
+        )
+        return {
+            name: (x if name in self.entries else x[:, 0]).contiguous()
+            for name, x in zip(self.vary, parts, strict=True)
+        }
 
     def parameters(
         self,
@@ -116,11 +146,15 @@ class Domain:
         )
         parts = [_table("eta", by_label("eta", eta, self.d, self.states), self.d)]
         parts += [_table("kappa", kappa, self.kappa_size)]
-        parts += [_table(name, in_order_of(eta, constants[name], 1), 1) for name in self.vary]
+        for name in self.vary:
+            width, values = self.entries.get(name, 1), constants[name]
+            values = in_order_of(eta, values, width)
+            values = by_label(name, values, width, self.states) if width > 1 else values
+            parts.append(_table(name, values, width))
         counts = sorted({len(part) for part in parts} - {1})
         if len(counts) > 1:
             raise InputError(f"eta, kappa and constants disagree on the number of games: {counts}.")
-        eta = parts[0] = _distribution(parts[0])
+        eta = parts[0] = self._distribution(parts[0], "eta")
         return torch.cat([p.to(eta.device).expand(max(counts, default=1), -1) for p in parts], 1)
 
     def flows(self, name: str, value: Numbers) -> Tensor:
@@ -128,7 +162,7 @@ class Domain:
         flows = _numbers(name, by_label("eta", value, self.d, self.states)).detach().cpu()
         if flows.ndim < 3:
             flows = _table(name, flows, self.d)[:, None]
-        _distribution(_table(name, flows.flatten(0, 1), self.d), name)
+        self._distribution(_table(name, flows.flatten(0, 1), self.d), name)
         return flows.expand(-1, max(2, flows.shape[1]), -1)
 
     def times(self, times: Times, games: int = 1) -> Tensor:
@@ -156,11 +190,27 @@ class Domain:
         beyond = (parameters < low - slack) | (parameters > high + slack)
         if not beyond.any():
             return ""
-        names = ["eta"] * self.d + ["kappa"] * self.kappa_size + [*self.vary]
+        names = ["eta"] * self.d + ["kappa"] * self.kappa_size + self.constant_columns
         columns = torch.nonzero(beyond.any(0))[:, 0].tolist()
         ranges = dict.fromkeys(f"{names[c]} in [{low[c]:g}, {high[c]:g}]" for c in columns)
         games = abridge((torch.nonzero(beyond.any(1))[:, 0] + 1).tolist())
         return f"Outside the box that was trained on ({', '.join(ranges)}): game {games}."
+
+    def _distribution(self, eta: Tensor, name: str) -> Tensor:
+        """(games, d), checked and freed of rounding errors in its sums."""
+        eta = _distribution(eta, name)
+        if not self.populations:
+            return eta
+        shares = self.shares
+        totals = shares.totals(eta.detach().T).T.cpu()
+        for game, x in torch.nonzero((totals - shares.shares).abs() > 10 * _SUM_TOLERANCE)[
+            :1
+        ].tolist():
+            raise InputError(
+                f"{name} of game {game + 1} gives the population '{shares.names[x]}' the mass "
+                f"{totals[game, x]:.6g}, and its share is {shares.shares[x]:.6g}. Make those agree."
+            )
+        return shares.kept(eta.T).T
 
 
 def as_mapping(constants: Any) -> dict[str, Numbers]:
@@ -201,7 +251,7 @@ def _table(name: str, value: Numbers | None, width: int) -> Tensor:
     return table
 
 
-def _distribution(eta: Tensor, name: str = "eta") -> Tensor:
+def _distribution(eta: Tensor, name: str) -> Tensor:
     total = eta.sum(1, keepdim=True)
     # The slack admits float32 input, and the small steps of a finite-difference check.
     wrong = (eta < -_SUM_TOLERANCE).any(1) | ((total[:, 0] - 1).abs() > 10 * _SUM_TOLERANCE)

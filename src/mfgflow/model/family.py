@@ -17,6 +17,7 @@ from mfgflow.model.checker import Findings, check_model, naming_faults
 from mfgflow.model.domain import Domain
 from mfgflow.model.model import Model
 from mfgflow.model.problem import Problem
+from mfgflow.model.solvable import ready_to_solve
 
 _EXTREME_OF = 64
 _SURVEYED = 32
@@ -26,7 +27,8 @@ _SURVEYED = 32
 class Family:
     """`vary` maps the name of a constant to the [low, high] from which it is drawn.
 
-    None in place of a range leaves the constant open, for games that are given and not drawn.
+    None in place of a range leaves the constant open, for games that are given and not drawn. With
+    `planner`, the family is that of the social optima.
     """
 
     def __init__(
@@ -34,23 +36,26 @@ class Family:
         game: Game,
         terminal_cost: TerminalCost,
         vary: Mapping[str, Sequence[float] | None] | None = None,
+        planner: bool = False,
     ) -> None:
         self.game, self.terminal_cost, self._vary = game, terminal_cost, dict(vary or {})
         with naming_faults(game, terminal_cost):
             self.model = Model(game, terminal_cost)
-            self.domain = Domain.of(self.model, self._vary)
-            varied.require_variable(self.model, varied.corner_rows(self.domain.vary))
-            for name, ends in self.domain.vary.items():
+            self.domain = dataclasses.replace(Domain.of(self.model, self._vary), planner=planner)
+            self._ends = varied.ends_of(self.model.plain, self.domain.vary)
+            varied.require_variable(self.model, varied.corner_rows(self._ends))
+            for name, ends in self._ends.items():
                 if fault := varied.fault_in_a_batch(self.model, name, ends):
                     raise InputError(fault)
             self.model = self.model.with_constants(self._spanning_constants()).surveyed()
+            self.model = ready_to_solve(self.model, planner)
             if self.model.methods.timed:
                 self.domain = self._with_breaks()
 
     def reread(self) -> Self:
         """The family of the user's game and terminal cost as those are now."""
         other = copy.copy(self)
-        Family.__init__(other, self.game, self.terminal_cost, self._vary)
+        Family.__init__(other, self.game, self.terminal_cost, self._vary, self.domain.planner)
         return other
 
     def problem(self, parameters: Tensor) -> Problem:
@@ -62,7 +67,7 @@ class Family:
         """Run the checker on the game as it is given, and at both ends of the varied ranges."""
         findings = check_model(self.model)
         for end in (0, 1) if self.domain.vary else ():
-            row = {name: ends[end] for name, ends in self.domain.vary.items()}
+            row = {name: ends[end] for name, ends in self._ends.items()}
             findings = findings.joined(check_model(self.model, row))
         findings.warn()
         return findings
@@ -90,6 +95,7 @@ class Family:
         d = self.domain.d
         unit = rng.random((count, self.domain.size))
         unit[:, :d] = _dirichlet(rng, eta_weights or [1] * d, count)
+        unit[:, :d] = self._with_shares(unit[:, :d])
         corners = self._unit_corners(rng, count, eta_weights)
         pull = 1 - (0.05 + 0.95 * rng.random((count, 2))) ** 3
         moved = np.diff(np.floor(np.arange(count + 1) * edge_share))
@@ -99,6 +105,7 @@ class Family:
             sparse = np.flatnonzero(moved)[::2]
             unit[sparse[:, None], growing] *= 1e-5 ** rng.random((len(sparse), 1))
             unit[sparse, :d] /= unit[sparse, :d].sum(1, keepdims=True)
+            unit[:, :d] = self._with_shares(unit[:, :d])
             pull[sparse] = 0
         weights = np.repeat(pull, [d, self.domain.size - d], axis=1)
         return self._from_unit(unit + weights * (corners - unit))
@@ -106,8 +113,8 @@ class Family:
     def corners(
         self, rng: np.random.Generator, count: int, eta_weights: Sequence[float] | None = None
     ) -> Tensor:
-        """Games with all mass in one state, and every other parameter at an end of its range. With
-        weights, eta is the one of many draws that has the most in one state."""
+        """Games with each population in one state, and every other parameter at an end of its
+        range. With weights, eta is the one of many draws that has the most in one state."""
         return self._from_unit(self._unit_corners(rng, count, eta_weights))
 
     def _spanning_constants(self) -> dict[str, Tensor]:
@@ -134,13 +141,23 @@ class Family:
         chance = rng.uniform(-0.1, 1.1, (count, 1))
         unit = (rng.random((count, self.domain.size)) < chance).astype(float)
         unit[:, :d] = np.arange(d) == rng.integers(d, size=(count, 1))
+        if self.domain.populations:
+            homes = self.domain.shares.home.numpy()
+            for own in (np.flatnonzero(homes == home) for home in np.unique(homes)):
+                unit[:, own] = own == rng.choice(own, (count, 1))
         if eta_weights:
             drawn = _dirichlet(rng, eta_weights, _EXTREME_OF * count).reshape(-1, count, d)
             games, states = np.arange(count), rng.choice(np.flatnonzero(eta_weights), count)
             unit[:, :d] = drawn[drawn[:, games, states].argmax(0), games]
-        constants = len(self.domain.vary)
+        unit[:, :d] = self._with_shares(unit[:, :d])
+        constants = len(self.domain.constant_columns)
         unit[:, self.domain.size - constants :] = rng.integers(2, size=(count, constants))
         return unit
+
+    def _with_shares(self, eta: np.ndarray) -> np.ndarray:
+        if not self.domain.populations:
+            return eta
+        return self.domain.shares.kept(torch.from_numpy(eta.T)).numpy().T
 
     def _from_unit(self, unit: np.ndarray) -> Tensor:
         low, high = self.domain.box()

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,14 +12,18 @@ from torch import Tensor
 from mfgflow.derivatives import for_autograd
 from mfgflow.errors import InputError
 from mfgflow.games.base import Constant, Game, declares_discount, jumps_of, require_valid
-from mfgflow.games.constants import constant_names
+from mfgflow.games.constants import as_argument, constant_names, shared_vectors, vector_names
+from mfgflow.games.controls import actions_of
 from mfgflow.games.copies import copy_with, fresh_copy
 from mfgflow.games.library import is_built_in
 from mfgflow.games.terminal import TerminalCost, Zero
 from mfgflow.model import survey
+from mfgflow.model.actions import Choosing
+from mfgflow.model.aggregates import Aggregated, Planned
 from mfgflow.model.minimiser import Minimiser, Structure, find_structure
+from mfgflow.model.minimiser.menu import Menu, find_menu
 from mfgflow.model.probes import Points, corners, probes
-from mfgflow.model.snapshot import LEAST_MASS, Methods, Snapshot
+from mfgflow.model.snapshot import LEAST_MASS, Methods, Snapshot, external_cost
 from mfgflow.model.traits import Traits
 from mfgflow.resources import AT_ONCE, on_cpu
 
@@ -35,12 +40,15 @@ class Model:
 
     Attributes:
         plain: The game with plain numbers for constants, for describing and validating it.
-        game: The game that is called, in which a constant that varies is (games, 1).
-        constants: The values (games,) of those constants.
+        game: The game that is called, in which a constant that varies is (games, 1), and a
+            vector is (entries, games or 1, 1).
+        constants: The values of those that vary, (games,) or (games, entries).
+        planner: Whether the games are a planner's, who minimises the mean cost of all players.
         methods: Which methods are the game's own, take the time, or are singular.
         self_discounting: Whether the game builds its `discount_rate` into its rates or costs.
         traits: What the solver may assume of the batch.
         minimiser: The way to the best control, if the game has no closed form for it.
+        menu: The actions among which each state chooses, if those are finite.
     """
 
     def __init__(self, game: Game, terminal_cost: TerminalCost | None = None) -> None:
@@ -51,7 +59,9 @@ class Model:
         self.methods = Methods.of(self.plain)
         self.self_discounting = False
         self.minimiser: Minimiser | None = None
-        parts = self.plain, self.terminal_cost
+        self.menu: Menu | None = None
+        self.planner = False
+        parts = survey.with_vectors(self.plain), self.terminal_cost
         self._in_tensors = not self.is_built_in and survey.needs_tensors(*parts)
         self.game = self._callable_game()
         self._renew_traits()
@@ -84,33 +94,56 @@ class Model:
 
     def at(self, t: Tensor) -> Snapshot:
         """The game at times that broadcast against (games, times)."""
-        return Snapshot(self.game, t, self.methods, self.minimiser)
+        if self.menu is not None:
+            return Choosing(self.game, t, self.methods, self.menu)
+        kind = Snapshot if not self.methods.take_q else Planned if self.planner else Aggregated
+        return kind(self.game, t, self.methods, self.minimiser)
 
     def terminal(self, kappa: Tensor, mu: Tensor) -> Tensor:
         """u(T) from kappa (k, games, 1) and mu(T) (d, games, 1)."""
+        own = self.final_cost(kappa, mu)
+        if not self.planner:
+            return own
+        return own + external_cost(lambda x: self.final_cost(for_autograd(kappa), x), mu)
+
+    def final_cost(self, kappa: Tensor, mu: Tensor) -> Tensor:
+        """What a player pays at T."""
         # The floor is added, since a clamp would cut the gradient off from an empty state.
         floored = torch.where(mu < LEAST_MASS, mu - mu.detach() + LEAST_MASS, mu)
         return self.terminal_cost(self.game, kappa, floored)
 
-    def fixing(self, numbers: Mapping[str, float]) -> "Model":
+    def fixing(self, numbers: Mapping[str, Any]) -> "Model":
         """One game, in which these constants have other values and none varies. It is not
         surveyed, since what was found for other values need not hold for these."""
         other = self._copy()
         other.plain, other.constants = copy_with(self.plain, numbers), {}
         other.methods = replace(self.methods, singular=frozenset())
-        other.game, other.self_discounting, other.minimiser = other._callable_game(), False, None
+        other.game, other.minimiser, other.menu = other._callable_game(), None, None
+        other.self_discounting = other.planner = False
+        other._renew_traits()
+        return other
+
+    def planned(self, planner: bool) -> "Model":
+        """The same surveyed games, as a planner's or as the players' own."""
+        if planner == self.planner:
+            return self
+        other = self._copy()
+        other.planner = planner
+        # A planner charges for the aggregates, which the game's own best control knows nothing of.
+        if self.methods.take_q and "best_control" in self.methods.own:
+            other.minimiser = other._first_minimiser() if planner else None
         other._renew_traits()
         return other
 
     def with_constants(self, constants: Mapping[str, Tensor]) -> "Model":
-        """The batch with these values (games,) of the constants that vary. It has warm starts of
+        """The batch with these values of the constants that vary. It has warm starts of
         its own, so that no answer depends on what was solved before."""
         other = self._copy()
         if constants:
             # The columns must keep their gradient, even if they are made under `no_grad`.
             with torch.inference_mode(False), torch.enable_grad():
                 columns = {
-                    name: for_autograd(values)[:, None] for name, values in constants.items()
+                    name: as_argument(for_autograd(values)) for name, values in constants.items()
                 }
             other.constants, other.game = constants, copy_with(self.game, columns)
             other._renew_traits()
@@ -121,6 +154,9 @@ class Model:
 
     def to(self, device: torch.device | str) -> "Model":
         other = self.with_constants({name: x.to(device) for name, x in self.constants.items()})
+        if vector_names(self.plain):
+            shared = shared_vectors(self.plain, device).items()
+            other.game = copy_with(other.game, {k: x for k, x in shared if k not in self.constants})
         other.traits = self.traits
         return other
 
@@ -134,11 +170,11 @@ class Model:
                 found = (survey.not_finite(x.game, empty.for_games(x.games)) for x in self._parts())
                 model.methods = replace(self.methods, singular=frozenset().union(*found))
                 model.self_discounting = self._is_self_discounting()
-            if "best_control" not in self.methods.own:
-                shapes = (
-                    x._structure_at(probes(x.game).for_games(x.games)) for x in model._parts()
-                )
-                model.minimiser = Minimiser(reduce(Structure.joined, shapes))
+            if actions_of(self.plain):
+                tried = ((x, probes(x.game).for_games(x.games)) for x in model._parts())
+                model.menu = reduce(Menu.joined, (x._menu_at(points) for x, points in tried))
+            elif "best_control" not in self.methods.own:
+                model.minimiser = model._first_minimiser()
         for name in constant_names(self.plain) if self._in_tensors else ():
             if name not in self.constants and getattr(self.game, name) != getattr(self.plain, name):
                 raise InputError(
@@ -149,23 +185,28 @@ class Model:
 
     @torch.no_grad()
     def learn_from(self, points: Points) -> bool:
-        """Try the minimiser's assumptions where the games really went. Returns whether one of them
-        failed there, so that what was solved under it must be solved again."""
-        if self.minimiser is None:
+        """Try what the minimiser or the menu assumes where the games really went. Returns whether
+        that failed there, so that what was solved under it must be solved again."""
+        if self.menu is not None:
+            known, self.menu = self.menu, self.menu.joined(self._menu_at(points))
+            if self.menu.owner.equal(known.owner):
+                return False
+        elif self.minimiser is not None:
+            structure, (u, mu, t) = self.minimiser.structure, points
+            found = structure.joined(find_structure(self.at(t).facing(u, mu), u, mu))
+            if found.assumptions == structure.assumptions:
+                return False
+            self.minimiser = Minimiser(found)
+        else:
             return False
-        known = self.minimiser.structure
-        found = known.joined(self._structure_at(points))
-        if found.assumptions == known.assumptions:
-            return False
-        self.minimiser = Minimiser(found)
         self._renew_traits()
         return True
 
     def _callable_game(self) -> Game:
         if not self._in_tensors:
-            return self.plain
+            return survey.with_vectors(self.plain)
         numbers = {name: getattr(self.plain, name) for name in constant_names(self.plain)}
-        return copy_with(self.plain, survey.as_tensors(numbers))
+        return copy_with(survey.with_vectors(self.plain), survey.as_tensors(numbers))
 
     def _copy(self) -> "Model":
         other = copy.copy(self)
@@ -173,7 +214,7 @@ class Model:
         return other
 
     def _renew_traits(self) -> None:
-        self.traits = Traits(self._at_on_cpu, self.game, self.games)
+        self.traits = Traits(self._at_on_cpu, self.game, self.games, self.planner)
 
     def _at_on_cpu(self, t: Tensor) -> Snapshot:
         return self.to("cpu").at(t)
@@ -182,11 +223,20 @@ class Model:
         """The batch on the CPU, in parts that a survey can hold in memory."""
         size = max(1, AT_ONCE // (_SURVEYED_POINTS * self.breadth))
         for start in range(0, self.games, size):
-            own = {k: x[start : start + size].detach().cpu() for k, x in self.constants.items()}
-            yield self.with_constants(own)
+            own = {k: x[start : start + size].detach() for k, x in self.constants.items()}
+            yield self.with_constants(own).to("cpu")
 
-    def _structure_at(self, points: Points) -> Structure:
-        return find_structure(self.at(points.t), points.u, points.mu)
+    @torch.no_grad()
+    def _first_minimiser(self) -> Minimiser:
+        def structure(part: Model) -> Structure:
+            u, mu, t = probes(part.game).for_games(part.games)
+            return find_structure(Snapshot(part.game, t, part.methods).on_trial(mu), u, mu)
+
+        with on_cpu():
+            return Minimiser(reduce(Structure.joined, map(structure, self._parts())))
+
+    def _menu_at(self, points: Points) -> Menu:
+        return find_menu(Snapshot(self.game, points.t, self.methods), points.mu)
 
     def _is_self_discounting(self) -> bool:
         """A game may have the name `discount_rate` for a discount that it builds in, as a jump to

@@ -93,10 +93,11 @@ def _towards_bounds(game: Snapshot, u: Tensor, mu: Tensor, control: Tensor) -> I
     The controls of a state may be probabilities, as from a softmax, and then fill only a part of
     their box. So their sum must stay within the sums that the game's own best controls have.
     """
-    if not (bounds := game.game.control_bounds):
+    if not (bounds := game.bounds(u)):
         return
     if len(game.jumps) >= MANY_JUMPS:
-        yield control.lerp(u.new_tensor([*map(float, bounds)])[:, None], 0.05)
+        is_first = torch.arange(2)[:, None] == 0  # Each of the two games tries one end.
+        yield control.lerp(torch.where(is_first, *bounds), 0.05)
         return
     owner = _owners(game, u, mu, control)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.games.base import Game, jumps_of
+from mfgflow.games.populations import with_shares
 from mfgflow.resources import IN_CACHE
 
 SCALES = (0.01, 0.1, 1.0, 3.0, 10.0, 100.0)
@@ -41,7 +42,7 @@ def probes(game: Game) -> Points:
     u[:, : len(SCALES)] *= u.new_tensor(SCALES)[:, None]
     mu = torch.empty_like(u).exponential_(generator=generator)
     mu[..., ::2] **= 4
-    return Points(u, mu / mu.sum(0), _times(game, u))
+    return Points(u, with_shares(game, mu / mu.sum(0)), _times(game, u))
 
 
 def corners(game: Game) -> Points:
@@ -51,7 +52,7 @@ def corners(game: Game) -> Points:
     states = torch.linspace(0, max(d, count) - 1, count, device="cpu").round().long() % d
     mu = torch.nn.functional.one_hot(states, d).T[:, None].double().contiguous()
     u = SCALES[0] * (spread(mu) - 0.5)
-    return Points(u, mu, _times(game, u))
+    return Points(u, with_shares(game, mu), _times(game, u))
 
 
 def spread(like: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.games.base import Constant
+from mfgflow.games.populations import with_shares
 from mfgflow.model.breaks import Cuts, cuts_along, find_cuts
 from mfgflow.model.model import Model
 from mfgflow.model.probes import Points, spread
@@ -51,6 +52,11 @@ class Problem:
         model = self.model.with_constants(dict(zip(self.constants, constants, strict=True)))
         return self._hand_cuts_to(Problem(model, eta, kappa, self.start), lambda x: x)
 
+    def planned(self, planner: bool) -> "Problem":
+        """The same games, as a planner's or as the players' own."""
+        other = Problem(self.model.planned(planner), self.eta, self.kappa, self.start)
+        return self._hand_cuts_to(other, lambda x: x)
+
     @property
     def tensors(self) -> list[Tensor]:
         """All that tells the games apart, each with a row for each game."""
@@ -83,6 +89,10 @@ class Problem:
     def terminal(self, mu: Tensor) -> Tensor:
         """u(T) from mu(T), both (d, games, 1)."""
         return self.model.terminal(self.kappa.T.contiguous()[..., None], mu)
+
+    def final_cost(self, mu: Tensor) -> Tensor:
+        """What a player pays at T. A planner's u(T) adds what that player costs the others."""
+        return self.model.final_cost(self.kappa.T.contiguous()[..., None], mu)
 
     @cached_property
     def initial(self) -> Tensor:
@@ -118,7 +128,7 @@ class Problem:
             return u(own).nan_to_num(0, 0, 0), mu(own).nan_to_num(0, 0, 0).clamp_min(0)
 
         learned = False
-        if model.minimiser is not None:
+        if model.minimiser or model.menu:
             t = self.start + self.horizon * spread(self.eta.new_empty(1, _REVIEWED))
             learned = model.learn_from(Points(*flow(t), t))
         while self.timed and (more := cuts_along(model.at, model.game, self._cuts, flow)):
@@ -134,7 +144,7 @@ class Problem:
     def _has_monotone_end(self) -> bool:
         """Each game tries its own kappa on all pairs of a few distributions."""
         mu = spread(self.eta.new_empty(_ENDS, 1, self.eta.shape[1])).permute(2, 1, 0) ** 4
-        flows = (mu / mu.sum(0)).expand(-1, len(self), -1)
+        flows = with_shares(self.model.plain, mu / mu.sum(0)).expand(-1, len(self), -1)
         costs = torch.cat([self.terminal(x).expand_as(x) for x in flows.split(1, 2)], 2)
         return is_monotone(costs[..., None], costs[:, :, None], flows[..., None], flows[:, :, None])
 

@@ -2,13 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from mfgflow.derivatives import for_autograd, weighted_gradient
+from mfgflow.errors import InputError
 from mfgflow.games.base import Game, defines, jumps_of
-from mfgflow.games.dynamics import METHODS, Dynamics, time_arguments
-from mfgflow.model.minimiser import Minimiser
+from mfgflow.games.controls import actions_of, control_count
+from mfgflow.games.dynamics import FAST_FORMS, METHODS, Dynamics, takers_of_q, time_arguments
+from mfgflow.model.minimiser import FAR, Minimiser
+from mfgflow.model.probes import spread
 from mfgflow.resources import IN_CACHE
 
 LEAST_MASS = 1e-20
@@ -23,12 +28,23 @@ class Methods:
     """Those that the game defines. mfgflow derives the others."""
     timed: Mapping[str, str]
     """Those that take the time, each with its name for it."""
+    take_q: frozenset[str]
+    """Those that take the aggregates."""
     singular: frozenset[str] = frozenset()
     """Those that are not finite at some empty state, such as a cost with log mu."""
 
     @classmethod
     def of(cls, game: Game) -> "Methods":
-        return cls(tuple(name for name in METHODS if defines(game, name)), time_arguments(game))
+        own, take_q = tuple(name for name in METHODS if defines(game, name)), takers_of_q(game)
+        if take_q and (
+            others := [*(x for x in FAST_FORMS if x in own), *["actions"] * bool(actions_of(game))]
+        ):
+            raise InputError(
+                f"A game with an aggregate cannot have {others[0]}, since q is solved for from a "
+                "best control that is continuous. Leave one of them out."
+            )
+        # A best control or a faster form that is inherited was not written for the actions.
+        return cls(("rates", "cost") if actions_of(game) else own, time_arguments(game), take_q)
 
 
 class Snapshot(Dynamics):
@@ -40,7 +56,7 @@ class Snapshot(Dynamics):
     def __init__(
         self, game: Game, t: Tensor, methods: Methods, minimiser: Minimiser | None = None
     ) -> None:
-        super().__init__(game, jumps_of(game), t, methods.timed)
+        super().__init__(game, jumps_of(game), t, methods.timed, methods.take_q)
         self.methods, self.minimiser = methods, minimiser
 
     def call(self, name: str, x: Tensor, mu: Tensor) -> Tensor:
@@ -56,6 +72,36 @@ class Snapshot(Dynamics):
         if self.minimiser is None:
             return self.call("best_control", u, mu)
         return self.minimiser(self, u, mu)
+
+    def facing(self, u: Tensor, mu: Tensor) -> Self:
+        """The game of one player, in a crowd mu that plays the best control for u."""
+        return self
+
+    def on_trial(self, mu: Tensor) -> Self:
+        """The game of one player in some crowd, for trials that must not minimise anything."""
+        return self.holding(self.aggregates(self.any_control(mu), mu)) if self.take_q else self
+
+    def any_control(self, like: Tensor) -> Tensor:
+        """Controls (controls, games, times) that the game allows, the same for every game."""
+        shares = spread(like.new_empty(control_count(self.game), 1, like.shape[2]))
+        if actions := actions_of(self.game):
+            control = like.new_tensor(actions.values)[(shares * len(actions.values)).long()]
+        else:
+            ends = self.bounds(like) or (like.new_zeros(()), like.new_ones(()))
+            low, high = (end.clamp(-FAR, FAR) for end in ends)
+            width = torch.where(high - low < FAR / 2, high - low, 1)
+            control = torch.where(low > -FAR, low, (high - width).clamp_max(0)) + width * shares
+        return control.expand(-1, *like.shape[1:])
+
+    def shown(self, control: Tensor) -> Tensor:
+        """A control as the game's author lays it out."""
+        return control
+
+    def externality(self, control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
+        """What one more player in each state costs the others, whose control stays as it is."""
+        return external_cost(
+            lambda x: self.cost_to_go(for_autograd(control), for_autograd(u), x), mu
+        )
 
     def hamiltonian(self, u: Tensor, mu: Tensor) -> Tensor:
         return self._form(Dynamics.hamiltonian, u, mu)
@@ -74,8 +120,14 @@ class Snapshot(Dynamics):
         if derived.__name__ in self.methods.own:
             return self.call(derived.__name__, u, mu)
         times = max(1, IN_CACHE // max(1, len(self.jumps) * u.shape[1]))
-        if times >= u.shape[2] or len(self.jumps) <= 2 * len(u):
+        if times >= u.shape[2] or len(self.jumps) <= 2 * len(u) or self.q is not None:
             return derived(self, u, mu)
         t = self.t.expand(u.shape[1:]) if self.timed else u[0]
         blocks = zip(t.split(times, 1), u.split(times, 2), mu.split(times, 2), strict=True)
         return torch.cat([derived(self.at(own), *pair) for own, *pair in blocks], 2)
+
+
+def external_cost(cost: Callable[[Tensor], Tensor], mu: Tensor) -> Tensor:
+    """sum_y mu(y) d cost(y) / d mu(x), for a cost (d, games, times) that is a function of mu."""
+    crowd = mu + LEAST_MASS
+    return weighted_gradient(cost, crowd, crowd)

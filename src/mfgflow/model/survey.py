@@ -15,11 +15,10 @@ from torch import Tensor
 
 from mfgflow.errors import InputError
 from mfgflow.games.base import Game
-from mfgflow.games.constants import DISCOUNT, constant_names, has_discount_field
+from mfgflow.games.constants import DISCOUNT, constant_names, has_discount_field, shared_vectors
 from mfgflow.games.copies import copy_with
 from mfgflow.games.terminal import TerminalCost
 from mfgflow.model.breaks import declared_breaks
-from mfgflow.model.minimiser import FAR
 from mfgflow.model.probes import SCALES, Points, corners, probes, spread
 from mfgflow.model.snapshot import Methods, Snapshot
 from mfgflow.resources import IN_CACHE
@@ -34,21 +33,18 @@ _SCANNED = 2048
 def answers(game: Game, points: Points) -> dict[str, Tensor]:
     """What each of the game's own methods gives at these points."""
     u, mu, t = points
-    now = Snapshot(game, t, Methods.of(game))
-    control = now.best_control(u, mu) if "best_control" in now.methods.own else any_control(game, u)
-    return {
+    now = Snapshot(game, t, Methods.of(game)).on_trial(mu)
+    control = now.best_control(u, mu) if "best_control" in now.methods.own else now.any_control(u)
+    found = {
         name: now.call(name, control if name in ("rates", "cost") else u, mu)
         for name in now.methods.own
     }
+    return found | ({"aggregate": now.call("aggregate", control, mu)} if now.take_q else {})
 
 
-def any_control(game: Game, u: Tensor) -> Tensor:
-    """Controls (controls, games, points) within `control_bounds`, the same for every game."""
-    low, high = (torch.as_tensor(end).to(u).clamp(-FAR, FAR) for end in game.control_bounds or ())
-    width = torch.where(high - low < FAR / 2, high - low, 1)
-    start = torch.where(low > -FAR, low, (high - width).clamp_max(0))
-    count = getattr(game, "controls", len(game.jumps))
-    return (start + width * spread(u.new_empty(count, 1, u.shape[2]))).expand(-1, *u.shape[1:])
+def with_vectors(game: Game) -> Game:
+    """A game whose vectors are plain numbers, as it can be called on the CPU."""
+    return copy_with(game, vectors) if (vectors := shared_vectors(game, "cpu")) else game
 
 
 def needs_tensors(game: Game, terminal_cost: TerminalCost) -> bool:
@@ -98,7 +94,7 @@ def is_built_with_discount(game: Game) -> bool:
     for other in (0.9 * rate, _nudged(rate)) if has_discount_field(type(game)) else ():
         with suppress(InputError, TypeError, ValueError):
             first, second = (dataclasses.replace(game, discount_rate=x) for x in (rate, other))
-            if _differ(first, second, _scanned(game, 1)).any():
+            if _differ(with_vectors(first), with_vectors(second), _scanned(game, 1)).any():
                 return True
     return False
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.games.base import Game
+from mfgflow.games.controls import is_continuous
 from mfgflow.model.probes import probes
 from mfgflow.model.snapshot import Snapshot
 from mfgflow.resources import on_cpu
@@ -28,8 +29,10 @@ class Traits:
     `at` gives the batch on the CPU at given times, and so many `games` differ in their constants.
     """
 
-    def __init__(self, at: Callable[[Tensor], Snapshot], game: Game, games: int) -> None:
-        self._at, self._game, self._games = at, game, games
+    def __init__(
+        self, at: Callable[[Tensor], Snapshot], game: Game, games: int, planner: bool
+    ) -> None:
+        self._at, self._game, self._games, self._planner = at, game, games, planner
 
     @cached_property
     def interacts(self) -> bool:
@@ -41,8 +44,15 @@ class Traits:
 
     @cached_property
     def monotone(self) -> bool:
-        """Whether no running cost makes a state cheaper for being more crowded."""
+        """Whether no running cost makes a state cheaper for being more crowded. For a planner that
+        is the marginal social cost."""
         with self._trial() as (game, u, mu, other):
+            if self._planner:
+                control = game.best_control(u, mu)
+                costs = (
+                    game.cost(control, x) + game.externality(control, u, x) for x in (mu, other)
+                )
+                return is_monotone(next(costs), next(costs), mu, other)
             if "hamiltonian" in game.methods.own and not self.interacts:
                 cost = partial(game.hamiltonian, u)  # It changes as the cost does, and is faster.
             else:
@@ -50,9 +60,22 @@ class Traits:
             return is_monotone(cost(mu), cost(other), mu, other)
 
     @cached_property
+    def unique(self) -> bool:
+        """Whether Lasry and Lions' theorem holds for the running cost: it is monotone, the crowd
+        costs the same under any control, and the rates do not depend on the crowd. A planner's
+        problem is then convex."""
+        if self.interacts or not self.monotone:
+            return False
+        with self._trial() as (game, u, mu, other):
+            controls = game.best_control(u, mu), game.best_control(-u, mu)
+            first, second = (game.cost(x, mu) - game.cost(x, other) for x in controls)
+            size = 1 + game.cost(controls[0], mu).abs() + game.cost(controls[1], mu).abs()
+            return not ((first - second).abs() > _ROUNDING * size).any()
+
+    @cached_property
     def bang_bang(self) -> bool:
         """Whether there are switches, and every game's best control is constant between them."""
-        if self._game.continuous_control:
+        if is_continuous(self._game):
             return False
         with self._trial() as (game, u, mu, other):
             control, earlier = game.best_control(u, mu), game.at(game.t * (1 - _NUDGE))

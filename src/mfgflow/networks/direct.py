@@ -32,7 +32,7 @@ class Direct(Network):
         if self.arguments["standardize"]:
             self.shift, self.scale = parameters.mean(0), spread(parameters)
             self.level, self.unit = u.mean(), spread(u.reshape(-1, 1))[0]
-        elif count := len(self.domain.vary):
+        elif count := len(self.domain.constant_columns):
             low, high = (bound[-count:] for bound in self.domain.box())
             self.shift[-count:], self.scale[-count:] = (high + low) / 2, (high - low) / 2
 

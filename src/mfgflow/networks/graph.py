@@ -87,7 +87,7 @@ class GraphNetwork(Network):
         self._edges = [0.0, *domain.breaks, domain.T]
         self._most_points = max(4, times // (len(self._edges) - 1))
         self._helpers: dict[Any, Any] = {}
-        inputs = 2 * (_CHANNELS + _SEEN) + len(domain.vary)
+        inputs = 2 * (_CHANNELS + _SEEN) + len(domain.constant_columns)
         self.core = bodies.perceptron(inputs, _OUTPUTS, **layers)
         self.add_buffer("shift", inputs)
         self.add_buffer("scale", inputs, fill=1)

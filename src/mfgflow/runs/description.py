@@ -12,6 +12,9 @@ from mfgflow.games.library import BUILT_IN, is_built_in
 from mfgflow.games.terminal import TerminalCost
 from mfgflow.model.family import Family
 
+_ONLY_IF_USED = ("growing", "breaks", "entries", "populations", "planner")
+"""Earlier formats lack these, and their families must keep their keys."""
+
 
 def describe(family: Family) -> dict[str, Any]:
     fields = dataclasses.fields(family.domain)
@@ -19,7 +22,7 @@ def describe(family: Family) -> dict[str, Any]:
     return {
         "game": describe_part(family.model.plain),
         "terminal_cost": describe_part(family.model.terminal_cost),
-        "domain": {key: value for key, value in domain.items() if value != []},
+        "domain": {key: x for key, x in domain.items() if x or key not in _ONLY_IF_USED},
     }
 
 
@@ -45,9 +48,11 @@ def rebuild(description: dict[str, Any], game: Any = None, terminal_cost: Any = 
     terminal_cost = _part(description["terminal_cost"], terminal_cost, "terminal_cost", set())
     if not isinstance(game, Game) or not isinstance(terminal_cost, TerminalCost):
         raise InputError("game must be a Game, and terminal_cost a TerminalCost.")
-    family = Family(game, terminal_cost, vary)
+    family = Family(game, terminal_cost, vary, description["domain"].get("planner", False))
     if family.domain.states != description["domain"]["states"]:
         raise InputError("The game's states are not those that the operator was trained on.")
+    if family.domain.populations != description["domain"].get("populations", []):
+        raise InputError("The game's populations are not those that the operator was trained on.")
     return family
 
 

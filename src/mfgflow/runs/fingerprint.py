@@ -19,6 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgflow.games.populations import with_shares
 from mfgflow.model.breaks import declared_breaks
 from mfgflow.model.family import Family
 from mfgflow.model.problem import Function, Problem
@@ -73,7 +74,7 @@ def visited_points(problem: Problem, u: Function, mu: Function) -> Tensor:
     """Points (games, times, row) on solutions, for each game at times of its own."""
     shares = np.random.RandomState(0).random_sample((len(problem), _TIMES_EACH))
     t = problem.horizon * problem.eta.new_tensor(shares)
-    inputs = torch.cat([problem.kappa.T, *(x[None] for x in problem.constants.values())])
+    inputs = torch.column_stack([problem.kappa, *problem.constants.values()]).T
     rows = torch.cat([inputs[..., None].expand(-1, *t.shape), t[None], u(t), mu(t).clamp_min(0)])
     return rows.float().permute(1, 2, 0)
 
@@ -138,8 +139,8 @@ def _box_points(family: Family, count: int) -> Tensor:
     u = random.standard_normal((count, domain.d)) * random.choice(_SCALES, (count, 1))
     mu = random.standard_exponential((count, domain.d)) ** random.choice(_CROWDINGS, (count, 1))
     t = _times(family, inputs, torch.from_numpy(random.random_sample((count, 1))))
-    arrays = map(torch.from_numpy, (u, mu / mu.sum(1, keepdims=True)))
-    return torch.cat([inputs, t, *arrays], 1)
+    crowds = with_shares(family.model.plain, torch.from_numpy(mu / mu.sum(1, keepdims=True)).T).T
+    return torch.cat([inputs, t, torch.from_numpy(u), crowds], 1)
 
 
 def _problem(family: Family, inputs: Tensor) -> Problem:

@@ -18,6 +18,7 @@ INCIDENTAL = (
 _AS_IN_FORMAT_1 = (
     *(("init", None), ("target", "auto"), ("target", "u"), ("model.discount_rate", 0)),
     *(("data.n_corners", None), ("data.eta_weights", None), ("data.start_times", 33)),
+    ("planner", False),
 )
 """A key that format 1 lacks counts only where it is used, so that its runs keep their keys."""
 

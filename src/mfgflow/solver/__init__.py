@@ -9,11 +9,12 @@ The default solver, `Accurate`, goes as follows.
 3. After a round of that, each element's error is estimated, and each game's mesh is refined where
    it is too large (`time.refinement`). A game ends once its residual and its errors are small.
 4. A game on which iteration stalls, or whose rates are too stiff for it, goes to Newton's method
-   (`newton`). That takes one game at a time, with a dense or a sparse linear solve.
+   (`newton`). That takes one game at a time, with a dense, a banded or a sparse linear solve.
 5. The games are surveyed along their solutions, and solved again if that shows anything new.
 
 `adjoint` gives a solution's gradients, and `response` the flow and the exploitability of any u.
-`search` looks for several equilibria, and `field` solves for the master field. Arrays are
+`search` looks for several equilibria, `planner` for the social optimum, whose cost is in `welfare`,
+and `steady` for steady states. `field` solves for the master field. Arrays are
 (states, games, times) throughout.
 """
 

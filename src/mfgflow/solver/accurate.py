@@ -92,7 +92,9 @@ class Accurate(Solver):
         while pending:
             work = pending.pop()
             before = work.iteration.residual
-            u, mu, excess, error = self._round(work)
+            # Inference mode takes a fifth off small operations, but a planner needs autograd.
+            with torch.no_grad() if problem.model.planner else torch.inference_mode():
+                u, mu, excess, error = self._round(work)
             status = self._status(work, excess)
             unfinished = torch.ones_like(work.newton_left)
             for game in torch.nonzero(self._is_for_newton(work, status, before))[:, 0].tolist():
@@ -151,7 +153,7 @@ class Accurate(Solver):
             if len(games) == 1 and (control := solution.controls.get(int(games))) is not None:
                 scores[games] = score_of_control(scheme, control, values, flow, tolerance)
             else:
-                reply = scheme.settle(scheme.backward, flow, values, tolerance)
+                reply = scheme.best_reply(values, flow, tolerance)
                 scores[games] = regret(scheme, values, flow, reply)
             scheme.warn_if_unsettled()
         return scores
@@ -210,7 +212,6 @@ class Accurate(Solver):
     def _tolerance(self, work: _Work) -> Tensor:
         return self.stop_at * magnitude(work.state[0])
 
-    @torch.inference_mode()  # which takes a fifth off the many small operations of a few games
     def _round(self, work: _Work) -> tuple[Paths, Paths, Tensor, Tensor]:
         """Iterate on the present mesh; return u, mu, each element's error over its bound, and an
         estimate of each game's whole error.

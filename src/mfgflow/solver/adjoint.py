@@ -22,6 +22,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.errors import ConvergenceError, InputError
+from mfgflow.games.controls import is_continuous
 from mfgflow.model.problem import Problem
 from mfgflow.solver.base import Solution
 from mfgflow.solver.equations import Equations
@@ -31,6 +32,7 @@ from mfgflow.solver.time.paths import Paths, parts_of
 from mfgflow.solver.time.refinement import element_errors, refine
 from mfgflow.solver.time.roughness import unfollowed_jumps
 from mfgflow.solver.time.switches import Switches, break_moves
+from mfgflow.solver.welfare import integrated_cost
 
 _ACCURACY = 1e-7
 """GMRES stops at this share of one game's right-hand side."""
@@ -46,37 +48,43 @@ State = tuple[Tensor, Tensor, Tensor]
 
 
 def with_gradient(
-    u: Tensor, mu: Tensor, t: Tensor, given: Problem, solved: Problem, solution: Solution
-) -> tuple[Tensor, Tensor]:
-    """u and mu of a solution at t, as functions of t and of the tensors of the `given` problem.
-    `solved` is the same problem without gradients, and with what its solve has learned."""
-    return _Solved.apply(u, mu, solved, solution, t, *given.tensors)
+    values: tuple[Tensor, ...], t: Tensor, given: Problem, solved: Problem, solution: Solution
+) -> tuple[Tensor, ...]:
+    """u and mu of a solution at t and its social cost, as functions of t and of the tensors of the
+    `given` problem. `solved` is the same problem without gradients, and with what its solve has
+    learned."""
+    return _Solved.apply(values, solved, solution, t, *given.tensors)
 
 
 class _Solved(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, u: Tensor, mu: Tensor, problem: Problem, solution: Solution, t: Tensor, *_: Tensor
-    ) -> tuple[Tensor, Tensor]:
+        ctx: Any,
+        values: tuple[Tensor, ...],
+        problem: Problem,
+        solution: Solution,
+        t: Tensor,
+        *_: Tensor,
+    ) -> tuple[Tensor, ...]:
         ctx.problem, ctx.solution, ctx.t = problem, solution, t.detach()
-        return u.clone(), mu.clone()
+        return tuple(x.clone() for x in values)
 
     @staticmethod
-    def backward(ctx: Any, of_u: Tensor, of_mu: Tensor) -> Any:
-        problem, solution, needed = ctx.problem, ctx.solution, ctx.needs_input_grad[5:]
+    def backward(ctx: Any, of_u: Tensor, of_mu: Tensor, of_cost: Tensor) -> Any:
+        problem, solution, needed = ctx.problem, ctx.solution, ctx.needs_input_grad[4:]
         seeds = torch.cat([of_u, of_mu])
-        counts = (seeds != 0).any(2).any(0)
+        counts = (seeds != 0).any(2).any(0) | (of_cost != 0)
         _require_differentiable(solution, counts)
         by_time, totals = torch.zeros_like(ctx.t), [torch.zeros_like(x) for x in problem.tensors]
         for (games, u), (_, mu) in zip(parts_of(solution.u), parts_of(solution.mu), strict=True):
             if (own := counts[games]).any():
                 games = games[own]
                 adjoint = _Adjoint(problem[games], u[own], mu[own], needed)
-                first, *others = adjoint.gradients(ctx.t, seeds[:, games])
+                first, *others = adjoint.gradients(ctx.t, seeds[:, games], of_cost[games])
                 by_time += first
                 for total, gradient in zip(totals, others, strict=True):
                     total[games] = gradient
-        return None, None, None, None, by_time, *totals
+        return None, None, None, by_time, *totals
 
 
 def _require_differentiable(solution: Solution, games: Tensor) -> None:
@@ -115,12 +123,13 @@ class _Adjoint:
         self.mesh = self._mesh_with_kinks()
         self.at_nodes = self.u.at(self.mesh.t), self.mu.at(self.mesh.t).clamp_min(0)
         self.switches = None
-        if not self.solved.model.game.continuous_control:
+        if not is_continuous(self.solved.model.game):
             self.switches = Switches(self.solved, self.u.at, self.mesh.through(self.at_nodes[1]))
         self.forward, self.backward = corrections(self.solved, self.mesh, *self.at_nodes)
 
-    def gradients(self, t: Tensor, seeds: Tensor) -> list[Tensor]:
-        """Those of the sum of the seeds times u and mu at t, in t and in the problem's tensors."""
+    def gradients(self, t: Tensor, seeds: Tensor, of_cost: Tensor) -> list[Tensor]:
+        """Those in t and in the problem's tensors, of the seeds times u and mu at t, plus `of_cost`
+        times the social cost."""
         with torch.enable_grad():
             t, *tensors = (x.clone().requires_grad_() for x in (t, *self.solved.tensors))
             wanted = [
@@ -132,6 +141,8 @@ class _Adjoint:
             state = u, mu, torch.zeros_like(self.mesh.edges[None, :, 2:], requires_grad=True)
             mesh = self._moved_mesh(problem, state[2])
             loss = (self._values_at(problem, mesh, u, mu, t) * seeds).sum()
+            if of_cost.any():
+                loss = loss + (integrated_cost(problem, mesh, u, mu) * of_cost).sum()
             passed = torch.cat([y.flatten() for y in self._pass(problem, mesh, state)])
 
         def pulled_back(output: Tensor, seed: Tensor | None, inputs: Any) -> list[Tensor]:

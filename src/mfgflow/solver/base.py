@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfgflow.errors import require_choice, require_count, require_number
 from mfgflow.model.problem import Problem
-from mfgflow.solver.newton.barrier import MixedControl
+from mfgflow.solver.newton.box import MixedControl
 from mfgflow.solver.picard.loop import Picard
 from mfgflow.solver.picard.updates import RULES
 from mfgflow.solver.status import Status
@@ -139,9 +139,11 @@ class Solver(ABC):
         """What to change for games that stopped with this status."""
         if status == Status.NON_FINITE_VALUE:
             return (
-                "Look in the game for a division by zero, the log of an empty state, or a control "
-                "that has no bound."
+                "Look in the game for a division by zero, the log of an empty state, a control "
+                "that has no bound, or an aggregate that jumps with q."
             )
+        if status == Status.NOT_THE_OPTIMUM:
+            return "The plan costs more than another flow that is known. Give a start."
         return f"Raise solver.max_iterations (now {self.max_iterations}) or solver.tolerance."
 
     def explain(self, statuses: Tensor) -> str:

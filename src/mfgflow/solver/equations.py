@@ -10,10 +10,17 @@ where at each time the control a minimises L. Mostly that makes a a function of 
 players are indifferent it does not: a is then an unknown of its own, and that dL/da vanishes
 inside the control's box is one more equation.
 
+A planner minimises the mean cost of all players. Its u is the marginal social cost of a player, and
+has the same equations with what that player costs the others added:
+
+    -du(x)/dt = L(x, a) + sum_y mu(y) dL(y, a)/dmu(x) - r u(x),
+    u(T, x) = g(x) + sum_y mu(y) dg(y)/dmu(x).
+
 Source: Hofgard, Cohen and Laurière, "Operator Learning for Families of Finite-State Mean-Field
 Games".
 """
 
+import copy
 from typing import NamedTuple
 
 import torch
@@ -36,9 +43,23 @@ class Equations:
 
     def __init__(self, problem: Problem, t: Tensor) -> None:
         self.problem, self.game = problem, problem.at(t)
+        self._toll: Tensor | None = None
+        """What a planner charges in each state, where that is held."""
+
+    def facing(self, u: Tensor, mu: Tensor, control: Tensor | None = None) -> "Equations":
+        """Those of one player, in a crowd mu that plays the best control for u, or a given one.
+        The aggregates and a planner's charges then stay as they are, whatever that player does."""
+        own = copy.copy(self)
+        own.game = self.game.facing(u, mu)
+        if self.problem.model.planner:
+            control = own.game.best_control(u, mu) if control is None else control
+            own._toll = self._play(control, u, mu)[1] - own.game.cost_to_go(control, u, mu)
+        return own
 
     def undiscounted_slope(self, u: Tensor, mu: Tensor) -> Tensor:
-        """The least cost to go, for a solver that takes the linear term r u implicitly."""
+        """The slope of u without its term r u, for a solver that takes that implicitly."""
+        if self.problem.model.planner:
+            return self._play(self.game.best_control(u, mu), u, mu)[1]
         return self.game.hamiltonian(u, mu)
 
     def value_slope(self, u: Tensor, mu: Tensor) -> Tensor:
@@ -53,7 +74,7 @@ class Equations:
         """Both slopes from one call of the game. The game is shown `seen`, which is mu without
         negative masses. The mass that moves is mu itself, so that it can pass through zero."""
         control = self.game.best_control(u, seen) if control is None else control
-        rates, cost_to_go = self.game.play(control, u, seen)
+        rates, cost_to_go = self._play(control, u, seen)
         return Slopes(self._discounted(cost_to_go, u), self.game.jumps.net_inflow(rates, mu), rates)
 
     def slopes_and_switching(
@@ -63,9 +84,24 @@ class Equations:
         with torch.inference_mode(False), torch.enable_grad():
             # They are cloned, since autograd cannot keep what was made in inference mode.
             u, mu, seen, control = (y.detach().clone() for y in (u, mu, seen, control))
-            slopes = self.slopes(u, mu, seen, control.requires_grad_())
-            (switching,) = torch.autograd.grad(slopes.value.sum(), control)
-        return Slopes(*(y.detach() for y in slopes)), switching
+            rates, cost_to_go = self.game.play(control.requires_grad_(), u, seen)
+            (switching,) = torch.autograd.grad(cost_to_go.sum(), control)
+        with torch.no_grad():
+            value = self._discounted(self._charged(cost_to_go, control.detach(), u, seen), u)
+            return Slopes(
+                value.detach(), self.game.jumps.net_inflow(rates, mu), rates.detach()
+            ), switching
+
+    def _play(self, control: Tensor, u: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
+        rates, cost_to_go = self.game.play(control, u, mu)
+        return rates, self._charged(cost_to_go, control, u, mu)
+
+    def _charged(self, cost_to_go: Tensor, control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
+        if not self.problem.model.planner:
+            return cost_to_go
+        return cost_to_go + (
+            self.game.externality(control, u, mu) if self._toll is None else self._toll
+        )
 
     def _discounted(self, cost_to_go: Tensor, u: Tensor) -> Tensor:
         rate = self.problem.discount

@@ -21,6 +21,7 @@ from mfgflow.model.model import Model
 from mfgflow.model.probes import Points
 from mfgflow.model.problem import Problem
 from mfgflow.model.snapshot import LEAST_MASS
+from mfgflow.model.solvable import ready_to_solve
 from mfgflow.model.survey import not_finite
 from mfgflow.model.varied import with_given_constants
 from mfgflow.resources import choose_device, faster_device
@@ -29,10 +30,12 @@ from mfgflow.solver.accurate import Accurate
 from mfgflow.solver.adjoint import with_gradient
 from mfgflow.solver.base import Solution, Solver
 from mfgflow.solver.euler import Euler
+from mfgflow.solver.planner import best_plan
 from mfgflow.solver.search import search, solve_near
 from mfgflow.solver.status import Status, watched
 from mfgflow.solver.time.norms import describe_error
 from mfgflow.solver.time.paths import Paths, as_distribution
+from mfgflow.solver.welfare import social_cost
 
 _SMALL_COSTS = 1e-4
 
@@ -40,8 +43,8 @@ _SMALL_COSTS = 1e-4
 def solve(
     game: Game,
     terminal_cost: TerminalCost,
-    eta: Numbers,
-    kappa: Numbers | None = None,
+    eta: Numbers | Results,
+    kappa: Numbers | Results | None = None,
     *,
     constants: Mapping[str, Numbers] | None = None,
     times: Times = 101,
@@ -55,18 +58,22 @@ def solve(
     progress: bool = False,
     check_game: bool = True,
     start: Numbers | Results | None = None,
+    planner: bool = False,
 ) -> Results:
     """The equilibria of one game or a batch, as tensors on the CPU.
 
-    u and mu are differentiable in any of `eta`, `kappa`, `constants` and `times` that is a tensor
-    which requires a gradient.
+    u, mu and the social cost are differentiable in any of `eta`, `kappa`, `constants` and `times`
+    that is a tensor which requires a gradient.
 
     Args:
         game: The game, whose constants hold wherever `constants` gives no others.
         terminal_cost: The form of u(T).
         eta: The initial distributions, (d,) or (games, d). What is given once holds for all games.
-        kappa: The terminal cost's parameters, (k,) or (games, k); None if it has none.
-        constants: A number or (games,) for some of the game's constants, by name.
+            A steady state from `stationary` stands for its mu.
+        kappa: The terminal cost's parameters, (k,) or (games, k); None if it has none. Under the
+            terminal cost `Linear`, a steady state stands for its u.
+        constants: A number or (games,) for some of the game's constants, by name. A vector is
+            (entries,) or (games, entries).
         times: A count of equally spaced times from 0 to T, or the times themselves.
         solver: `Accurate()` by default, or `Euler()`, or the name of either.
         exploitability: Whether to score each solution.
@@ -81,9 +88,10 @@ def solve(
         start: A first guess of the flow, which picks among several equilibria. It is a
             distribution for all times, (d,) or (games, d); flows (games, times, d) at equally
             spaced times from 0 to T; or `Results` with a `mu`.
+        planner: Whether to give the social optimum. u is then the marginal social cost of a player.
     """
     solver = as_solver(solver)
-    domain, problem = pose(game, terminal_cost, eta, kappa, constants, check_game)
+    domain, problem = pose(game, terminal_cost, eta, kappa, constants, check_game, planner)
     guess = None if start is None else _guess(domain, start)
     if guess is not None:
         count = guess.values.shape[1]
@@ -92,20 +100,20 @@ def solve(
         if count not in (1, len(problem)):
             raise InputError(f"start has {count} games, and eta has {len(problem)}.")
         guess = Paths(guess.edges, guess.values.expand(-1, len(problem), -1))
-    names = [str(name) for name in ([names] if isinstance(names, str) else names)]
-    if len(names) not in (0, len(problem)):
-        raise InputError(f"names has {len(names)} entries, and there are {len(problem)} games.")
+    names = checked_names(names, len(problem))
     where = _device_for(problem, device, check_game)
 
     def solve_chunk(part: Problem, chunk: slice) -> Solution:
-        if guess is None:
-            return solver.solve(part)
-        own = guess[chunk].to(where)
-        return solver.solve(part, own) if part.is_monotone else solve_near(solver, part, own)
+        own = None if guess is None else guess[chunk].to(where)
+        if planner:
+            return best_plan(solver, part, own)
+        if own is None or part.is_monotone:
+            return solver.solve(part, own)
+        return solve_near(solver, part, own)
 
     t, wanted = domain.times(times, len(problem)), (exploitability, control, rates)
     results = _collect(solver, problem, solve_chunk, t, wanted, where, progress)
-    results.of(problem.model.plain, "solved", domain.vary).names = names
+    results.of(problem.model.plain, "planned" if planner else "solved", domain.vary).names = names
     if strict:
         require_converged(results, solver)
     return results
@@ -165,6 +173,13 @@ def as_solver(solver: Solver | str | None) -> Solver:
     return Euler() if solver == "euler" else Accurate()
 
 
+def checked_names(names: Sequence[str], games: int) -> list[str]:
+    listed = [str(name) for name in ([names] if isinstance(names, str) else names)]
+    if len(listed) not in (0, games):
+        raise InputError(f"names has {len(listed)} entries, and there are {games} games.")
+    return listed
+
+
 def _device_for(problem: Problem, name: str | torch.device, check_game: bool) -> torch.device:
     device = choose_device(name)
     if name == "auto":
@@ -178,15 +193,20 @@ def _device_for(problem: Problem, name: str | torch.device, check_game: bool) ->
 def pose(
     game: Game,
     terminal_cost: TerminalCost,
-    eta: Numbers,
-    kappa: Numbers | None,
+    eta: Numbers | Results,
+    kappa: Numbers | Results | None,
     constants: Mapping[str, Numbers] | None,
     check_game: bool,
+    planner: bool = False,
 ) -> tuple[Domain, Problem]:
     """A user's games, checked."""
     if not isinstance(game, Game) or not isinstance(terminal_cost, TerminalCost):
         raise InputError("Give (game, terminal_cost, eta, kappa), with instances of both.")
     model = Model(game, terminal_cost)
+    if isinstance(eta, Results):
+        eta = eta.steady_values("eta", "mu", model.plain.states)
+    if isinstance(kappa, Results):
+        kappa = kappa.as_end(type(terminal_cost).__name__, model.plain.states)
     domain = Domain.of(model, dict.fromkeys(as_mapping(constants)))
     tracked = {name for name, x in as_mapping(constants).items() if getattr(x, "requires_grad", 0)}
     eta, kappa, values = domain.split(reverse_mode_only(domain.parameters(eta, kappa, constants)))
@@ -195,7 +215,7 @@ def pose(
         model = with_given_constants(model, named)
     if check_game:
         warn_of_faults(model)
-    return domain, Problem(model, eta, kappa)
+    return domain, Problem(ready_to_solve(model, planner), eta, kappa)
 
 
 def _guess(domain: Domain, start: Numbers | Results) -> Paths:
@@ -281,14 +301,20 @@ def trajectories(
     given: Problem | None = None,
 ) -> dict[str, torch.Tensor | None]:
     """u and mu at t, with the control and the rates if those are wanted: (rows, games, times).
-    They are differentiable in the tensors of a `given` problem."""
+    With them goes the social cost. They are differentiable in the tensors of a `given` problem."""
     with torch.no_grad():
         mixed = {game: own.at(t) for game, own in solution.controls.items() if control or rates}
         u, mu = solution.u.at(t), as_distribution(solution.mu.at(t))
+    cost = social_cost(problem, solution)
     if given is not None:
-        u, mu = with_gradient(u, mu, t, given, problem, solution)
+        u, mu, cost = with_gradient((u, mu, cost), t, given, problem, solution)
         problem = problem.with_tensors(*given.tensors)
-    return {"u": u, "mu": mu, **policy(problem, t, u, mu, control, rates, mixed)}
+    return {
+        "u": u,
+        "mu": mu,
+        "social_cost": cost,
+        **policy(problem, t, u, mu, control, rates, mixed),
+    }
 
 
 def require_converged(results: Results, solver: Solver) -> None:

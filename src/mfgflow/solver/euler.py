@@ -85,6 +85,11 @@ class Euler(Solver):
         return max(1, AT_ONCE // (problem.eta.shape[1] * self.steps))
 
     def check(self, problem: Problem) -> None:
+        if problem.model.planner:
+            raise InputError(
+                "solver=euler cannot plan, since its error can outweigh the differences between "
+                "the costs of plans. Use solver=accurate."
+            )
         t = problem.eta.new_full((1,), problem.horizon / 2)
         self._require_stable(problem, t, problem.terminal(problem.initial), problem.initial)
 

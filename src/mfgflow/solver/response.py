@@ -7,9 +7,10 @@ from torch import Tensor
 
 from mfgflow.derivatives import first_order_only
 from mfgflow.errors import warn
+from mfgflow.games.controls import is_continuous
 from mfgflow.model.problem import Function, Problem
 from mfgflow.resources import AT_ONCE
-from mfgflow.solver.newton.barrier import MixedControl
+from mfgflow.solver.newton.box import MixedControl
 from mfgflow.solver.picard.relaxation import Relaxation
 from mfgflow.solver.time.elements import NODES
 from mfgflow.solver.time.mesh import Mesh
@@ -73,7 +74,7 @@ def _respond(
                 mu = given(scheme.mesh.t)
                 flow, errors = scheme.mesh.through(mu), mu.new_zeros(())
             if score:
-                reply = scheme.settle(scheme.backward, mu, u, tolerance * magnitude(u))
+                reply = scheme.best_reply(u, mu, tolerance * magnitude(u))
                 replies, of_reply = scheme.value_with_errors(reply, mu, accuracy)
                 errors = errors.maximum(of_reply)
             unresolved = (errors > accuracy).any(1)
@@ -122,7 +123,7 @@ def _with_gradient(known: Relaxation, value: Function, flow: Paths, tolerance: T
     moving = [name for name, x in problem.constants.items() if x.requires_grad]
     if tracked.values.requires_grad and (reason := unfollowed_jumps(problem, value, flow, moving)):
         warn(f"The gradient of mu may be wrong, since {reason}.")
-    if not problem.model.game.continuous_control:
+    if not is_continuous(problem.model.game):
         switches = Switches(problem, value, flow)
         for _ in range(switches.most):  # through mu, each switch can move the later ones
             tracked = solve(switches.moving_edges(tracked) + moves)
@@ -153,7 +154,7 @@ def score_of_control(
     solved anew; u and mu are only where those solves start."""
     game, scheme.control = scheme.equations.game, control.at(scheme.mesh.t)
     mu = _flow(scheme, u, mu, tolerance / magnitude(u)).clamp_min(0)
-    reply = scheme.settle(scheme.backward, mu, u, tolerance)
+    reply = scheme.best_reply(u, mu, tolerance)
     loss = game.cost_to_go(scheme.control, reply, mu) - game.hamiltonian(reply, mu)
     return _total(scheme, mu * loss, u)
 

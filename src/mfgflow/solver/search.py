@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.errors import InputError, abridge, warn
+from mfgflow.games.populations import with_shares
 from mfgflow.model.problem import Problem
 from mfgflow.solver.accurate import Accurate
 from mfgflow.solver.base import Solution, Solver
@@ -25,11 +26,17 @@ _COMPARED, _HANDED_ON = 21, 201
 """The times at which flows are compared, and those at which one becomes the start of a solve."""
 
 
-def spread_of_flows(problem: Problem) -> Tensor:
-    """By how much mu differs (games,) when a game is solved from eta and from crowds in a state."""
-    games, d = problem.eta.shape
+def crowded_starts(problem: Problem) -> Tensor:
+    """A few distributions (count, d), each with a whole population in one state."""
+    d = problem.eta.shape[1]
     crowded = torch.linspace(0, d - 1, min(d, _CROWDED_STARTS)).long()
     crowds = torch.nn.functional.one_hot(crowded, d).to(problem.eta)
+    return with_shares(problem.model.plain, crowds.T).T
+
+
+def spread_of_flows(problem: Problem) -> Tensor:
+    """By how much mu differs (games,) when a game is solved from eta and from crowds in a state."""
+    games, crowds = len(problem), crowded_starts(problem)
     starts = torch.cat([problem.eta, crowds.repeat_interleave(games, 0)])
     repeated = problem[torch.arange(len(starts), device=problem.device) % games]
     found = ROUGH.solve_in_chunks(repeated, Paths.constant(problem.horizon, starts))
@@ -90,7 +97,9 @@ def search(solver: Solver, problem: Problem, starts: int, seed: int) -> Solution
     d, t, rng = problem.eta.shape[1], _times(problem), np.random.default_rng(seed)
     corners = rng.permutation(np.eye(d))[: starts // 2]
     drawn = np.concatenate([corners, rng.dirichlet(np.ones(d), starts)])[: starts - 1]
-    crowds = torch.cat([problem.eta, torch.from_numpy(drawn).to(problem.eta)])
+    crowds = torch.cat(
+        [problem.eta, with_shares(problem.model.plain, torch.from_numpy(drawn.T)).T.to(problem.eta)]
+    )
     guesses = Paths.constant(problem.horizon, crowds)
     repeated = problem[torch.zeros(starts, dtype=torch.long, device=problem.device)]
     iterated = ROUGH.solve_in_chunks(repeated, guesses)

@@ -16,6 +16,7 @@ class Status(IntEnum):
     MESH_LIMIT = 2
     NON_FINITE_VALUE = 3
     STALLED = 4
+    NOT_THE_OPTIMUM = 5
 
     @property
     def text(self) -> str:

@@ -124,9 +124,14 @@ class Plan:
         """Give the network the weights of the run `init`, and return that run's family."""
         content, weights = read_operator(str(self.init))
         network, domain, theirs = self.network, self.family.domain, content["family"]["domain"]
-        layout = theirs["states"], theirs["kappa_size"], list(theirs["vary"])
+        layout = (
+            theirs["states"],
+            theirs["kappa_size"],
+            list(theirs["vary"]),
+            theirs.get("entries", {}),
+        )
         try:
-            if layout != (domain.states, domain.kappa_size, list(domain.vary)):
+            if layout != (domain.states, domain.kappa_size, list(domain.vary), domain.entries):
                 raise InputError("It has other states, another kappa or other varied constants.")
             load_weights(network, content["network"], weights, probe=False)
         except InputError as error:

@@ -60,6 +60,7 @@ def config_of(plan: Plan) -> dict[str, Any]:
         "init": plan.init and str(plan.init),
         "check_game": plan.check_game,
         "target": plan.target,
+        "planner": plan.family.domain.planner,
         "terminal_cost": section(plan.family.model.terminal_cost),
         "model": section(plan.family.model.plain),
         "solver": section(plan.solver),

@@ -46,6 +46,7 @@ def train(
     init: str | Path | Run | None = None,
     check_game: bool = True,
     target: str = "auto",
+    planner: bool = False,
     origin: Origin | None = None,
     **trainer: Any,
 ) -> Run:
@@ -76,6 +77,7 @@ def train(
         check_game: Whether to run the checker first.
         target: What to learn: "u", "u_and_mu" or "master_field". "auto" is u, and u_and_mu for a
             family with mixed equilibria.
+        planner: Whether to learn the social optimum, and not the equilibrium.
         origin: How a command came to this run. Leave it out.
         **trainer: Any argument of `lightning.Trainer`, and `early_stopping`, `checkpoint_seconds`
             and `threads`. `max_epochs` is 120 by default, or 1,000 without a finish.
@@ -117,7 +119,8 @@ def _attempt(
     }
     run_folder = None if folder is None else RunFolder(folder)
     checkpoint = None if run_folder is None else run_folder.checkpoint
-    plan = Plan(family=Family(game, terminal_cost, vary), checkpoint=checkpoint, **given)
+    family = Family(game, terminal_cost, vary, given.pop("planner"))
+    plan = Plan(family=family, checkpoint=checkpoint, **given)
     if origin is None:
         chosen = [f"{group}.{key}" for group in ("data", "trainer") for key in given[group]]
         origin = Origin(record.config_of(plan), chosen)

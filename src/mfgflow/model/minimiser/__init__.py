@@ -8,11 +8,13 @@ finds out what shape it has, and `search` then takes the cheapest way that is sa
 | convex in each control on its own | the roots of its slopes, by the secant method (`roots`) |
 | convex in controls that are coupled | Newton's method, and sweeps over single controls |
 | not convex | a grid that brackets its wells and its jumps (`wells`) |
+
+Finite actions need no search: `menu` lists them, and compares them all.
 """
 
 from mfgflow.model.minimiser.objective import FAR, Objective
 from mfgflow.model.minimiser.search import Minimiser, minimise_once
-from mfgflow.model.minimiser.structure import Structure, find_owners, find_structure
+from mfgflow.model.minimiser.structure import Structure, find_owners, find_structure, ranks
 
 __all__ = [
     "FAR",
@@ -22,4 +24,5 @@ __all__ = [
     "find_owners",
     "find_structure",
     "minimise_once",
+    "ranks",
 ]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.errors import InputError
+from mfgflow.games.controls import control_count
 from mfgflow.games.dynamics import Dynamics
 from mfgflow.resources import IN_CACHE
 
@@ -21,10 +22,12 @@ class Objective:
     def __init__(self, game: Dynamics, u: Tensor, mu: Tensor, tracked: bool = False) -> None:
         # Cloned, since autograd cannot keep what was made in inference mode.
         self.u, self.mu = (y if tracked else y.detach().clone() for y in (u, mu))
+        if game.q is not None and not tracked:
+            game = game.holding(game.q.detach().clone())
         self.game, self.gains, self.tracked = game, game.jumps.gains(self.u), tracked
-        self.shape = (getattr(game.game, "controls", len(self.gains)), *u.shape[1:])
-        ends = game.game.control_bounds or (-FAR, FAR)
-        low, high = (_as_tensor(end, u).clamp(-FAR, FAR) for end in ends)
+        self.shape = (control_count(game.game), *u.shape[1:])
+        ends = game.bounds(u) or (u.new_full((), -FAR), u.new_full((), FAR))
+        low, high = torch.broadcast_tensors(*(end.clamp(-FAR, FAR) for end in ends))
         self.bounds = low, high
         inset = _INSET * (high - low).clamp_max(1)
         self.inner = (low + inset).detach(), (high - inset).detach()
@@ -70,9 +73,7 @@ class Objective:
 
     def repeated(self, count: int) -> "Objective":
         """The objective with its points so many times over, side by side in time."""
-        game = self.game
-        if game.t is not None and game.timed:
-            game = game.at(game.t.expand(self.shape[1:]).repeat(1, count))
+        game = self.game.repeated(self.u, count)
         return Objective(game, self.u.repeat(1, 1, count), self.mu.repeat(1, 1, count))
 
     def at_each(self, controls: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,10 +101,6 @@ class Objective:
                 for mask in masks
             ]
         return slope if self.tracked else slope.detach(), columns
-
-
-def _as_tensor(value: float | Tensor, like: Tensor) -> Tensor:
-    return value.to(like) if isinstance(value, Tensor) else like.new_full((), value)
 
 
 def _as_leaf(control: Tensor) -> Tensor:

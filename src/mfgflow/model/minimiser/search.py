@@ -8,7 +8,9 @@ from torch import Tensor
 
 from mfgflow.derivatives import first_order_only
 from mfgflow.errors import warn
+from mfgflow.games.controls import actions_of
 from mfgflow.games.dynamics import Dynamics
+from mfgflow.model.minimiser.menu import find_menu
 from mfgflow.model.minimiser.objective import Objective
 from mfgflow.model.minimiser.roots import TOLERANCE, find_roots
 from mfgflow.model.minimiser.structure import Structure, find_structure
@@ -36,7 +38,7 @@ class Minimiser:
         with torch.inference_mode(False), torch.no_grad():
             structure = self.structure = self.structure.to(u.device)
             control = _Search(Objective(game, u, mu), structure).run(self._guesses)
-        given = (u, mu, *vars(game.game).values())
+        given = (u, mu, game.q, *vars(game.game).values())
         if not (wants_gradient and any(isinstance(x, Tensor) and x.requires_grad for x in given)):
             return control
         # This is the implicit function theorem, as a Newton step of no length.
@@ -50,6 +52,9 @@ class Minimiser:
 
 def minimise_once(game: Dynamics, u: Tensor, mu: Tensor) -> Tensor:
     """The best control where no model is at hand, so that the structure is found on the spot."""
+    if actions_of(game.game):
+        menu = find_menu(game, mu)
+        return menu.mean(menu.best(game, u, mu))
     return Minimiser(find_structure(game, u, mu))(game, u, mu)
 
 

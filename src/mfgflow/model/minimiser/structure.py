@@ -58,9 +58,7 @@ class Structure:
     @cached_property
     def rank(self) -> Tensor:
         """Each control's place among those of its state."""
-        in_order = self.owner.sort(stable=True)
-        first = torch.searchsorted(in_order.values, self.owner)
-        return in_order.indices.argsort() - first
+        return ranks(self.owner)
 
     @cached_property
     def most(self) -> int:
@@ -143,6 +141,19 @@ class Span:
         return (self.right.value - self.left.value).index_add_(0, self.owner, by_tangent, alpha=-1)
 
 
+def ranks(owner: Tensor) -> Tensor:
+    """Each control's place among those that have the same owner."""
+    in_order = owner.sort(stable=True)
+    return in_order.indices.argsort() - torch.searchsorted(in_order.values, owner)
+
+
+def shared_control(index: int) -> InputError:
+    return InputError(
+        f"control[{index}] acts in several states, but a player chooses anew in each state. "
+        "Give each state a control of its own; by default control[j] is that of jump j."
+    )
+
+
 def find_structure(game: Dynamics, u: Tensor, mu: Tensor) -> Structure:
     """The structure that the cost to go shows at u and mu, which are (d, games, times)."""
     with torch.inference_mode(False), torch.no_grad():
@@ -164,10 +175,7 @@ def find_owners(objective: Objective, control: Tensor) -> Tensor:
     owner = ((weighted * slope).sum(1) / slope.square().sum(1).clamp_min(1e-300)).round()
     gap = (weighted - owner[:, None] * slope).abs().amax(1)
     for shared in torch.nonzero(gap > _NOISE * len(numbers) * slope.abs().amax(1))[:1, 0].tolist():
-        raise InputError(
-            f"control[{shared}] acts in several states, but a player chooses anew in each state. "
-            "Give each state a control of its own; by default control[j] is that of jump j."
-        )
+        raise shared_control(shared)
     return owner.long()
 
 

@@ -29,7 +29,7 @@ _HALVINGS = 32
 def lowest_well(objective: Objective, structure: Structure) -> Tensor:
     owner, control = structure.owner, objective.middle()
     line = torch.stack([objective.inner[0].lerp(objective.inner[1], share) for share in _GRID])
-    line = line.view(len(_GRID), 1, -1, 1)
+    line = line.view(len(_GRID), *[1] * (4 - line.ndim), *line.shape[1:])
     for turn in structure.turns():
         grid = torch.where(turn, line, control)
         values, slopes = objective.at_each(grid)

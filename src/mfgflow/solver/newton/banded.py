@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.games.base import jumps_of
+from mfgflow.model.minimiser import ranks
 from mfgflow.model.probes import probes, spread
 from mfgflow.resources import AT_ONCE
 from mfgflow.solver.newton.differences import Colouring, Direct, DirectJacobian, differences
@@ -59,9 +60,8 @@ class Banded(Direct):
 def _colouring(place: Tensor, owner: Tensor, reach: int) -> Colouring:
     """Unknowns of one kind share a colour if no state is within the reach of both. The kinds are
     mu, u, each state's first control, its second, and so on."""
-    d, period, in_order = len(place), 2 * reach + 1, owner.sort(stable=True)
-    rank = in_order.indices.argsort() - torch.searchsorted(in_order.values, owner)
-    kind = torch.cat([torch.arange(2 * d) // d, 2 + rank])
+    d, period = len(place), 2 * reach + 1
+    kind = torch.cat([torch.arange(2 * d) // d, 2 + ranks(owner)])
     place, kinds = torch.cat([place, place, place[owner]]), torch.arange(int(kind.max()) + 1)
     # Where a kind has no unknown the derivative is zero, and any of that side stands in for it.
     table = (2 * d * (kinds > 1))[:, None].repeat(1, d + 2 * reach)

@@ -11,87 +11,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mfgflow.errors import InputError
-from mfgflow.model.minimiser import Objective, find_owners
-from mfgflow.model.probes import probes, spread
-from mfgflow.model.problem import Problem
-from mfgflow.solver.equations import Equations, Slopes
 from mfgflow.solver.time.paths import Paths
 
 _KEPT = 0.02
 """A step leaves at least this share of a control's distance to a bound, and of a multiplier."""
-_ON_BOUND = 1e-9
-"""A control that is interpolated to within this share of its interval from a bound is on it."""
-
-
-@dataclass
-class Box:
-    """The bounds (controls, 1, 1) of the controls."""
-
-    low: Tensor
-    high: Tensor
-
-    @classmethod
-    def of(cls, problem: Problem, bang_bang: bool) -> "Box | None":
-        """The declared box, or the one whose corners a bang-bang control takes. None if the game
-        has neither, or is written in a way that autograd cannot follow."""
-        u, mu, t = probes(problem.model.game)
-        equations, bounds = Equations(problem, t - problem.start), problem.model.game.control_bounds
-        control = equations.game.best_control(u, mu)
-        if bounds is not None:
-            low, high = (torch.zeros_like(control[:, :1, :1]) + end for end in bounds)
-        elif bang_bang:
-            low, high = control.amin((1, 2), keepdim=True), control.amax((1, 2), keepdim=True)
-        else:
-            return None
-        box = cls(low, high)
-        try:
-            slope = box.slopes(equations, torch.full_like(control, 0.5), u, mu)[1]
-        except RuntimeError:
-            return None
-        return box if slope.isfinite().all() and slope.any() else None
-
-    @property
-    def size(self) -> int:
-        """The unknowns x at each node."""
-        return len(self.low)
-
-    def owners(self, problem: Problem) -> Tensor | None:
-        """The state to which each x belongs, if each acts in one state only."""
-        u, mu, t = probes(problem.model.game)
-        control = self.control(spread(u.new_empty(self.size, *u.shape[1:])))
-        try:
-            return find_owners(Objective(problem.model.at(t), u, mu), control)
-        except InputError:
-            return None
-
-    def control(self, x: Tensor) -> Tensor:
-        return torch.addcmul(self.low, self.high - self.low, x)
-
-    def slopes(
-        self, equations: Equations, x: Tensor, u: Tensor, mu: Tensor
-    ) -> tuple[Slopes, Tensor]:
-        """The slopes under the controls x, and the derivative of the cost to go in x."""
-        slopes, switching = equations.slopes_and_switching(u, mu, mu.clamp_min(0), self.control(x))
-        return slopes, (self.high - self.low) * switching
-
-
-@dataclass
-class MixedControl:
-    """The control of one game, where it does not follow from u."""
-
-    box: Box
-    x: Paths
-
-    def to(self, device: torch.device) -> "MixedControl":
-        return MixedControl(
-            Box(self.box.low.to(device), self.box.high.to(device)), self.x.to(device)
-        )
-
-    def at(self, t: Tensor) -> Tensor:
-        """(controls, 1, times)"""
-        x = self.x.at(t)
-        return self.box.control(torch.where(x < _ON_BOUND, 0, torch.where(x > 1 - _ON_BOUND, 1, x)))
 
 
 @dataclass

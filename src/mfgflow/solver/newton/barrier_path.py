@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import torch
 
-from mfgflow.solver.equations import Equations
-from mfgflow.solver.newton.barrier import Box, Interior
+from mfgflow.solver.newton.barrier import Interior
+from mfgflow.solver.newton.box import Box
 from mfgflow.solver.newton.corrector import ON_THE_WAY, Corrector
 from mfgflow.solver.newton.differences import Direct
 from mfgflow.solver.newton.system import Point
@@ -101,8 +101,10 @@ class BarrierPath:
 
     def _agrees(self, point: Point) -> bool:
         """Whether the game's own best control costs no less than the point's."""
+        assert point.interior is not None
         system, (mu, u) = self.system, point.z.chunk(2)
-        least = Equations(system.problem, point.mesh.t).value_slope(u, mu.clamp_min(0))
-        loss = (system.slopes_at(point)[0][system.d :] - least).abs() / system.scale(point)[-1, 0]
+        game, mu = system.problem.at(point.mesh.t), mu.clamp_min(0)
+        played = game.cost_to_go(self.box.control(point.interior.x[:, None]), u, mu)
+        loss = (played - game.hamiltonian(u, mu)).abs() / system.scale(point)[-1, 0]
         worst = max(system.errors(point).max(), point.integral(loss[:, 0]).max())
         return bool(worst <= _MISMATCH * self.corrector.accuracy)

@@ -18,8 +18,8 @@ from mfgflow.games.base import jumps_of
 from mfgflow.model.problem import Problem
 from mfgflow.resources import on_cpu
 from mfgflow.solver.newton.banded import Banded
-from mfgflow.solver.newton.barrier import Box, MixedControl
 from mfgflow.solver.newton.barrier_path import BarrierPath
+from mfgflow.solver.newton.box import MixedControl, box_of
 from mfgflow.solver.newton.condensed import Condensed
 from mfgflow.solver.newton.corrector import ON_THE_WAY, Corrector
 from mfgflow.solver.newton.linear import LinearSolver
@@ -94,7 +94,9 @@ class Neighbours:
 
     @staticmethod
     def _place(problem: Problem) -> Tensor:
-        return torch.cat([problem.eta[0], problem.kappa[0], *problem.constants.values()])
+        return torch.cat(
+            [problem.eta[0], problem.kappa[0], *(x.flatten() for x in problem.constants.values())]
+        )
 
 
 def solve(
@@ -140,7 +142,7 @@ def _linear_solvers(problem: Problem) -> Iterator[LinearSolver]:
     if not bang_bang and d <= _MOST_DENSE_STATES:
         yield Condensed(System(problem, None))
     most = _MOST_BANDED_STATES if bang_bang else _MOST_DENSE_STATES
-    if d > most or (box := Box.of(problem, bang_bang)) is None:
+    if d > most or (box := box_of(problem, bang_bang)) is None:
         return
     system = System(problem, box)
     if bang_bang and d > _FEW_STATES and (banded := Banded.of(system)):
@@ -226,7 +228,8 @@ class _Way:
             moved.interior = replace(moved.interior, weight=moved.interior.weight / _LIGHTER)
             finer = corrector.corrected(moved, corrector.accuracy, _FIRST_CORRECTIONS)
             last = finer or last
-            return None if finer is None else barrier.without_barrier(finer)
+            # If the active set fails there, the difference shows whether the barrier's leak matters.
+            return finer and (barrier.without_barrier(finer) or finer)
 
         point, error = verified(system, point, solve_on, self.allowed)
         # Both meshes are solved only to the accuracy, which their difference does not show.

@@ -21,7 +21,8 @@ from torch import Tensor
 from mfgflow.games.base import jumps_of
 from mfgflow.model.problem import Problem
 from mfgflow.solver.equations import Equations, Slopes
-from mfgflow.solver.newton.barrier import Box, Interior
+from mfgflow.solver.newton.barrier import Interior
+from mfgflow.solver.newton.box import Box
 from mfgflow.solver.time import small_masses
 from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.norms import LARGE_U

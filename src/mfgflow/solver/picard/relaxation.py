@@ -106,6 +106,12 @@ class Relaxation:
         """The flow under the best control for u, and an estimate of what is left unsolved."""
         return self._relax(False, guess, u, self.problem.initial, tolerance)
 
+    def best_reply(self, u: Tensor, mu: Tensor, tolerance: Tensor) -> Tensor:
+        """The value of one player in a crowd mu that plays the best control for u, or the given
+        `control`. From here on, the scheme's equations are that player's."""
+        self.equations = self.equations.facing(u, _positive(mu), self.control)
+        return self.settle(self.backward, mu, u, tolerance)
+
     def settle(self, solve: Solve, other: Tensor, y: Tensor, tolerance: Tensor) -> Tensor:
         """Repeat `forward` or `backward` to within the tolerance; see `warn_if_unsettled`."""
         least, idle = torch.full_like(tolerance, torch.inf), 0

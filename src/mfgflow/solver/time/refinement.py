@@ -14,6 +14,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from mfgflow.games.controls import is_continuous
 from mfgflow.model.breaks import SAME_TIME, Cuts, side_by_side
 from mfgflow.model.problem import Problem
 from mfgflow.model.snapshot import Snapshot
@@ -149,7 +150,7 @@ def element_errors(
         gap = gap.abs_().view_as(probed[: len(u)])
         return (gap if scale is None else gap / scale[..., None]).amax(0).amax(-1)
 
-    if problem.model.game.continuous_control or backward:
+    if is_continuous(problem.model.game) or backward:
         largest = defect(*_probing(u.device, False))
     else:
         # A switch this close to an edge does no harm, and is not looked for.

@@ -14,6 +14,7 @@ from mfgflow.model.breaks import (
     side_by_side,
     typical_signal,
 )
+from mfgflow.model.probes import spread
 from mfgflow.model.problem import Function, Problem
 from mfgflow.solver.time.paths import Paths
 
@@ -50,7 +51,9 @@ def _jumps_leave_breaks(problem: Problem, moving: list[str]) -> bool:
     def across_breaks(nudge: float) -> Tensor:
         constants = dict(problem.constants)
         for number, name in enumerate(moving):  # Unequal nudges part two breaks that coincide.
-            constants[name] = constants[name] + nudge * 1.1**number * (constants[name].abs() + 1)
+            values = constants[name]
+            each = 1.1**number * (1 + spread(values[0]) / 10)
+            constants[name] = values + nudge * each * (values.abs() + 1)
         nudged, T = model.with_constants(constants), model.game.T
         t = side_by_side(declared_breaks(nudged.game, device), found).expand(model.games, -1)
         sides = side_by_side(t - SAME_TIME * T, t + SAME_TIME * T, 0 * t.sum(1, keepdim=True))

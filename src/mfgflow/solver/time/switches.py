@@ -48,6 +48,7 @@ class Switches:
 
     def advantage(self, game: Snapshot, u: Tensor, mu: Tensor) -> Tensor:
         """What the control after each edge saves over the one before it."""
+        game = game.facing(u, mu)
         return (game.cost_to_go(self.before, u, mu) - game.cost_to_go(self.after, u, mu)).sum(0)
 
 

@@ -1,0 +1,11 @@
+# @package _global_
+defaults:
+  - override /terminal_cost: pension
+
+model:
+  _target_: mfgflow.games.Savings
+  n: 100
+  switch: 0.11
+  productivity: 1.0
+  T: 50.0
+  discount_rate: 0.05

@@ -1,0 +1,8 @@
+"""Steady states: both slopes of `solver.equations` are zero.
+
+| module | job |
+| --- | --- |
+| `balance` | the equations of one game, with u eliminated, and their linearisation |
+| `continuation` | the way to their solution from no guess |
+| `stationary` | the public call, and the trials for other steady states |
+"""

@@ -1,0 +1,214 @@
+"""`mfgflow.stationary`: from a user's games to their steady states."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgflow.errors import ConvergenceError, InputError, abridge, warn
+from mfgflow.games import Game, Zero
+from mfgflow.games.populations import with_shares
+from mfgflow.model.domain import Numbers
+from mfgflow.model.probes import Points
+from mfgflow.model.problem import Problem
+from mfgflow.resources import on_cpu
+from mfgflow.results import Collector, Results, policy
+from mfgflow.solver.accurate import Accurate
+from mfgflow.solver.base import Solver
+from mfgflow.solver.equilibrium import as_solver, checked_names, pose
+from mfgflow.solver.search import crowded_starts
+from mfgflow.solver.status import Status, watched
+from mfgflow.solver.steady.balance import Balance, State
+from mfgflow.solver.steady.continuation import Steady, settle
+
+_FEW_STATES, _TRIED_GAMES = 64, 16
+"""Games of so few states are also solved from other starts, and in a batch the first so many."""
+_EVEN_SHARE = 0.1
+"""A crowded start has this share spread evenly, or it could not leave a state without contagion."""
+_DISTINCT, _TRACE = 1e-3, 1e-6
+"""Steady states are distinct if mu differs by the first number. The second is no mass at all."""
+_ADVICE = {
+    Status.NON_FINITE_VALUE: "No u was found for the first crowd. Look for a control that has no "
+    "bound. Without a discount, states that players cannot leave must cost the same or belong to "
+    "different populations; otherwise set discount_rate.",
+    Status.STALLED: "The game may have none, as where a planner would stamp out a "
+    "disease. Give another start, or a discount_rate.",
+    Status.NOT_THE_OPTIMUM: "The plan that was found costs more than the equilibrium. Give "
+    "another start.",
+    Status.ITERATION_LIMIT: "Give another start, or raise solver.max_iterations.",
+}
+
+
+def stationary(
+    game: Game,
+    *,
+    constants: Mapping[str, Numbers] | None = None,
+    start: Numbers | Results | None = None,
+    planner: bool = False,
+    solver: Solver | str | None = None,
+    control: bool = False,
+    rates: bool = False,
+    strict: bool = True,
+    names: Sequence[str] = (),
+    progress: bool = False,
+    check_game: bool = True,
+) -> Results:
+    """The steady states of one game or a batch, as `Results` with one time.
+
+    A game without a discount is ergodic: it has an `ergodic_cost`, and the mean of u is zero. The
+    horizon T plays no part. The arguments that are not listed here are those of `solve`.
+
+    Args:
+        start: A first guess of mu, (d,) or (games, d), or another steady state. It picks
+            among several steady states. By default the players are spread evenly.
+        planner: Whether to give the steady state of the social optimum.
+        solver: An `Accurate`, of which `tolerance` and `max_iterations` count.
+    """
+    solver = _checked_solver(solver)
+    if not isinstance(game, Game):
+        raise InputError("Give stationary an instance of a Game. It takes no terminal cost or eta.")
+    if isinstance(start, Results):
+        start = start.steady_values("start", "mu", game.states)
+    even = with_shares(
+        game, torch.full((len(game.states),), 1 / len(game.states), dtype=torch.float64)
+    )
+    domain, problem = pose(
+        game, Zero(), even if start is None else start, None, constants, check_game, planner
+    )
+    _require_steady(problem)
+    problem, found = problem.to("cpu"), []
+    results = Results(problem.eta.new_zeros(1), domain.states, problem.eta, steady=True)
+    results.names = checked_names(names, len(problem))
+    collector = Collector(len(problem), problem.model.breadth, progress)
+    with torch.no_grad(), on_cpu():
+        for one in collector.chunks(1):
+            is_small = one.start < _TRIED_GAMES and domain.d <= _FEW_STATES
+            with watched(collector.show if progress else None):
+                steady, others = _from_all_starts(
+                    problem[one], solver, start is None and (is_small or planner)
+                )
+            found.append((steady.status, others))
+            collector.add(one, problem.device, **_arrays(steady, control, rates))
+    if problem.discount is not None and (torch.as_tensor(problem.discount) > 0).all():
+        del collector.arrays["ergodic_cost"]
+    statuses = [status for status, _ in found]
+    results = replace(results, **collector.arrays, status=[x.text for x in statuses])
+    results.jumps = list(problem.model.plain.jumps)
+    _warn_of_others([reason for _, reason in found], results.name)
+    if strict:
+        require_steady_states(results)
+    return results.of(problem.model.plain, "planned" if planner else "solved", domain.vary)
+
+
+def require_steady_states(results: Results) -> None:
+    statuses = results.status or []
+    if failed := [results.name(i) for i, x in enumerate(statuses) if x != Status.CONVERGED.text]:
+        advice = (f"{x.text.capitalize()}: {y}" for x, y in _ADVICE.items() if x.text in statuses)
+        raise ConvergenceError(
+            f"No steady state was found for game {abridge(failed)}. {' '.join(advice)}"
+        )
+
+
+def _checked_solver(given: Solver | str | None) -> Solver:
+    solver = as_solver(given)
+    if solver != Accurate(tolerance=solver.tolerance, max_iterations=solver.max_iterations):
+        raise InputError(
+            "A steady state has no steps in time, and no Picard iteration. Of the solver's "
+            "settings, give only tolerance and max_iterations, with solver=accurate."
+        )
+    return solver
+
+
+def _require_steady(problem: Problem) -> None:
+    if problem.timed:
+        raise InputError(
+            f"{problem.model.name} depends on time, so it has no steady state. Leave t out of its "
+            "methods."
+        )
+    if torch.is_grad_enabled() and any(x.requires_grad for x in problem.tensors):
+        raise InputError("A steady state has no gradient. Detach the inputs, and take differences.")
+
+
+def _from_all_starts(problem: Problem, solver: Solver, may_look: bool) -> tuple[Steady, str]:
+    """The steady state of one game, and why it is not the only one, if that shows. Without a
+    discount a planner can afford the way to any steady state, and so takes the cheapest."""
+    model, found = problem.model, [_settled(problem, solver)]
+    if may_look and not model.traits.unique:
+        for crowd in crowded_starts(problem):
+            found.append(
+                _settled(replace(problem, eta=crowd.lerp(problem.eta, _EVEN_SHARE)), solver)
+            )
+    if not (good := [steady for steady in found if steady.status == Status.CONVERGED]):
+        return found[0], ""
+    best = good[0]
+    if model.planner and not best.balance.discount:
+        best, equilibrium = (
+            min(good, key=lambda x: float(_cost(x))),
+            _settled(problem.planned(False), solver),
+        )
+        if not equilibrium.status and _cost(best) - _cost(equilibrium) > _TRACE * (
+            1 + _cost(best).abs()
+        ):
+            return best._replace(status=Status.NOT_THE_OPTIMUM), ""
+        good = [best]
+    if _closed_classes(best.balance, best.state) > len(best.balance.shares.names):
+        return best, "it has several sets of states that nobody leaves, whose masses are free"
+    gap = max(float((other.state.mu - best.state.mu).abs().max()) for other in good)
+    return best, f"mu differs by {gap:.2g} from another start" * (gap > _DISTINCT)
+
+
+def _settled(problem: Problem, solver: Solver) -> Steady:
+    """It is solved again as long as the solution shows something new about the game."""
+    while True:
+        steady = settle(problem, solver.stop_at, solver.max_iterations)
+        u, mu = steady.state.u[:, None, None], steady.state.mu[:, None, None]
+        if steady.status or not problem.model.learn_from(Points(u, mu, u.new_zeros(1, 1))):
+            return steady
+
+
+def _closed_classes(balance: Balance, state: State) -> int:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    rates = balance.read(replace(state, mu=state.mu.masked_fill(state.mu < _TRACE, 0))).rates
+    source, target = (x[rates != 0].int().numpy() for x in balance.jumps.ends(rates.device))
+    graph = coo_array((np.ones(len(source)), (source, target)), (len(state.mu),) * 2)
+    count, classes = connected_components(graph, connection="strong")
+    return count - len(np.unique(classes[source][classes[source] != classes[target]]))
+
+
+def _warn_of_others(reasons: list[str], name: Callable[[int], str]) -> None:
+    if games := [game for game, reason in enumerate(reasons) if reason]:
+        warn(
+            f"The steady state of game {abridge(map(name, games))} is not the only one, since "
+            f"{reasons[games[0]]}. start= picks one."
+        )
+
+
+def _cost(steady: Steady) -> Tensor:
+    """The mean cost for a unit of time, (1,)."""
+    balance, mu = steady.balance, steady.state.mu[:, None, None]
+    return (mu * balance.equations.game.cost(balance.control(steady.state), mu)).sum(0)[0]
+
+
+def _arrays(steady: Steady, control: bool, rates: bool) -> dict[str, Tensor | None]:
+    balance, state, problem = steady.balance, steady.state, steady.balance.problem
+    u, mu, cost = state.u[:, None, None], state.mu[:, None, None], _cost(steady)
+    flux = [
+        balance.jumps.net_inflow(balance.read(replace(state, x=x)).rates, state.mu)
+        for x in (state.x, state.x.round())
+    ]
+    mixed = {0: balance.control(state)}
+    return {
+        "u": u,
+        "mu": mu,
+        "converged": torch.tensor([steady.status == Status.CONVERGED]),
+        "iterations": torch.tensor([steady.steps]),
+        "mixed": (flux[0] - flux[1]).abs().max()[None] > _TRACE,
+        "error_estimate": u.new_tensor([steady.error]),
+        "social_cost": cost / (balance.discount or 1),
+        "ergodic_cost": torch.nan * cost if balance.discount else cost,
+        **policy(problem, u.new_zeros(1), u, mu, control, rates, mixed),
+    }
