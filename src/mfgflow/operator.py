@@ -150,7 +150,7 @@ class Operator:
             results = Results(t, self.domain.states, u, flow if mu else None, source="learned")
             parts = zip((self.description[x] for x in _PARTS), self._parts, strict=True)
             if all(part["built_in"] or given is not None for part, given in parts):
-                return results.of(self.family.model.plain, "learned", self.domain.vary)
+                return self._described(results)
             results.title = self.description["game"]["name"]
             return results
         if learned and self.network.experience.get("mixed") and (control or rates):
@@ -182,7 +182,7 @@ class Operator:
             collector.add(chunk, self.device, **arrays)
         results = Results(t, self.domain.states, **collector.arrays, jumps=jumps, names=[])
         results.feedback = partial(self._rates_at, parameters.detach()) if is_field else None
-        return results.of(self.family.model.plain, "learned", self.domain.vary)
+        return self._described(results)
 
     def export(self) -> "torch.export.ExportedProgram":
         """The map to u as a program that runs without mfgflow, for any number of games and times.
@@ -227,6 +227,11 @@ class Operator:
             saved, family, first_values, self._test_error, weights
         )
 
+    def _described(self, results: Results) -> Results:
+        results.of(self.family.model.plain, "learned", self.domain.vary)
+        results.title += ", social optimum" * self.domain.planner
+        return results
+
     def _give_game(self) -> None:
         if self.network.uses_game:
             self.network.family = self._unedited_family()
@@ -246,7 +251,9 @@ class Operator:
         if isinstance(eta, Results):
             eta = eta.steady_values("eta", "mu", self.domain.states)
         if isinstance(kappa, Results):
-            kappa = kappa.as_end(self.description["terminal_cost"]["name"], self.domain.states)
+            kappa = kappa.as_end(
+                self.description["terminal_cost"]["name"], self.domain.states, self.domain.planner
+            )
         parameters = self.domain.parameters(eta, kappa, constants).to(self.device)
         if outside := self.domain.outside(parameters):
             warn(f"{outside} The prediction may be far off; check it with the solver.")

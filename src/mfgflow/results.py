@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from mfgflow.errors import InputError, abridge
+from mfgflow.errors import InputError, abridge, warn
 from mfgflow.formats import result_files
 from mfgflow.games import Game
 from mfgflow.games.grid import Grid, grid_of
@@ -94,11 +94,16 @@ class Results:
             raise InputError(f"{role} has a steady state that did not converge. Leave that out.")
         return getattr(self, name)[:, 0]
 
-    def as_end(self, terminal_cost: str, states: Sequence[str]) -> Tensor:
+    def as_end(self, terminal_cost: str, states: Sequence[str], planner: bool) -> Tensor:
         """The kappa for which u(T) is that of these steady states, under the named terminal
         cost."""
         if terminal_cost != "Linear":
             raise InputError("A steady state ends a transition only under terminal_cost=linear.")
+        if self.steady and (self.source == "planned") != planner:
+            warn(
+                "Only one of the steady state in kappa and this solve is a planner's. A planner's "
+                "u is a marginal social cost, and a player's is their own."
+            )
         return self.steady_values("kappa", "u", states)
 
     def source_of(self, game: int) -> str:
@@ -136,6 +141,8 @@ def write_results(results: Results, file: str | Path, progress: bool = False) ->
         arrays["status"] = np.array(results.status)
     if results.steady:
         arrays["steady"] = np.array(True)
+    if results.source == "planned":
+        arrays["planned"] = np.array(True)
     names = results.states, results.jumps, results.names
     result_files.write(Path(file).expanduser(), arrays, *names, progress)
 

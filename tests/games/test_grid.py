@@ -102,6 +102,7 @@ def test_a_room_is_evacuated_around_its_obstacle():
     "settings",
     [
         {"points": (3, 3, 3)},
+        {"points": 11, "obstacles": [(0.42, 0.48)]},
         {"points": 4, "high": 0},
         {"points": 4, "obstacles": (0.4, 0.6)},
         {"points": 4, "low": (0, 0)},

@@ -150,3 +150,27 @@ def test_a_game_may_have_these_names_for_something_else():
     assert results.q is None and results.u[0, 0, 0].item() == pytest.approx(1)
     with pytest.warns(MfgflowWarning, match="q is given the time"):
         assert solve(Timed(), Zero(), [1, 0]).u[0, 0, 1].item() == pytest.approx(0.5)
+
+
+def test_several_aggregates_that_agree_with_their_control_warn():
+    class Fashion(Exit):
+        control_bounds = (0.0, 1.0)
+
+        def cost(self, control, mu, q):
+            return stack(control[0] ** 2 / 2 + control[0] * (1 - 3 * q[0]), 0.0)
+
+    with pytest.warns(MfgflowWarning, match="several q"):
+        Family(Fashion(), Zero())
+
+
+def test_likely_slips_warn():
+    class Price(Exit):
+        def cost(self, control, mu, price):
+            return stack(control[0] ** 2 / 2 + control[0] * price, 0.0)
+
+    class Listed(Exit):
+        actions = (0.0, 1.0)
+
+    for game, cause in ((Price, "name it q"), (Listed, "write actions = Actions")):
+        with pytest.warns(MfgflowWarning, match=cause):
+            check_game(game())

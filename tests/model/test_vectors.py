@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -74,6 +75,8 @@ def test_wrong_vectors_are_refused():
 
     with pytest.raises(InputError, match="flatten"):
         Town(rent=[[1, 2], [3, 4]])
+    with pytest.raises(InputError, match="has labels"):
+        Town(rent=pd.Series({"c": 1, "a": 0, "b": 0}))
     with pytest.raises(InputError, match="rent needs 3"):
         solve(Town(), Zero(), [1, 0, 0], constants={"rent": [1, 2]})
     with pytest.raises(InputError, match="another answer"):

@@ -95,6 +95,25 @@ def test_the_cheapest_of_several_plans_is_kept():
 
 
 @pytest.mark.slow
+def test_a_gain_beyond_a_flat_cost_is_found():
+    """Nobody gains by leaving alone, and a constant rate of 1 already costs less than staying."""
+
+    class Full(mfgflow.Game):
+        states, jumps, control_bounds = ("in", "out"), (("in", "out"),), (0.0, 5.0)
+
+        def rates(self, control, mu):
+            return control
+
+        def cost(self, control, mu):
+            return mfgflow.stack(control[0] ** 2 / 2, 0.0) + 2 * torch.sigmoid(30 * (mu[0] - 0.6))
+
+    t = np.linspace(0, 2, 2001)
+    inside = 0.9 * np.exp(-t)
+    leaving = np.trapezoid(inside / 2 + 2 / (1 + np.exp(18 - 30 * inside)), t)
+    assert solve(Full(T=2), Zero(), [0.9, 0.1], planner=True).social_cost < leaving < 2
+
+
+@pytest.mark.slow
 def test_a_plan_that_costs_more_than_the_equilibrium_is_not_converged(monkeypatch):
     true = planner.social_cost
     monkeypatch.setattr(planner, "social_cost", lambda x, y: true(x, y) + x.model.planner)

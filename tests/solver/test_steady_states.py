@@ -120,6 +120,28 @@ def test_a_steady_state_that_is_not_unique_warns():
         stationary(Crowd(n=10, congestion=-1, potential=[0] * 10))
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The steady state")
+def test_an_ergodic_game_in_which_all_movement_stops():
+    class Commute(Game):
+        states, jumps = ("road", "train"), (("road", "train"), ("train", "road"))
+        control_bounds = (0.0, 2.0)
+
+        def rates(self, control, mu):
+            return control
+
+        def cost(self, control, mu):
+            return control**2 / 2 + mfgflow.stack(2 * mu[0], 0.8)
+
+    found = stationary(Commute())
+    assert found.mu[0, 0].tolist() == pytest.approx([0.4, 0.6]) and found.u.abs().max() < 1e-8
+
+
+def test_a_planners_end_under_selfish_players_warns():
+    with pytest.warns(MfgflowWarning, match="marginal social cost"):
+        mfgflow.solve(Queue(), Linear(), [0.2] * 5, stationary(Queue(), planner=True))
+
+
 def test_what_has_no_steady_state_is_refused():
     with pytest.raises(ConvergenceError, match="populations"):
         stationary(Islands())

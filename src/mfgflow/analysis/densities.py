@@ -53,9 +53,17 @@ def _plot_rooms(results: Results, true: Results | None, games: int) -> Figure:
         t, fields = fields_on_grid(results, game)
         if true is not None:
             fields = behind(results, true, fields, fields_on_grid(true, game)[1])
+        # A plan and its equilibrium share one scale.
+        crowds = [fields[name] for name in ("mu", "equilibrium") if name in fields]
+        scaled = {
+            name: np.concatenate(crowds, 1) if name in ("mu", "equilibrium") else x
+            for name, x in fields.items()
+        }
         layers = list(enumerate(grid.layers or [""]))
         rows += [
-            (game, name, x, x[:, i], layer) for name, x in fields.items() for i, layer in layers
+            (game, name, scaled[name], x[:, i], layer)
+            for name, x in fields.items()
+            for i, layer in layers
         ]
     steps = chosen_steps(t)
     shape = (1, len(rows)) if results.steady else (len(rows), len(steps))

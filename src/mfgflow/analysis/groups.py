@@ -29,6 +29,7 @@ def plot_populations(results: Results, true: Results | None, games: int) -> Figu
         for place, ax in enumerate(block[-1] if shared else ()):
             if place < len(shared):
                 draw_curves(ax, results, true, game, shared[place])
+                ax.set_title("all populations")
             else:
                 ax.remove()
     for ax in figure.axes:

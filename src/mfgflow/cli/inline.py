@@ -54,4 +54,7 @@ def _by_state_or_from_file(name: str, value: Any, domain: Domain) -> Any:
         )
     arrays = read_steady_states(Path(value).expanduser())
     t, u, mu, converged = (torch.from_numpy(arrays[x]) for x in ("t", "u", "mu", "converged"))
-    return Results(t, arrays["states"].tolist(), u, mu, converged=converged, steady=True)
+    source = "planned" if "planned" in arrays else "solved"
+    return Results(
+        t, arrays["states"].tolist(), u, mu, converged=converged, steady=True, source=source
+    )

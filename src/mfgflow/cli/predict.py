@@ -43,7 +43,11 @@ def main() -> None:
     start = time.perf_counter()
     options = {"mu": mu, "exploitability": score, "tolerance": tolerance, "progress": True}
     results = operator.predict(**query.arguments, **options)
-    query.deliver(results, "Predicted", time.perf_counter() - start)
+    query.deliver(
+        results,
+        "Predicted" + " the plans of" * operator.domain.planner,
+        time.perf_counter() - start,
+    )
 
 
 if __name__ == "__main__":

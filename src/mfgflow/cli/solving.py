@@ -15,6 +15,7 @@ from mfgflow.games.constants import constant_names, vector_names
 from mfgflow.games.library import is_built_in
 from mfgflow.games.library.graph import show_graph
 from mfgflow.model.checker import check_game, findings_of
+from mfgflow.results import Results
 from mfgflow.solver import Solver
 from mfgflow.solver.equilibrium import equilibria, pose, require_converged, solve
 from mfgflow.solver.search import warn_of_several
@@ -48,7 +49,9 @@ class Solving:
         if self.config["stationary"]:
             return self._steady_states()
         eta, kappa, constants = (self.options[key] for key in ("eta", "kappa", "constants"))
-        problem = pose(self.game, self.cost, eta, kappa, constants, check_game=False)[1]
+        problem = pose(self.game, self.cost, eta, kappa, constants, False, self.config["planner"])[
+            1
+        ]
         is_checked = self.config["check_game"]
         if is_checked and constants and isinstance(fault := findings_of(problem.model), str):
             raise InputError(fault)
@@ -61,6 +64,8 @@ class Solving:
         planner = self.config["planner"]
         results = solve(self.game, self.cost, **options, start=self.start, planner=planner)
         seconds = time.perf_counter() - started
+        if isinstance(kappa, Results):  # The equilibrium is given the very same terminal cost.
+            options["kappa"] = kappa.u[:, 0]
         beside = solve(self.game, self.cost, **options, exploitability=False) if planner else None
         # The games that did converge are not lost: files are written first, and mark the others.
         self.query.deliver(results, "Planned" if planner else "Solved", seconds, beside=beside)
@@ -76,7 +81,7 @@ class Solving:
         results = stationary(self.game, **options, planner=planner, names=self.query.names)
         seconds = time.perf_counter() - started
         beside = stationary(self.game, **options) if planner else None
-        self.query.deliver(results, "Found the steady state of", seconds, beside=beside)
+        self.query.deliver(results, "Sought the steady state of", seconds, beside=beside)
         require_steady_states(results)
 
     def _check_question(self) -> None:

@@ -34,6 +34,9 @@ def vector_names(game: Any) -> tuple[str, ...]:
 
 def as_entries(name: str, value: Any) -> tuple[float, ...]:
     """The value of a `Vector` as plain numbers."""
+    labels = [*value.keys()] if hasattr(value, "keys") else []
+    if labels and (labels != [*range(len(labels))] or not hasattr(value, "tolist")):
+        raise InputError(f"{name} has labels, and a field is read in order. Give a plain list.")
     entries = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(entries, str) or not hasattr(entries, "__len__") or not len(entries):
         raise InputError(f"{name} is a Vector, and needs a list of numbers, not {value!r:.60}.")

@@ -64,7 +64,10 @@ def require_controls(game: Any, has_best_control: bool) -> None:
             if any(other in home for home in homes[: newest + 1]):
                 raise InputError(f"{name} has both actions and {other}. Leave one of them out.")
     elif bounds is None and not has_best_control:
-        raise InputError(f"{name} must define best_control, or control_bounds = (low, high).")
+        raise InputError(
+            f"{name} must define best_control, or control_bounds = (low, high), "
+            "or actions = Actions(...)."
+        )
     elif not has_best_control or (_is_listed(bounds) and any(map(_is_listed, bounds))):
         _require_box(bounds, control_count(game) if _is_listed(bounds) else 0)
     if not has_best_control:

@@ -64,10 +64,12 @@ class Grid:
             require_count("The number of points on an axis", count, 2 + is_ring, 10_000)
             require_number("A grid's low", start)
             require_number("A grid's high", end, above=start)
-        if isinstance(layers, str):
+        if isinstance(layers, str) or not isinstance(layers, Sequence):
             raise InputError(f"layers must be a tuple of names, not {layers!r}.")
         regions = tuple(map(tuple, _ends(obstacles, len(shape)).reshape(-1, 2 * len(shape))))
         vars(self).update(each, shape=shape, obstacles=regions, layers=tuple(map(str, layers)))
+        if not all(_within(self._points, _ends([x], len(shape))).any() for x in regions):
+            raise InputError("An obstacle holds no point of the grid. Widen it, or add points.")
 
     @property
     def spacing(self) -> tuple[float, ...]:
@@ -84,15 +86,13 @@ class Grid:
     @cached_property
     def places(self) -> np.ndarray:
         """The number (d,) of each state among all points of all layers, with those of obstacles."""
-        points = np.stack(np.meshgrid(*self.axes, indexing="ij")).reshape(len(self.shape), -1)
-        is_free = ~_within(points, _ends(self.obstacles, len(self.shape)))
+        is_free = ~_within(self._points, _ends(self.obstacles, len(self.shape)))
         return np.flatnonzero(np.tile(is_free, len(self.layers) or 1))
 
     @property
     def coordinates(self) -> np.ndarray:
         """Those of the states, (axes, d)."""
-        indices = np.unravel_index(self.places % np.prod(self.shape), self.shape)
-        return np.stack([axis[index] for axis, index in zip(self.axes, indices, strict=True)])
+        return self._points[:, self.places % np.prod(self.shape)]
 
     @cached_property
     def states(self) -> list[str]:
@@ -110,6 +110,7 @@ class Grid:
 
     def x(self, like: Tensor, axis: int = 0) -> Tensor:
         """The states' coordinate along an axis, as (d, 1, 1) on the device of `like`."""
+        require_count("axis", axis, 0, len(self.shape) - 1)
         return _layout(self, like.device).coordinates[axis].clone()
 
     def within(self, regions: Sequence[Region]) -> np.ndarray:
@@ -157,6 +158,11 @@ class Grid:
         whole = np.full((*values.shape[:-1], np.prod(shape)), np.nan)
         whole[..., self.places] = values
         return whole.reshape(*values.shape[:-1], *shape)
+
+    @property
+    def _points(self) -> np.ndarray:
+        """The coordinates (axes, points) of one layer, with those in obstacles."""
+        return np.stack(np.meshgrid(*self.axes, indexing="ij")).reshape(len(self.shape), -1)
 
     def _slopes_outwards(self, u: Tensor) -> Tensor:
         layout = _layout(self, u.device)

@@ -39,7 +39,7 @@ class Aggregated(Snapshot):
         assert game.q is not None
         return game.best_control(u, mu) + 0 * game.q[0].detach()
 
-    def facing(self, u: Tensor, mu: Tensor) -> Self:
+    def facing(self, u: Tensor, mu: Tensor, guess: Tensor | None = None) -> Self:
         if self.q is not None:
             return self
 
@@ -49,7 +49,7 @@ class Aggregated(Snapshot):
             return [*(game.outcome(*(y.repeat(1, 1, count) for y in (u, mu))) - q).chunk(count, 2)]
 
         with torch.no_grad():
-            q, inverse = _root(residuals, self._first_guess(mu))
+            q, inverse = _root(residuals, self._first_guess(mu) if guess is None else guess)
         given = (u, mu, *vars(self.game).values())
         if torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in given):
             # This is the implicit function theorem, as a Newton step of no length.

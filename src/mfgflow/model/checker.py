@@ -14,7 +14,7 @@ from mfgflow.errors import InputError, abridge, suggest, warn
 from mfgflow.formats.whole import digest
 from mfgflow.games.base import Game, jumps_of
 from mfgflow.games.constants import vector_names
-from mfgflow.games.controls import actions_of
+from mfgflow.games.controls import Actions, actions_of
 from mfgflow.games.copies import rebuilt
 from mfgflow.games.dynamics import FAST_FORMS, Dynamics
 from mfgflow.games.library import is_built_in
@@ -105,7 +105,8 @@ def check_model(model: Model, row: Row | None = None) -> Findings:
         return _check(model.fixing(row or {}))
     except InputError as error:
         values = abridge(f"{name} = {_as_text(x)}" for name, x in (row or {}).items())
-        raise InputError(f"{model.name}{f' with {values}' if row else ''}: {error}") from None
+        faults = " ".join([str(error), *_likely_slips(model)])
+        raise InputError(f"{model.name}{f' with {values}' if row else ''}: {faults}") from None
 
 
 @contextmanager
@@ -232,13 +233,31 @@ def _notes(model: Model) -> Iterator[str]:
         )
     if not model.methods.timed and isinstance(breaks, tuple | list) and breaks:
         yield f"{model.name} lists breaks, but none of its methods takes t."
-    if "q" in model.methods.timed.values():
-        yield f"{model.name} has no method aggregate, so its argument q is given the time."
+    yield from _likely_slips(model)
     if type(game).__post_init__ is not Game.__post_init__ and _is_out_of_date(model):
         yield (
             f"{model.name} differs from a new one with the same fields. If you have set a field "
             "since it was built, __post_init__ has not seen that; use dataclasses.replace."
         )
+
+
+def _likely_slips(model: Model) -> Iterator[str]:
+    """What is allowed, since a game may use these names for its own ends, but is seldom meant."""
+    game, names = model.plain, sorted({*model.methods.timed.values()} - {"t", "time"})
+    if "q" in names:
+        yield f"{model.name} has no method aggregate, so its argument q is given the time."
+    elif names and callable(getattr(game, "aggregate", None)):
+        yield f"The argument {names[0]} is given the time. To get the aggregates, name it q."
+    actions = getattr(game, "actions", None)
+    is_listed = isinstance(actions, tuple | list | range) and len(actions) > 1
+    if is_listed and all(isinstance(x, int | float | Actions) for x in actions or ()):
+        yield "The listed actions are not used. For finite ones, write actions = Actions(0, 1)."
+    match game.control_bounds:
+        case [[a, b], [c, d]] if a == c or b == d:
+            yield (
+                f"The control_bounds of {model.name} fix a control, since they are read as (all "
+                "lows, all highs), and not as a pair for each control."
+            )
 
 
 def _is_out_of_date(model: Model) -> bool:
@@ -294,6 +313,10 @@ def _finite(name: str, value: Tensor, what: str) -> Tensor:
 
 def _check_aggregate(game: Snapshot, mu: Tensor) -> None:
     control = game.any_control(mu)
+    if "q" in inspect.signature(game.game.aggregate).parameters:
+        raise InputError(
+            "aggregate gives q, and cannot take it. Write aggregate(self, control, mu)."
+        )
     try:
         q = game.call("aggregate", control, mu)
     except (RuntimeError, IndexError, ValueError) as error:

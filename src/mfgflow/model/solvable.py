@@ -4,8 +4,9 @@ trials run even where the checker is turned off."""
 import torch
 from torch import Tensor
 
-from mfgflow.errors import InputError, require_flag
+from mfgflow.errors import InputError, require_flag, warn
 from mfgflow.games.controls import control_count
+from mfgflow.model.aggregates import Aggregated
 from mfgflow.model.model import Model
 from mfgflow.model.probes import SCALES, Points, probes, spread
 from mfgflow.model.snapshot import Snapshot, external_cost
@@ -13,6 +14,8 @@ from mfgflow.resources import on_cpu
 
 _TRIED = 64
 """So many games of a batch are tried."""
+_FAR = 3.0
+"""Other solutions for q are sought from so many times its size to either side."""
 _STEP, _MISMATCH = 1e-6, 1e-4
 """Autograd is compared with differences of the first relative size, to the second share."""
 
@@ -38,13 +41,25 @@ def ready_to_solve(model: Model, planner: bool) -> Model:
 
 def _require_aggregates(model: Model, points: Points) -> None:
     u, mu, t = points
-    q = model.at(t).facing(u, mu).q
+    game = model.at(t)
+    assert isinstance(game, Aggregated)
+    q = game.facing(u, mu).q
     assert q is not None
     if q.isnan().any() or model.traits.bang_bang:
         raise InputError(
             f"No q agrees with the best control of {model.name} for it. An aggregate needs a "
             "control that is continuous in q, so give an affine cost a small quadratic term."
         )
+    # The best controls for far other q lead towards any other solution.
+    for factor in (-_FAR, _FAR):
+        guess = game.holding(q + factor * q.abs().amax(2, keepdim=True)).outcome(u, mu)
+        other = game.facing(u, mu, torch.where(guess.isfinite(), guess, q)).q
+        assert other is not None
+        if ((other - q).abs() > _MISMATCH * (1 + q.abs())).any():
+            return warn(
+                f"In {model.name}, several q can agree with the best control for them. Each gives "
+                "an equilibrium, but only one is taken, and no search finds the others."
+            )
 
 
 def _require_prices(model: Model, points: Points) -> None:

@@ -206,7 +206,7 @@ def pose(
     if isinstance(eta, Results):
         eta = eta.steady_values("eta", "mu", model.plain.states)
     if isinstance(kappa, Results):
-        kappa = kappa.as_end(type(terminal_cost).__name__, model.plain.states)
+        kappa = kappa.as_end(type(terminal_cost).__name__, model.plain.states, planner)
     domain = Domain.of(model, dict.fromkeys(as_mapping(constants)))
     tracked = {name for name, x in as_mapping(constants).items() if getattr(x, "requires_grad", 0)}
     eta, kappa, values = domain.split(reverse_mode_only(domain.parameters(eta, kappa, constants)))

@@ -1,9 +1,10 @@
 """The social optimum, which is the cheapest solution of the planner's equations.
 
-Those equations are conditions of the first order. They suffice where the problem is convex, as
-`Traits.unique` tells. Any other game is
-solved roughly from several starts, and the cheapest plan is refined. A plan that then costs more
-than another that is known, such as the equilibrium, does not count as converged.
+Those equations are conditions of the first order, and suffice only where the problem is convex, as
+it is for some built-in games. Any other game is solved roughly from several starts, and the
+cheapest plan is refined. One start is the cheapest of a few plain policies, since the equations are
+blind to a gain that lies beyond a flat cost. A plan that then costs more than another that is
+known, such as the equilibrium, does not count as converged.
 """
 
 from dataclasses import replace
@@ -15,15 +16,22 @@ from torch import Tensor
 from mfgflow.errors import InputError
 from mfgflow.model.problem import Problem
 from mfgflow.solver.base import Solution, Solver
+from mfgflow.solver.picard.relaxation import Relaxation
 from mfgflow.solver.search import ROUGH, crowded_starts
 from mfgflow.solver.status import Status
 from mfgflow.solver.time.norms import WHOLE_ERROR, allowed_error
 from mfgflow.solver.time.paths import Paths, parts_of
+from mfgflow.solver.time.refinement import first_mesh
 from mfgflow.solver.time.roughness import unfollowed_jumps
-from mfgflow.solver.welfare import social_cost
+from mfgflow.solver.welfare import integrated_cost, social_cost
 
 _MOST_DOUBT = 1e-4
 """Two costs are compared within their estimated errors, which count for this much at most."""
+_PULLS, _FEW_STATES = (0.03, 0.1, 0.3, 1.0), 4
+"""The plain policies pull by these shares of the equilibrium's u. Of so few states, each is
+tried."""
+_PLAIN_DOUBT = 0.03
+"""Their costs are taken on a first mesh, and are trusted to this share."""
 _TIMES = 101
 """A flow becomes the start of a solve by its values at so many times."""
 
@@ -38,16 +46,19 @@ def solve_in_chunks(solver: Solver, problem: Problem, start: Paths | None = None
 def best_plan(solver: Solver, problem: Problem, start: Paths | None = None) -> Solution:
     """That of one chunk. A `start` is tried beside the others."""
     solver.check(problem)
-    if problem.is_monotone and problem.model.traits.unique:
+    # Trials cannot prove a game convex, since a steep cost can lie between their points.
+    if problem.model.is_built_in and problem.is_monotone and problem.model.traits.unique:
         plan = solver.solve(problem, start)
     else:
         plan = _from_several_starts(solver, problem, start)
     for (games, u), (_, mu) in zip(parts_of(plan.u), parts_of(plan.mu), strict=True):
-        if not problem.model.is_built_in and (
-            reason := unfollowed_jumps(problem[games], u.at, mu, [])
-        ):
-            raise InputError(f"The planner's equations do not hold, since {reason}.")
+        _require_smooth(problem[games], u, mu)
     return plan
+
+
+def _require_smooth(problem: Problem, u: Paths, mu: Paths) -> None:
+    if not problem.model.is_built_in and (reason := unfollowed_jumps(problem, u.at, mu, [])):
+        raise InputError(f"The planner's equations do not hold, since {reason}.")
 
 
 def _from_several_starts(solver: Solver, problem: Problem, start: Paths | None) -> Solution:
@@ -60,6 +71,8 @@ def _from_several_starts(solver: Solver, problem: Problem, start: Paths | None) 
         problem.initial.expand(-1, -1, _TIMES),
         *held,
     ]
+    plain_cost, plain_flow = _plain_policy(players, equilibrium)
+    flows.append(plain_flow.at(t))
     starts = torch.cat(flows + ([] if start is None else [start.at(t)]), 1)
     repeated = problem[torch.arange(starts.shape[1], device=problem.device) % games]
     rough = ROUGH.solve_in_chunks(repeated, Paths(t[None], starts))
@@ -73,8 +86,39 @@ def _from_several_starts(solver: Solver, problem: Problem, start: Paths | None) 
     slack = allowed_error(ROUGH.accuracy, ROUGH.stop_at) * (1 + cost.abs())
     exact = (plan.error + equilibrium.error).clamp_max(_MOST_DOUBT) * WHOLE_ERROR * (1 + cost.abs())
     is_beaten = (cost > least + slack) | (cost > _costs(players, equilibrium) + exact)
+    is_beaten |= cost > plain_cost + _PLAIN_DOUBT * (cost.abs() + plain_cost.abs()) + slack
     status = plan.statuses.masked_fill(plan.converged & is_beaten, Status.NOT_THE_OPTIMUM)
     return replace(plan, converged=status == Status.CONVERGED, status=status)
+
+
+def _plain_policy(players: Problem, equilibrium: Solution) -> tuple[Tensor, Paths]:
+    """The cost and the flow of the cheapest among a few policies that draw the players to one end
+    of the states, or to one state. Each is the best control for a u that does not change."""
+    games, d = players.eta.shape
+    ramp, first = (
+        torch.linspace(0, 1, d).to(players.eta),
+        equilibrium.u.at(players.eta.new_zeros(1)),
+    )
+    shapes = -torch.eye(d).to(ramp) if d <= _FEW_STATES else torch.stack([ramp, -ramp])
+    shapes = torch.cat([pull * shapes for pull in _PULLS]).T
+    sizes = first.nan_to_num(0, 0, 0).abs().amax(0)
+    repeated = players[torch.arange(shapes.shape[1] * games, device=ramp.device) % games]
+    scheme = Relaxation(repeated, first_mesh(repeated))
+    mesh, tolerance = scheme.mesh, torch.full_like(repeated.eta[:, 0], ROUGH.stop_at)
+    u = (shapes[..., None, None] * sizes).flatten(1, 2).repeat(1, 1, mesh.t.shape[1])
+    mu, left = scheme.forward(u, repeated.initial.expand_as(u).contiguous(), tolerance)
+    flows, errors = scheme.flow_with_errors(u, mu, ROUGH.accuracy)
+    is_known = left + errors.sum(1) <= _PLAIN_DOUBT / 10
+    costs = (
+        integrated_cost(repeated, mesh, u, mu)
+        .nan_to_num(torch.inf)
+        .masked_fill(~is_known, torch.inf)
+    )
+    least, cheapest = costs.view(-1, games).min(0)
+    chosen = cheapest * games + torch.arange(games, device=ramp.device)
+    flow = Paths(flows[chosen].edges, flows[chosen].values.nan_to_num(0, 0, 0))
+    _require_smooth(players, mesh.through(u)[chosen], flow)
+    return least, flow
 
 
 def _costs(problem: Problem, solution: Solution) -> Tensor:

@@ -228,7 +228,7 @@ class _Way:
             moved.interior = replace(moved.interior, weight=moved.interior.weight / _LIGHTER)
             finer = corrector.corrected(moved, corrector.accuracy, _FIRST_CORRECTIONS)
             last = finer or last
-            # If the active set fails there, the difference shows whether the barrier's leak matters.
+            # Without an active set, the difference shows whether the barrier's leak matters.
             return finer and (barrier.without_barrier(finer) or finer)
 
         point, error = verified(system, point, solve_on, self.allowed)

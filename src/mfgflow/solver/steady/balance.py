@@ -186,8 +186,9 @@ class Linearised:
         self.motion = torch.cat([drift, self.fastest * self.reading.control_move])
         """The drift of mu, and then that of x."""
 
-    def stepper(self, duration: float) -> Solve:
-        """What turns a motion into the move of u, mu and x in an implicit step of this duration."""
+    def stepper(self, duration: float) -> Callable[[Tensor, float], Tensor]:
+        """What turns a motion into the move of u, mu and x in an implicit step of this duration.
+        A move whose first guess is within a given size is left at that."""
         balance, state, d = self.balance, self.state, len(self.state.u)
         shift, backward = balance.backward(state, self.reading)
         forward = balance.forward(state, self.reading, 1 / duration)
@@ -213,9 +214,13 @@ class Linearised:
             ]
             return torch.cat(rows) / unit
 
-        def move_for(motion: Tensor) -> Tensor:
+        def move_for(motion: Tensor, negligible: float) -> Tensor:
             wanted = torch.cat([0 * state.u, forward(motion[:d]), motion[d:] / self.fastest])
-            return unit * _gmres(product, wanted / unit)
+            return (
+                wanted
+                if wanted.abs().sum() <= negligible
+                else unit * _gmres(product, wanted / unit)
+            )
 
         return move_for
 

@@ -16,13 +16,14 @@ import torch
 from mfgflow.model.problem import Problem
 from mfgflow.solver.status import Status, report
 from mfgflow.solver.steady.balance import Balance, Linearised, State, value_tolerance
-from mfgflow.solver.time.norms import LARGE_U
+from mfgflow.solver.steady.direct import MOST_UNKNOWNS, solve_directly
+from mfgflow.solver.time.norms import LARGE_U, WHOLE_ERROR
 
 _FIRST, _SHORTEST, _LONGEST = 1.0, 1e-6, 1e8
 """The lengths of a step, in units of the shortest waiting time. Rounding errors grow with them."""
 _AIM, _REFUSED = 0.3, 1.0
 """The length is chosen so that a step misses by the first share. At the second a step is undone."""
-_MOST_GROWTH = 10.0
+_MOST_GROWTH = 100.0
 _KEPT = 0.01
 """A step leaves this share of each mass, since an outbreak that is set to zero never comes back."""
 _BACKWARDS, _NEAR = -0.5, 1e-4
@@ -53,6 +54,14 @@ def settle(problem: Problem, tolerance: float, most: int) -> Steady:
         steps += steady.steps
         if steady.status != Status.STALLED or steady.state.mu.min() > _SMALL_MASSES[0]:
             break
+    balance, stalled = steady.balance, steady.state
+    if (
+        steady.status in (Status.STALLED, Status.NON_FINITE_VALUE)
+        and 2 * len(stalled.u) + len(stalled.x) <= MOST_UNKNOWNS
+    ):
+        for start in (stalled, balance.blank_state()):
+            if (found := solve_directly(balance, start)) and found[1] <= WHOLE_ERROR * tolerance:
+                return Steady(balance, found[0], Status.CONVERGED, steps, found[1])
     return steady._replace(steps=steps)
 
 
@@ -88,7 +97,7 @@ def _step(here: Linearised, length: float) -> tuple[Linearised | None, float]:
     """Where a step leads, and by what share of itself a second Newton step would correct it."""
     balance, d, duration = here.balance, len(here.state.u), length / here.fastest
     move_for = here.stepper(duration)
-    move = move_for(here.motion)
+    move = move_for(here.motion, 0.0)
     size = float(move[d:].abs().sum())
     if size > _NEAR and torch.cosine_similarity(move[d:], here.motion, 0) < _BACKWARDS:
         return None, math.inf
@@ -97,5 +106,6 @@ def _step(here: Linearised, length: float) -> tuple[Linearised | None, float]:
     if (state := balance.with_value(State(moved.u, mu, moved.x.clamp(0, 1)))) is None:
         return None, math.inf
     there = Linearised(balance, state)
-    rest = move_for(there.motion - move[d:] / duration)[d:]
+    # That step is mostly shorter than its first guess, which is therefore enough if it is short.
+    rest = move_for(there.motion - move[d:] / duration, _AIM * size / 10)[d:]
     return there, float(rest.abs().sum()) / (size + _ROUNDING)

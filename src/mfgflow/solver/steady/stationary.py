@@ -10,7 +10,8 @@ from torch import Tensor
 from mfgflow.errors import ConvergenceError, InputError, abridge, warn
 from mfgflow.games import Game, Zero
 from mfgflow.games.populations import with_shares
-from mfgflow.model.domain import Numbers
+from mfgflow.model.domain import Domain, Numbers
+from mfgflow.model.model import Model
 from mfgflow.model.probes import Points
 from mfgflow.model.problem import Problem
 from mfgflow.resources import on_cpu
@@ -29,12 +30,13 @@ _EVEN_SHARE = 0.1
 """A crowded start has this share spread evenly, or it could not leave a state without contagion."""
 _DISTINCT, _TRACE = 1e-3, 1e-6
 """Steady states are distinct if mu differs by the first number. The second is no mass at all."""
+_STILL = 1e-9
+"""Nobody jumps at a lower rate."""
 _ADVICE = {
     Status.NON_FINITE_VALUE: "No u was found for the first crowd. Look for a control that has no "
     "bound. Without a discount, states that players cannot leave must cost the same or belong to "
     "different populations; otherwise set discount_rate.",
-    Status.STALLED: "The game may have none, as where a planner would stamp out a "
-    "disease. Give another start, or a discount_rate.",
+    Status.STALLED: "The game may have none. Give another start, or a discount_rate.",
     Status.NOT_THE_OPTIMUM: "The plan that was found costs more than the equilibrium. Give "
     "another start.",
     Status.ITERATION_LIMIT: "Give another start, or raise solver.max_iterations.",
@@ -71,6 +73,8 @@ def stationary(
         raise InputError("Give stationary an instance of a Game. It takes no terminal cost or eta.")
     if isinstance(start, Results):
         start = start.steady_values("start", "mu", game.states)
+    if start is not None:
+        Domain.of(Model(game), {}).flows("start", start)  # Below it is called eta.
     even = with_shares(
         game, torch.full((len(game.states),), 1 / len(game.states), dtype=torch.float64)
     )
@@ -85,9 +89,10 @@ def stationary(
     with torch.no_grad(), on_cpu():
         for one in collector.chunks(1):
             is_small = one.start < _TRIED_GAMES and domain.d <= _FEW_STATES
+            is_cheapest = planner and not problem[one].discount
             with watched(collector.show if progress else None):
                 steady, others = _from_all_starts(
-                    problem[one], solver, start is None and (is_small or planner)
+                    problem[one], solver, (start is None and is_small) or is_cheapest
                 )
             found.append((steady.status, others))
             collector.add(one, problem.device, **_arrays(steady, control, rates))
@@ -154,7 +159,7 @@ def _from_all_starts(problem: Problem, solver: Solver, may_look: bool) -> tuple[
             return best._replace(status=Status.NOT_THE_OPTIMUM), ""
         good = [best]
     if _closed_classes(best.balance, best.state) > len(best.balance.shares.names):
-        return best, "it has several sets of states that nobody leaves, whose masses are free"
+        return best, "it has several sets of states that nobody leaves"
     gap = max(float((other.state.mu - best.state.mu).abs().max()) for other in good)
     return best, f"mu differs by {gap:.2g} from another start" * (gap > _DISTINCT)
 
@@ -173,7 +178,7 @@ def _closed_classes(balance: Balance, state: State) -> int:
     from scipy.sparse.csgraph import connected_components
 
     rates = balance.read(replace(state, mu=state.mu.masked_fill(state.mu < _TRACE, 0))).rates
-    source, target = (x[rates != 0].int().numpy() for x in balance.jumps.ends(rates.device))
+    source, target = (x[rates > _STILL].int().numpy() for x in balance.jumps.ends(rates.device))
     graph = coo_array((np.ones(len(source)), (source, target)), (len(state.mu),) * 2)
     count, classes = connected_components(graph, connection="strong")
     return count - len(np.unique(classes[source][classes[source] != classes[target]]))
@@ -182,7 +187,7 @@ def _closed_classes(balance: Balance, state: State) -> int:
 def _warn_of_others(reasons: list[str], name: Callable[[int], str]) -> None:
     if games := [game for game, reason in enumerate(reasons) if reason]:
         warn(
-            f"The steady state of game {abridge(map(name, games))} is not the only one, since "
+            f"The steady state of game {abridge(map(name, games))} may not be the only one, since "
             f"{reasons[games[0]]}. start= picks one."
         )
 

@@ -35,6 +35,7 @@ class Pattern:
 
     def __init__(self, jumps: Jumps) -> None:
         self.jumps, self.d = jumps, len(jumps.states)
+        self._layouts: dict[int, tuple[Any, ...]] = {}
 
     @cached_property
     def is_sparse(self) -> bool:
@@ -55,13 +56,9 @@ class Pattern:
         from scipy.sparse.linalg import splu
 
         modes, source = shifts.shape[1], self._entries[0][: len(self.jumps)]
-        size, offsets = modes * self.d, self.d * np.arange(modes)[:, None]
-        rows, columns = ((self.place.numpy()[x] + offsets).ravel() for x in self._entries)
-        # Parallel jumps share an entry, so the values are summed into their slots.
-        keys, slots = np.unique(columns * size + rows, return_inverse=True)
-        summing = csc_array((np.ones(len(slots)), (slots, np.arange(len(slots)))))
-        layout = keys % size, np.searchsorted(keys, np.arange(size + 1) * size)
-        indices, starts = (x.astype(np.intc) for x in layout)
+        if modes not in self._layouts:
+            self._layouts[modes] = self._layout(modes)
+        (summing, indices, starts), size = self._layouts[modes], modes * self.d
         found = []
         for own, shift in zip(rates, shifts, strict=True):
             diagonal = np.bincount(source, own, self.d) + shift[:, None]
@@ -69,6 +66,18 @@ class Pattern:
             matrix = csc_array((summing @ values.ravel(), indices, starts), (size, size))
             found.append(splu(matrix, permc_spec="NATURAL", **_NO_PIVOTING))
         return found
+
+    def _layout(self, modes: int) -> tuple[Any, ...]:
+        """The matrix that sums the values into their slots, since parallel jumps share an entry;
+        and the row of each slot, and the first slot of each column."""
+        from scipy.sparse import csc_array
+
+        size, offsets = modes * self.d, self.d * np.arange(modes)[:, None]
+        rows, columns = ((self.place.numpy()[x] + offsets).ravel() for x in self._entries)
+        keys, slots = np.unique(columns * size + rows, return_inverse=True)
+        summing = csc_array((np.ones(len(slots)), (slots, np.arange(len(slots)))))
+        layout = keys % size, np.searchsorted(keys, np.arange(size + 1) * size)
+        return summing, *(x.astype(np.intc) for x in layout)
 
     @cached_property
     def _entries(self) -> list[np.ndarray]:
