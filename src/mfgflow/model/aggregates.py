@@ -103,7 +103,8 @@ class Planned(Aggregated):
 def _root(residuals: Callable[[list[Tensor]], list[Tensor]], q: Tensor) -> tuple[Tensor, Tensor]:
     """The root of G(q) - q, and the inverse (games, times, k, k) of the Jacobian there.
 
-    A step is halved until it lowers the residual. Where no share of it does, q becomes G(q).
+    A step is halved until it lowers the residual. One that points away from G(q) would lead to a
+    root that repels the crowd, or to none, and is therefore turned round.
     """
     units = torch.eye(len(q), dtype=q.dtype, device=q.device)[..., None, None]
 
@@ -119,12 +120,15 @@ def _root(residuals: Callable[[list[Tensor]], list[Tensor]], q: Tensor) -> tuple
         is_open = (move.abs().fmin(residual.abs()) > _TOLERANCE * (q.abs() + _LEAST_SIZE)).any(0)
         if not is_open.any():
             break
-        start, plain, trial = q, q + residual, move.masked_fill(~is_open, 0)
-        for halving in reversed(range(_MOST_HALVINGS)):
+        is_repelled = ~((move * residual).sum(0) > 0)
+        move = torch.where(is_repelled, residual - move.nan_to_num(0, 0, 0), move)
+        start, trial = q, move.masked_fill(~is_open, 0)
+        for _ in range(_MOST_HALVINGS):
             residual, jacobian = linearised(q := start + trial)
-            if not (is_worse := is_open & ~(residual.square().sum(0) < size)).any():
+            allowed = size.masked_fill(is_repelled, torch.inf)
+            if not (is_worse := is_open & ~(residual.square().sum(0) < allowed)).any():
                 break
-            trial = torch.where(is_worse, trial / 2 if halving > 1 else plain - start, trial)
+            trial = torch.where(is_worse, trial / 2, trial)
     return (q + move.nan_to_num(0, 0, 0)).masked_fill(is_open, torch.nan), inverse
 
 
