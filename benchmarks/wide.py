@@ -6,6 +6,7 @@ import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 
 import numpy as np
 import torch
@@ -49,9 +50,10 @@ def _crowd_row(constants: dict) -> list:
 
 
 def crowds() -> None:
-    """Each crowd has a new process, so that the peak of memory is its own."""
+    """Each crowd has a new process, so that the peak of memory is its own. A spawned one would inherit
+    the peak of this one."""
     sizes = [*(case["constants"] for case in CROWDS.values()), {"n": 2000}, {"n": 32, "dims": 2}]
-    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(1, get_context("forkserver"), max_tasks_per_child=1) as pool:
         rows = list(pool.map(_crowd_row, sizes))
     show("Crowds", ["crowd", "seconds", "GB added", "estimate", "error", "against"], rows)
 
