@@ -50,8 +50,8 @@ def _crowd_row(constants: dict) -> list:
 
 
 def crowds() -> None:
-    """Each crowd has a new process, so that the peak of memory is its own. A spawned one would inherit
-    the peak of this one."""
+    """Each crowd has a new process, so that the peak of memory is its own. A spawned one would
+    inherit the peak of this one."""
     sizes = [*(case["constants"] for case in CROWDS.values()), {"n": 2000}, {"n": 32, "dims": 2}]
     with ProcessPoolExecutor(1, get_context("forkserver"), max_tasks_per_child=1) as pool:
         rows = list(pool.map(_crowd_row, sizes))

@@ -8,8 +8,10 @@ points: 8               # random times a game with point labels; the paper has o
 times: 101              # the equally spaced grid of mlp's and resnet's labels
 edge_share: 0.2         # the share of the games drawn near the corners of the box
 eta_weights: null       # Dirichlet weights of eta, one a state, all 1 by default; 0 starts it empty
+smoothness: null        # on a grid, the length over which drawn functions vary; by default 7.5% of it
 start_times: 33         # from which each game is solved for target=master_field
 seed: ${seed}
 max_unconverged: 0.05   # the share of games that may fail to converge, and be left out
 check_uniqueness: true  # stop if sampled games have several equilibria
 cache_dir: null         # by default $MFGFLOW_CACHE, or ~/.cache/mfgflow
+workers: auto           # processes that solve the labels; -1 is all cores, or a whole Dask cluster

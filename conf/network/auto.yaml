@@ -1,4 +1,4 @@
-# equivariant where the family is symmetric, graph for the built-in games on graphs, else basis.
+# equivariant where the family is symmetric, graph for games on a graph or a grid, else basis.
 defaults:
   - basis
 

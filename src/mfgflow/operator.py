@@ -32,6 +32,8 @@ _DESCRIPTION, _WEIGHTS = "operator.json", "weights.safetensors"
 _PARTS = "game", "terminal_cost"
 _FAR = 0.25
 """Beyond the eta of the training games by this share of their range, eta is far outside."""
+_ROUGH = 2.0
+"""On a grid, a function is unusual if it is so many times rougher than any in training."""
 _REMEDY = "Restore it from a copy, or train again."
 
 
@@ -259,6 +261,14 @@ class Operator:
             warn(f"{outside} The prediction may be far off; check it with the solver.")
         if "eta_range" in self.network.experience:
             self._warn_of_other_starts(parameters.detach()[:, : self.domain.d])
+        for name, most in self.network.experience.get("roughness", {}).items():
+            is_rough = self.domain.roughness(parameters.detach())[name] > _ROUGH * most + 1e-12
+            if games := (torch.nonzero(is_rough)[:, 0] + 1).tolist():
+                warn(
+                    f"{name} is far rougher than the functions that were trained on: game "
+                    f"{abridge(games)}. Check the prediction with the solver, or train with a "
+                    "lower data.smoothness."
+                )
         return parameters, self.domain.times(times, len(parameters)).to(self.device)
 
     def _warn_of_other_starts(self, eta: Tensor) -> None:

@@ -43,3 +43,9 @@ def test_the_three_readings_of_the_papers_loss():
         "test/paper_loss_samples": 0.0625 + 1.5 + 0.75,
         "test/paper_loss_batches": 3.125 / 4 + 0.75,
     }
+
+
+def test_a_run_whose_errors_are_not_finite_fails(monkeypatch, undrawn):
+    monkeypatch.setattr("mfgflow.analysis.evaluation.Errors.max", float("nan"))
+    with pytest.raises(mfgflow.ConvergenceError, match="test/max_u is not finite"):
+        mfgflow.train(mfgflow.games.Quadratic(), mfgflow.games.Linear(), n_samples=20, max_epochs=2)

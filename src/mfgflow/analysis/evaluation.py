@@ -1,5 +1,6 @@
 """The errors of an operator on unseen games."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.data.sampler import Block, Sampler
-from mfgflow.errors import MfgflowWarning
+from mfgflow.errors import ConvergenceError, MfgflowWarning
 from mfgflow.model.domain import Domain
 from mfgflow.networks.linear import with_one
 from mfgflow.operator import Operator
@@ -131,13 +132,20 @@ class Evaluator:
         metrics["baseline/affine_rmse_u"] = self.baseline.rmse
         if (norm := operator.network.weight_norm()) is not None:
             metrics["network/weight_norm"] = norm
+        if broken := [name for name, value in metrics.items() if not math.isfinite(value)]:
+            raise ConvergenceError(
+                f"The operator fails on unseen games: {broken[0]} is not finite. Raise "
+                "data.n_samples, or choose another network."
+            )
         return Evaluation(metrics, self.shown[0], self.shown[1], {"u": self.u, "mu": self.mu})
 
     def _predict(self, parameters: Tensor, true_u: Tensor) -> Results:
         domain = self.operator.domain
         mu = "learned" if domain.target == "u_and_mu" else True
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Games of this family|Far outside", MfgflowWarning)
+            warnings.filterwarnings(
+                "ignore", "Games of this family|Far outside|.* is far rougher", MfgflowWarning
+            )
             learned = self.operator.predict(
                 **_arguments(domain, parameters), times=self.t, mu=mu, exploitability=True
             )

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import safetensors.torch
 import torch
-from filelock import FileLock
+from filelock import BaseFileLock, FileLock, Timeout
 from torch import Tensor
 
 from mfgflow.errors import warn
@@ -27,6 +27,7 @@ class Cache:
     def __init__(self, folder: str | Path | None = None) -> None:
         default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "mfgflow"
         self.folder = Path(str(folder or os.environ.get("MFGFLOW_CACHE") or default)).expanduser()
+        self._claims: dict[str, BaseFileLock] = {}
 
     def require_writable(self) -> None:
         remedy = "Set data.cache_dir or $MFGFLOW_CACHE to another folder."
@@ -41,18 +42,45 @@ class Cache:
         """The entry, computed now if nobody has. Whoever else wants it meanwhile waits."""
         if (tensors := self.find(key, accepts)) is not None:
             return tensors
+        with self._lock(key):
+            tensors = self.find(key, accepts)
+            return self.put(key, accepts, compute()) if tensors is None else tensors
+
+    def claim(self, key: str, accepts: Callable[[Entry], bool]) -> bool:
+        """Whether the entry is now ours to compute, since nobody has it or is at it. The claim ends
+        with `put`, or with the process."""
+        if self.find(key, accepts) is not None:
+            return False
+        try:
+            (lock := self._lock(key)).acquire(blocking=False)
+        except Timeout:
+            return False
+        if self.find(key, accepts) is not None:
+            lock.release()
+            return False
+        self._claims[key] = lock
+        return True
+
+    def put(self, key: str, accepts: Callable[[Entry], bool], tensors: Entry) -> Entry:
+        path = self._search(key, accepts)[1]
+        if path.exists():
+            warn(f"The cache entry {path} is damaged; solving its games again.")
+        tensors = {name: x.cpu().contiguous().clone() for name, x in tensors.items()}
+        seal = {"format_version": torch.tensor(FORMAT_VERSION), "sha256": _checksum(tensors)}
+        whole.write_file(path, safetensors.torch.save(tensors | seal))
+        if lock := self._claims.pop(key, None):
+            lock.release()
+        return tensors
+
+    def release_claims(self) -> None:
+        while self._claims:
+            self._claims.popitem()[1].release()
+
+    def _lock(self, key: str) -> BaseFileLock:
         self.require_writable()
         self.folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(self.folder / f".{key}.lock"):
-            tensors, path = self._search(key, accepts)
-            if tensors is not None:
-                return tensors
-            if path.exists():
-                warn(f"The cache entry {path} is damaged; solving its games again.")
-            tensors = {name: x.cpu().contiguous().clone() for name, x in compute().items()}
-            seal = {"format_version": torch.tensor(FORMAT_VERSION), "sha256": _checksum(tensors)}
-            whole.write_file(path, safetensors.torch.save(tensors | seal))
-            return tensors
+        # joblib asks for its next task in a thread of its own.
+        return FileLock(self.folder / f".{key}.lock", thread_local=False)
 
     def _search(self, key: str, accepts: Callable[[Entry], bool]) -> tuple[Entry | None, Path]:
         """The accepted entry and its file, or else the first file that is missing or damaged."""

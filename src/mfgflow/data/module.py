@@ -91,12 +91,17 @@ class GamesDataModule(lightning.LightningDataModule):
 
     def experience(self) -> dict[str, Any]:
         """What an operator should remember of its training games."""
-        eta = self.family.domain.split(self.labels("train").parameters)[0]
+        domain, parameters = self.family.domain, self.labels("train").parameters
+        eta = domain.split(parameters)[0]
         known: dict[str, Any] = {"mixed": self.sampler.mixed.get("train", 0) > 0}
         known["fingerprint"] = fingerprint.take(self.family, self.sampler.visited)
         if weights := self.sampler.settings.uneven_weights:
             ends = [eta.amin(0).tolist(), eta.amax(0).tolist()]
             known |= {"eta_weights": weights, "eta_range": ends}
+        if self.sampler.settings.field_length(self.family):
+            known["roughness"] = {
+                k: float(x.max()) for k, x in domain.roughness(parameters).items()
+            }
         return known
 
     def setup(self, stage: str) -> None:

@@ -1,8 +1,9 @@
 """Drawing games and solving them: the first half of the paper's Algorithm 1."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,12 @@ from torch import Tensor
 from tqdm import tqdm
 
 from mfgflow.data.cache import Cache, Entry
+from mfgflow.data.fields import with_fields
 from mfgflow.data.settings import DataSettings
+from mfgflow.data.workers import Labour, Order, Pieces, signed
 from mfgflow.errors import ConvergenceError, abridge, warn
 from mfgflow.formats.whole import digest
+from mfgflow.games.grid import grid_of
 from mfgflow.model.domain import Domain
 from mfgflow.model.family import Family
 from mfgflow.model.problem import Problem
@@ -23,18 +27,23 @@ from mfgflow.results import show_note
 from mfgflow.runs import fingerprint
 from mfgflow.runs.description import describe, describe_part
 from mfgflow.solver import Solver
-from mfgflow.solver.field import solve_field
-from mfgflow.solver.planner import solve_in_chunks
 from mfgflow.solver.search import ROUGH, require_unique
 from mfgflow.solver.status import watched
 from mfgflow.solver.time.norms import WHOLE_ERROR
-from mfgflow.solver.time.paths import Paths, merge, parts_of
+from mfgflow.solver.time.paths import Paths, merge
 from mfgflow.solver.time.refinement import first_rates
 
 STREAMS = ("train", "validation", "test", "edge", "uniqueness")
 """A stream's position is part of its seed, so new ones go last."""
 BLOCK = 256
 """The games of a block. It is part of their seeds, so it must stay."""
+_DEAR_PIECE, _PLANNED_PIECE = 16, 64
+"""A block of dear games is solved in pieces of so many, which workers share and an interruption
+keeps. Those are a planner's, and large stiff ones, which Newton's method takes one by one."""
+_LARGE, _STIFF = 16, 200.0
+"""The states, and the decay times within T, above which a game is large and stiff."""
+_LARGEST_FIELD = 1.5
+"""On a grid, the corners have fields of so many times the usual size."""
 _SURVEYED = 12
 """The games that are searched for several equilibria, and for mixed ones."""
 _VISITED_STRIDE = 15
@@ -59,7 +68,7 @@ class Block:
 
 class Sampler:
     """Each stream comes in seeded blocks: a larger sample extends a smaller one, and an
-    interruption loses one block at most."""
+    interruption loses one piece of a block for each worker."""
 
     def __init__(
         self,
@@ -112,8 +121,7 @@ class Sampler:
         if target == "auto":
             mixed = problem.model.traits.bang_bang and self._has_mixed_games(problem)
             target = "u_and_mu" if mixed else "u"
-        stiffness = float(first_rates(problem).median()) * problem.horizon
-        return replace(self.family.domain.learning(target), stiffness=stiffness)
+        return replace(self.family.domain.learning(target), stiffness=self._stiffness)
 
     def label_blocks(self, stream: str, solver: Solver) -> Iterator[Block]:
         """With what the target needs."""
@@ -133,35 +141,9 @@ class Sampler:
             miniters=0,
             disable=not self.progress,
         )
-        starts, visited = range(0, total, BLOCK), []
-        ahead: dict[str, Entry] = {}
-
-        def draw(start: int) -> tuple[str, Tensor, np.random.Generator]:
-            rng = self._rng(stream, start // BLOCK)
-            parameters = self._draw(stream, rng)[: total - start]
-            key = [_NUMERICS, self._family_key, describe_part(solver), with_flow]
-            key += [digest(parameters.numpy().tobytes()), *[self.settings.start_times] * field]
-            return digest(key), parameters, rng
-
-        def solve(key: str, parameters: Tensor, start: int) -> Entry:
-            """A GPU needs more games than a block has, so it takes the next blocks along."""
-            if key not in ahead:
-                problem = self._placed(parameters, total)
-                size = 0 if problem.device.type == "cpu" else solver.chunk_size(problem)
-                later = map(draw, starts[start // BLOCK + 1 : (start + size) // BLOCK])
-                batch = {key: parameters} | {k: x for k, x, _ in later if not self._has(k)}
-                problem = self.family.problem(torch.cat([*batch.values()])).to(problem.device)
-                entries = self._solve(problem, solver, with_flow, field)
-                ahead.update(zip(batch, entries, strict=True))
-            return ahead.pop(key)
-
-        with bar:
-            for start in starts:
-                key, parameters, rng = draw(start)
-                with watched(partial(show_note, bar) if self.progress else None):
-                    entry = self.cache.get(
-                        key, self._accepts, partial(solve, key, parameters, start)
-                    )
+        visited: list[Tensor] = []
+        with bar, closing(self._solved_blocks(stream, solver, with_flow, field, bar)) as blocks:
+            for start, (parameters, rng, entry) in zip(range(0, total, BLOCK), blocks, strict=True):
                 mixed += int(entry["mixed"].sum())
                 good = entry["converged"]
                 inexact += int(entry["inexact"].sum()) if "inexact" in entry else 0
@@ -174,7 +156,6 @@ class Sampler:
                         f"converge ({abridge(failed)}), more than data.max_unconverged allows. "
                         + solver.explain(entry["status"])
                     )
-                bar.update(len(good))
                 if good.any():
                     mu = Paths(entry["edges"], entry["mu"])[good] if with_flow else None
                     yield Block(parameters[good], Paths(entry["edges"], entry["u"])[good], mu, rng)
@@ -202,16 +183,68 @@ class Sampler:
         a release that kept none, under a key that only a built-in game still has."""
         return "box" not in entry or fingerprint.fits(entry, self.family, self._box)
 
-    def _has(self, key: str) -> bool:
-        return self.cache.find(key, self._accepts) is not None
+    def _solved_blocks(
+        self, stream: str, solver: Solver, with_flow: bool, field: bool, bar: tqdm
+    ) -> Generator[tuple[Tensor, np.random.Generator, Entry], None, None]:
+        """The parameters of each block, its generator, and its entry, from the cache or anew."""
+        total, start_times = (
+            self.settings.count(stream),
+            self.settings.start_times if field else None,
+        )
 
-    def _signed(self, entry: Entry, visited: Tensor) -> Entry:
-        along = fingerprint.read_along(self.family, visited)
-        return entry | {"box": self._box, "visited": visited, "along": along}
+        def key_of(games: Tensor) -> str:
+            key = [_NUMERICS, self._family_key, describe_part(solver), with_flow]
+            return digest([*key, digest(games.numpy().tobytes()), *[start_times] * field])
+
+        blocks: list[tuple[Tensor, np.random.Generator, Pieces]] = []
+        for start in range(0, total, BLOCK):
+            rng = self._rng(stream, start // BLOCK)
+            games = self._draw(stream, rng, BLOCK)[: total - start].clone()
+            # An earlier release kept each block whole.
+            is_whole = self._piece == BLOCK or self.cache.find(key_of(games), self._accepts)
+            blocks.append(
+                (
+                    games,
+                    rng,
+                    {key_of(x): x for x in games.split(BLOCK if is_whole else self._piece)},
+                )
+            )
+        first = self._placed(blocks[0][0], total)
+        # A GPU needs more games than a piece has.
+        together = (
+            1 if first.device.type == "cpu" else max(1, solver.chunk_size(first) // self._piece)
+        )
+        order = Order(self.family, solver, with_flow, start_times, first.device, self._box)
+        pieces = {key: games for _, _, own in blocks for key, games in own.items()}
+        labour = Labour(order, pieces, self.cache, self._accepts, self.settings.workers, together)
+        with closing(labour):
+            for games, rng, own in blocks:
+                entries, before = [], labour.solved
+                for key, piece in own.items():
+                    with watched(partial(show_note, bar) if self.progress else None):
+                        entries.append(labour.entry(key))
+                    bar.update(len(piece))
+                self.solved += labour.solved - before
+                yield games, rng, _joined(entries)
+
+    @cached_property
+    def _stiffness(self) -> float:
+        """T times the rate at which the boundary layers of a typical game decay."""
+        problem = self._surveyed()
+        return float(first_rates(problem).median()) * problem.horizon
+
+    @property
+    def _piece(self) -> int:
+        """It follows from the family alone, so that the labels do not depend on the machine."""
+        if self.family.domain.d > _LARGE and self._stiffness > _STIFF:
+            return _DEAR_PIECE
+        return _PLANNED_PIECE if self.family.domain.planner else BLOCK
 
     def _remembered(self, key: str, find: Callable[[], Entry]) -> Entry:
         """What a survey of a few games finds."""
-        return self.cache.get(key, self._accepts, lambda: self._signed(find(), torch.zeros(0)))
+        return self.cache.get(
+            key, self._accepts, lambda: signed(find(), self.family, self._box, torch.zeros(0))
+        )
 
     def _has_mixed_games(self, problem: Problem) -> bool:
         def find() -> Entry:
@@ -220,14 +253,8 @@ class Sampler:
         return bool(self._remembered(self._survey_key("mixed"), find)["mixed"].any())
 
     def _surveyed(self) -> Problem:
-        rng = self._rng("uniqueness", 0)
-        return self._placed(self.family.draw(rng, _SURVEYED, **self._weights), _SURVEYED)
-
-    @property
-    def _weights(self) -> dict[str, Any]:
-        """Left out unless they are set, for a family that draws in a way of its own."""
-        weights = self.settings.uneven_weights
-        return {"eta_weights": weights} if weights else {}
+        games = self._draw("uniqueness", self._rng("uniqueness", 0), _SURVEYED)
+        return self._placed(games, _SURVEYED)
 
     def _placed(self, parameters: Tensor, games: int) -> Problem:
         """On the device that suits so many games."""
@@ -236,41 +263,42 @@ class Sampler:
         return problem.to(faster_device(self.device, work) if self.by_size else self.device)
 
     def _survey_key(self, *purpose: str) -> str:
-        weights = self.settings.uneven_weights or ()
-        return digest([_NUMERICS, self._family_key, self.settings.seed, *weights, *purpose])
+        weights, length = (
+            self.settings.uneven_weights or (),
+            self.settings.field_length(self.family),
+        )
+        key = [_NUMERICS, self._family_key, self.settings.seed, *weights, *purpose]
+        return digest([*key, f"smoothness {length}"] if length else key)
 
     def _rng(self, stream: str, block: int) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, STREAMS.index(stream), block])
 
-    def _draw(self, stream: str, rng: np.random.Generator) -> Tensor:
+    def _draw(self, stream: str, rng: np.random.Generator, count: int) -> Tensor:
+        family, weights = self.family, self.settings.uneven_weights
+        share = self.settings.edge_share if stream in ("train", "validation") else 0
+        # Weights are left out unless they are set, for a family that draws in a way of its own.
+        options: dict[str, Any] = {"eta_weights": weights} if weights else {}
         if stream == "edge":
-            return self.family.corners(rng, BLOCK, **self._weights)
-        share = 0 if stream == "test" else self.settings.edge_share
-        return self.family.draw(rng, BLOCK, share, **self._weights)
-
-    def _solve(
-        self, problem: Problem, solver: Solver, with_flow: bool, field: bool
-    ) -> Iterator[Entry]:
-        """A cache entry for each block of these games."""
-        if field:
-            breaks = self.family.domain.breaks
-            solution = solve_field(solver, problem, breaks, self.settings.start_times)
+            games, sizes = family.corners(rng, count, **options), np.full(count, _LARGEST_FIELD)
         else:
-            solution = solve_in_chunks(solver, problem)
-        self.solved += len(problem)
-        u = merge(parts_of(solution.u))
-        mu = merge(parts_of(solution.mu)) if with_flow else None
-        flags = {
-            "converged": solution.converged,
-            "status": solution.statuses,
-            "mixed": solution.mixed,
-            "inexact": solver.inexact(solution),
-        }
-        # The master field is known where mu is eta, whatever the time.
-        flow = Paths.constant(problem.horizon, problem.eta) if field else solution.mu
-        points = fingerprint.visited_points(problem, u.at, flow.at)
-        for block in (slice(start, start + BLOCK) for start in range(0, len(problem), BLOCK)):
-            entry = {name: values[block] for name, values in flags.items()}
-            entry |= {"edges": u[block].edges, "u": u[block].values}
-            entry |= {} if mu is None else {"mu": mu[block].values}
-            yield self._signed(entry, fingerprint.for_a_block(points[block][entry["converged"]]))
+            games = family.draw(rng, count, share, **options)
+            sizes = 1 + (_LARGEST_FIELD - 1) * 0.9 * np.diff(np.floor(np.arange(count + 1) * share))
+        if (length := self.settings.field_length(family)) and (grid := grid_of(family.model.plain)):
+            return with_fields(games, family.domain, grid, length, rng, sizes, weights)
+        return games
+
+
+def _joined(entries: list[Entry]) -> Entry:
+    """The entry of a block, from those of its pieces."""
+    if len(entries) == 1:
+        return entries[0]
+    counts = [len(entry["converged"]) for entry in entries]
+    positions = torch.arange(sum(counts)).split(counts)
+    rows = ("converged", "status", "mixed", "inexact", "visited")
+    joined = {name: torch.cat([entry[name] for entry in entries]) for name in rows}
+    for name in entries[0].keys() & {"u", "mu"}:
+        paths = merge(
+            [(at, Paths(x["edges"], x[name])) for at, x in zip(positions, entries, strict=True)]
+        )
+        joined |= {"edges": paths.edges, name: paths.values}
+    return joined

@@ -15,10 +15,13 @@ from mfgflow.errors import (
     require_flag,
     require_number,
 )
+from mfgflow.games.grid import grid_of
 from mfgflow.model.family import Family
 
 MAX_GAMES = 100_000_000
 _FIELD_GAMES = 1000
+_SMOOTHNESS = 0.075
+"""The default length of a drawn function, as a share of the grid's longest axis."""
 
 
 @dataclass(kw_only=True)
@@ -35,11 +38,13 @@ class DataSettings:
     times: int = 101
     edge_share: float = 0.2
     eta_weights: Sequence[float] | None = None
+    smoothness: float | None = None
     start_times: int = 33
     seed: int = 0
     max_unconverged: float = 0.05
     check_uniqueness: bool = True
     cache_dir: str | None = None
+    workers: int | str = "auto"
 
     def __post_init__(self) -> None:
         require_count("n_samples", self.n_samples, high=MAX_GAMES)
@@ -64,6 +69,10 @@ class DataSettings:
         require_count("seed", self.seed, 0, 2**32 - 1)
         require_number("max_unconverged", self.max_unconverged, at_least=0, below=1)
         require_flag("check_uniqueness", self.check_uniqueness)
+        if self.smoothness is not None:
+            require_number("smoothness", self.smoothness, at_least=0)
+        if self.workers not in ("auto", -1):
+            require_count("workers, unless it is auto or -1,", self.workers, high=100_000)
 
     @classmethod
     def of(
@@ -74,6 +83,11 @@ class DataSettings:
         if target == "master_field":  # each game is solved from every start time
             defaults["n_samples"] = min(defaults["n_samples"], _FIELD_GAMES)
         left = {k: v for k, v in defaults.items() if settings.get(k) in (None, "auto")}
+        if "num_workers" in settings:
+            raise InputError(
+                "there is no setting 'num_workers', since the labels are held in memory. "
+                "data.workers sets the processes that solve them."
+            )
         made: DataSettings = call(cls, **{**settings, **left})
         if made.eta_weights is not None:
             if len(made.eta_weights) != family.domain.d:
@@ -89,7 +103,21 @@ class DataSettings:
                     "target=master_field must hold wherever a flow goes, and eta_weights would "
                     "leave that out. Set all its weights to 1."
                 )
+        grid = grid_of(family.model.plain)
+        if made.smoothness and grid is None:
+            raise InputError("smoothness needs a game with a grid. Leave it out.")
+        if made.smoothness and grid is not None and made.smoothness < min(grid.spacing) / 4:
+            raise InputError(
+                f"smoothness lies far below the grid's spacing of {min(grid.spacing):.3g}. Raise "
+                "it, or set it to 0 to draw each state by itself."
+            )
         return made
+
+    def field_length(self, family: Family) -> float:
+        """The length over which the functions of a game on a grid vary; zero if none are drawn."""
+        if (grid := grid_of(family.model.plain)) is None or self.smoothness is not None:
+            return self.smoothness or 0.0
+        return _SMOOTHNESS * max(high - low for low, high in zip(grid.low, grid.high, strict=True))
 
     @property
     def uneven_weights(self) -> list[float] | None:

@@ -11,6 +11,7 @@ from torch import Tensor
 from mfgflow.errors import InputError, abridge, require_choice, require_count, suggest
 from mfgflow.formats.columns import by_label, in_order_of
 from mfgflow.games.constants import vector_names
+from mfgflow.games.grid import grid_of
 from mfgflow.games.populations import Shares, populations_of
 from mfgflow.model.model import Model
 from mfgflow.model.varied import checked_range
@@ -50,6 +51,8 @@ class Domain:
     """Whether there are others, whose times vary."""
     on_graph: bool = field(default=False, compare=False)
     """Whether `network=auto` is the graph network."""
+    on_grid: bool = field(default=False, compare=False)
+    """Whether the states are those of a `Grid`."""
     stiffness: float = field(default=0.0, compare=False)
     """T times the rate at which the boundary layers decay, where that is known."""
     target: str = field(default="u", compare=False)
@@ -73,6 +76,7 @@ class Domain:
             populations=[[str(x.name), float(x.share), [*x.states]] for x in populations_of(game)],
             # It is not inherited, since an operator of this network needs its game's class.
             on_graph=vars(type(game)).get("on_graph") is True,
+            on_grid=grid_of(game) is not None,
         )
 
     def learning(self, target: str) -> "Domain":
@@ -97,6 +101,23 @@ class Domain:
     def constant_columns(self) -> list[str]:
         """The name of the constant in each column after eta and kappa."""
         return [name for name in self.vary for _ in range(self.entries.get(name, 1))]
+
+    @property
+    def functions(self) -> dict[str, slice]:
+        """The columns of eta, and of all else that has an entry for each state."""
+        names = ["eta"] * self.d + ["kappa"] * self.kappa_size + self.constant_columns
+        starts = {
+            name: names.index(name)
+            for name in ("eta", "kappa", *self.entries)
+            if names.count(name) == self.d
+        }
+        return {name: slice(start, start + self.d) for name, start in starts.items()}
+
+    def roughness(self, parameters: Tensor) -> dict[str, Tensor]:
+        """For each of those, the mean second difference (games,) from one state to the next."""
+        return {
+            name: parameters[:, x].diff(n=2).abs().mean(1) for name, x in self.functions.items()
+        }
 
     @property
     def shares(self) -> Shares:

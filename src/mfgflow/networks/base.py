@@ -67,7 +67,8 @@ class Network(nn.Module, ABC):
         self.prepared = False
         """Whether what lies outside the core has been fitted or loaded."""
         self.experience: dict[str, Any] = {}
-        """Of the training games: `eta_weights`, `eta_range`, `mixed` and a `fingerprint`."""
+        """Of the training games: `eta_weights`, `eta_range`, `roughness`, `mixed` and a
+        `fingerprint`."""
         self.add_buffer("unit", fill=1)
         if domain.target == "u_and_mu":
             self.add_buffer("flow_weight", fill=1)

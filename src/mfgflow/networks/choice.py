@@ -6,19 +6,20 @@ from typing import Any
 from mfgflow.model.domain import Domain
 from mfgflow.networks.base import Network
 from mfgflow.networks.basis import Basis, Equivariant
-from mfgflow.networks.graph import GraphNetwork
+from mfgflow.networks.graph import MOST_IMPLICIT, GraphNetwork
 
 _LAYERS = ("width", "depth", "activation")
 
 
 def best_for(domain: Domain, **arguments: Any) -> Network:
-    """Shared weights where the family allows them: among all states, or along a graph.
+    """Shared weights where the family allows them: among all states, or along a graph or a grid.
 
     It takes the arguments of `Basis`. One that changes the time basis asks for such a network.
     """
     defaults = {name: x.default for name, x in inspect.signature(Basis).parameters.items()}
     chosen = {name: x for name, x in arguments.items() if x != defaults.get(name)}
-    suits = domain.on_graph and domain.target != "master_field" and not domain.breaks_move
+    is_local = domain.on_graph or (domain.on_grid and domain.d <= MOST_IMPLICIT)
+    suits = is_local and domain.target != "master_field" and not domain.breaks_move
     if suits and chosen.keys() <= {*_LAYERS}:
         return GraphNetwork(domain, **chosen)
     return Basis(domain, **arguments) if domain.asymmetry else Equivariant(domain, **arguments)

@@ -1,13 +1,14 @@
 """A network whose weights are shared among the nodes of a game's graph."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mfgflow.errors import InputError, require_count, require_number
+from mfgflow.errors import InputError, require_count, require_flag, require_number
 from mfgflow.games.base import jumps_of
 from mfgflow.model.domain import Domain
 from mfgflow.model.family import Family
@@ -15,6 +16,7 @@ from mfgflow.model.problem import Problem
 from mfgflow.networks import bodies, linear
 from mfgflow.networks.base import Network, spread
 from mfgflow.networks.gauss import GaussGrid
+from mfgflow.networks.implicit import MeanPlayer, Step, matrix_step
 from mfgflow.solver.equations import Equations
 
 _ROWS = 16_000
@@ -32,6 +34,9 @@ _NOISE = 1e-2
 """The filters are fitted to ignore noise of this relative size. They would otherwise blow up a
 defect of a shape that no training game had."""
 _RIDGE = 1e-12
+MOST_IMPLICIT = 1024
+"""Implicit rounds hold a dense matrix for each point in time, and so take so many states at
+most."""
 
 
 class GraphNetwork(Network):
@@ -47,6 +52,8 @@ class GraphNetwork(Network):
         hops: The degree of the filters; the first round has twice as many.
         rounds: The most rounds.
         goal: No round is added once the error in u is this share of its standard deviation.
+        implicit: Whether each defect goes through the mean player's own equations first, which
+            stiff rates need. By default it does for a game on a grid.
     """
 
     kind = "graph"
@@ -72,6 +79,7 @@ class GraphNetwork(Network):
         hops: int = 7,
         rounds: int = 32,
         goal: float = 2e-4,
+        implicit: bool | None = None,
     ) -> None:
         require_count("times", times, 4, 256)
         require_count("hops", hops, 1, 64)
@@ -83,7 +91,14 @@ class GraphNetwork(Network):
             raise InputError("network=graph cannot follow a break that varies. Use network=basis.")
         layers: dict[str, Any] = {"width": width, "depth": depth, "activation": activation}
         sizes = {"times": times, "hops": hops, "rounds": rounds, "goal": goal}
-        super().__init__(domain, layers | sizes)
+        self._implicit = domain.on_grid if implicit is None else implicit
+        require_flag("implicit", self._implicit)
+        if self._implicit and domain.d > MOST_IMPLICIT:
+            raise InputError(
+                f"Implicit rounds take {MOST_IMPLICIT:,} states at most. Use fewer points."
+            )
+        # Operators of earlier formats lack the argument, and are explicit.
+        super().__init__(domain, layers | sizes | ({"implicit": True} if self._implicit else {}))
         self._edges = [0.0, *domain.breaks, domain.T]
         self._most_points = max(4, times // (len(self._edges) - 1))
         self._helpers: dict[Any, Any] = {}
@@ -195,7 +210,19 @@ class GraphNetwork(Network):
         slopes = Equations(problem, grid.t).slopes(u, mu, positive)
         final = problem.terminal((positive @ grid.at_end).expand(-1, games, -1))
         inflow = slopes.flow @ grid.from_start
-        return torch.cat([slopes.value @ grid.to_end - u + final, inflow - mu + problem.initial], 2)
+        parts = [slopes.value @ grid.to_end - u + final, inflow - mu + problem.initial]
+        if self._implicit:
+            parts = [
+                solve(part) for solve, part in zip(self._mean_player().solves, parts, strict=True)
+            ]
+        return torch.cat(parts, 2)
+
+    def _mean_player(self) -> MeanPlayer:
+        if (key := ("mean player", self.rates.device)) not in self._helpers:
+            with torch.inference_mode(False):
+                jumps = jumps_of(self._family().model.game)
+                self._helpers[key] = MeanPlayer(jumps, self.rates, self._grid())
+        return self._helpers[key]
 
     def _channels(self, number: int, defect: Tensor) -> list[Tensor]:
         names = f"of_u_{number}", f"of_mu_{number}"
@@ -213,8 +240,10 @@ class GraphNetwork(Network):
             terms += [term.view_as(x) for term in series]
         return torch.cat([*terms, defect] if number else terms, 2)
 
-    def _steps(self) -> list[Callable[[Tensor, Tensor | None], Tensor]]:
-        """x, before -> P x or 2 P x - before, for the transition matrix P and its transpose."""
+    def _steps(self) -> list[Step]:
+        """Those of the mean player's transition matrix, and of its transpose."""
+        if self._implicit:
+            return self._mean_player().steps
         key = "steps", self.rates.device, torch.compiler.is_compiling()
         if key not in self._helpers or key[2]:
             jumps = jumps_of(self._family().model.game)
@@ -278,9 +307,7 @@ class GraphNetwork(Network):
         super()._load_from_state_dict(state, prefix, *rest)
 
 
-def _step(
-    rows: Tensor, columns: Tensor, weights: Tensor, size: int
-) -> Callable[[Tensor, Tensor | None], Tensor]:
+def _step(rows: Tensor, columns: Tensor, weights: Tensor, size: int) -> Step:
     def by_edges(x: Tensor, before: Tensor | None) -> Tensor:
         flux = weights[:, None] * x.index_select(0, columns)
         product = torch.zeros_like(x).index_add(0, rows, flux)
@@ -292,11 +319,7 @@ def _step(
         warnings.simplefilter("ignore", UserWarning)  # that sparse tensors are in beta
         entries = torch.stack([rows, columns]), weights, (size, size)
         matrix = torch.sparse_coo_tensor(*entries).coalesce().to_sparse_csr()
-
-    def by_matrix(x: Tensor, before: Tensor | None) -> Tensor:
-        return matrix @ x if before is None else torch.addmm(before, matrix, x, beta=-1, alpha=2)
-
-    return by_matrix
+    return partial(matrix_step, matrix)
 
 
 def _size(defect: Tensor) -> Tensor:

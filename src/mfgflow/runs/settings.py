@@ -8,7 +8,7 @@ PYTHON_ONLY = "_python_only_"
 """Marks what could not be written down whole, so that only Python can make that run again."""
 INCIDENTAL = (
     *("check_game", "logger", "rerun", "resume", "trust"),
-    *(f"data.{name}" for name in ("cache_dir", "check_uniqueness", "max_unconverged")),
+    *(f"data.{name}" for name in ("cache_dir", "check_uniqueness", "max_unconverged", "workers")),
     *(f"trainer.{name}" for name in ("accelerator", "devices", "num_nodes", "strategy", "threads")),
     *(f"trainer.{name}" for name in ("checkpoint_seconds", "detect_anomaly", "profiler")),
     *(f"trainer.enable_{name}" for name in ("model_summary", "progress_bar")),
@@ -18,7 +18,7 @@ INCIDENTAL = (
 _AS_IN_FORMAT_1 = (
     *(("init", None), ("target", "auto"), ("target", "u"), ("model.discount_rate", 0)),
     *(("data.n_corners", None), ("data.eta_weights", None), ("data.start_times", 33)),
-    ("planner", False),
+    *(("planner", False), ("data.smoothness", None), ("network.implicit", None)),
 )
 """A key that format 1 lacks counts only where it is used, so that its runs keep their keys."""
 

@@ -153,7 +153,10 @@ class Plan:
         )
         is_plain = earlier.get("arguments", {}).get("times", TIMES) == TIMES
         stiffness = 0 if is_plain else domain.stiffness
-        return replace(domain, on_graph=earlier.get("kind") == "graph", stiffness=stiffness)
+        on_graph = earlier.get("kind") == "graph"
+        return replace(
+            domain, on_graph=on_graph, on_grid=on_graph and domain.on_grid, stiffness=stiffness
+        )
 
     def _earlier_network(self) -> dict[str, Any] | None:
         if self.checkpoint is not None and self.checkpoint.is_file():

@@ -9,6 +9,7 @@ the wealth w has the income
 It consumes c at the cost 1 / c, and its wealth moves by dw = (y - c) dt within [0, 30].
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -57,6 +58,12 @@ class Savings(Game):
     def jumps(self) -> list[tuple[str, str]]:
         other_skill = self.states[self.n :] + self.states[: self.n]
         return [*self.grid.jumps, *zip(self.states, other_skill, strict=True)]
+
+    @property
+    def data_defaults(self) -> Mapping[str, Any]:  # type: ignore[override]
+        """Training starts from economies around a capital of 5, most of them below the steady
+        state."""
+        return {"eta_weights": np.exp(-self.grid.coordinates[0] / 5).round(12).tolist()}
 
     def capital(self, mu: Tensor) -> Tensor:
         return (self.grid.x(mu) * mu).sum(0).clamp_min(_LEAST_CAPITAL)

@@ -1,0 +1,70 @@
+"""The linear equations of the mean player, solved implicitly on a Gauss grid in time.
+
+For a generator Q that does not change, and the matrix A that integrates on the grid, they are
+
+    c = defect + Q c A,
+
+with c as (d, points). In the Schur form A = U T U* the columns of c U follow one after another,
+each by one product with the resolvent (1 - T(k, k) Q)^-1. That is stable however stiff Q is.
+
+Source: Bartels and Stewart, "Solution of the matrix equation AX + XB = C".
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from mfgflow.games.jumps import Jumps
+from mfgflow.networks.gauss import GaussGrid
+
+Step = Callable[[Tensor, Tensor | None], Tensor]
+"""x, before -> P x, or 2 P x - before: the recurrence of the Chebyshev polynomials of a matrix
+P."""
+_SPREAD = 0.02
+"""An implicit step of the mean player takes this share of the horizon."""
+
+
+class MeanPlayer:
+    """Its `solves` and its `steps` are each a pair: backward for u, and forward for mu. A step is
+    implicit, with its spectrum stretched to (-1, 1], so that its filters reach all scales."""
+
+    def __init__(self, jumps: Jumps, rates: Tensor, grid: GaussGrid) -> None:
+        identity = torch.eye(len(jumps.states), dtype=rates.dtype, device=rates.device)
+        generator = (0 * identity).index_put_(jumps.ends(rates.device), rates, accumulate=True)
+        generator = generator - generator.sum(1).diag()
+        self.solves = (
+            ImplicitSolve(generator, grid.to_end),
+            ImplicitSolve(generator.T, grid.from_start),
+        )
+        step = 2 * torch.linalg.inv(identity - _SPREAD * grid.edges[-1] * generator) - identity
+        self.steps: list[Step] = [partial(matrix_step, matrix) for matrix in (step, step.T)]
+
+
+def matrix_step(matrix: Tensor, x: Tensor, before: Tensor | None) -> Tensor:
+    return matrix @ x if before is None else torch.addmm(before, matrix, x, beta=-1, alpha=2)
+
+
+class ImplicitSolve:
+    def __init__(self, generator: Tensor, integral: Tensor) -> None:
+        from scipy.linalg import schur
+
+        parts = schur(integral.cpu().numpy(), output="complex")
+        self._triangle, self._unitary = (torch.from_numpy(x).to(generator.device) for x in parts)
+        identity = torch.eye(len(generator), dtype=generator.dtype, device=generator.device)
+        self._resolvents = [
+            torch.linalg.inv(identity - x * generator) for x in self._triangle.diagonal()
+        ]
+
+    def __call__(self, defect: Tensor) -> Tensor:
+        """c, from the defect (d, games, points)."""
+        pending, columns = (
+            (defect.to(self._unitary.dtype) @ self._unitary).movedim(2, 0).contiguous(),
+            [],
+        )
+        for k, (resolvent, row) in enumerate(zip(self._resolvents, self._triangle, strict=True)):
+            columns.append(resolvent @ pending[0])
+            image = (columns[-1] - pending[0]) / row[k]  # This is Q times the column.
+            pending = torch.addcmul(pending[1:], row[k + 1 :, None, None], image)
+        return (torch.stack(columns, 2) @ self._unitary.mH).real
