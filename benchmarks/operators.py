@@ -6,7 +6,6 @@ Each figure is of one run with seed 0 and an empty cache. Times to predict are o
 import atexit
 import shutil
 import tempfile
-from collections.abc import Iterable
 from functools import cache, partial
 from pathlib import Path
 
@@ -15,7 +14,6 @@ import torch
 from measure import ROOT, draw, run_parts, show, timed, train
 
 import mfgflow
-from mfgflow.data.fields import with_fields
 from mfgflow.games import Crowd, Family, Linear
 
 SCRATCH = Path(tempfile.mkdtemp())
@@ -37,65 +35,16 @@ def slower(result: dict, than: str = "model=quadratic") -> float:
 
 
 def games() -> None:
-    _table_of(name for name in MODELS if name not in RICHER)
-
-
-def richer() -> None:
-    _table_of(["age_epidemic", "charging", "epidemic planner=true"])
-
-
-def savings() -> None:
-    _table_of(["savings"])
-
-
-def _table_of(models: Iterable[str]) -> None:
     rows = []
-    for name in models:
+    for name in (name for name in MODELS if name not in RICHER):
         result = run(f"model={name}")
         keys = "test/rmse_u", "baseline/affine_rmse_u", "test/edge_max_u", "test/rmse_mu", SHARE
         relative = result["test/rmse_u"] / result["test/std_u"]
-        costs = result["data/unconverged"], result["wall"], result["peak"]
+        costs = result["data/unconverged"], result["wall"], slower(result), result["peak"]
         rows.append([name, result["data/solved"], relative, *(result[key] for key in keys), *costs])
     header = ["model", "games", "RMSE / std", "RMSE in u", "affine fit", "at corners", "RMSE in mu"]
-    header += ["estimates", "unconverged", "seconds", "peak GB"]
+    header += ["estimates", "unconverged", "seconds", "times the default", "peak GB"]
     show("The built-in games", header, rows)
-
-
-def line() -> None:
-    _crowd("model=crowd")
-
-
-def square() -> None:
-    _crowd("model=crowd model.n=16 model.dims=2")
-
-
-def _crowd(overrides: str) -> None:
-    """The operator and the solver are timed on the same new games, on one thread."""
-    result = run(overrides)
-    family, rng = result["operator"].family, np.random.default_rng(12345)
-    grid, count = family.game.grid, 1024 // family.domain.d
-    drawn = with_fields(
-        family.draw(rng, count), family.domain, grid, 0.075, rng, np.ones(count), None
-    )
-    inputs = family.domain.split(drawn)[:2]
-    torch.set_num_threads(1)
-    learned = timed(result["operator"].u, *inputs)[0] / count
-    solved = (
-        timed(
-            mfgflow.solve,
-            family.game,
-            family.terminal_cost,
-            *inputs,
-            exploitability=False,
-            repeats=1,
-        )[0]
-        / count
-    )
-    keys = "data/solved", "test/rmse_u", "baseline/affine_rmse_u", "test/edge_max_u", "wall", "peak"
-    header = ["games", "RMSE in u", "affine fit", "at corners", "seconds", "peak GB"]
-    header += ["ms a game", "times faster", "pays after"]
-    speed = 1e3 * learned, solved / learned, result["seconds"] / (solved - learned)
-    show(overrides, header, [[*(result[key] for key in keys), *speed]])
 
 
 def workers() -> None:
@@ -224,6 +173,4 @@ def payoff() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(
-        games, graphs, targets, states, checked, payoff, richer, savings, line, square, workers
-    )
+    run_parts(games, graphs, targets, states, checked, payoff, workers)

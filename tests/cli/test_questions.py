@@ -99,6 +99,7 @@ def test_refusals(settings, cause, cli):
         "model=age_epidemic model.T=5 +vary.sick=[0.5,1]",
         "model=charging model.T=0.3",
         "model=crowd model.n=6",
+        "model=savings model.n=5 model.T=5",
         "model=epidemic model.T=2 planner=true",
     ],
 )

@@ -108,7 +108,12 @@ class Sampler:
 
     def check_uniqueness(self) -> None:
         def search() -> Entry:
-            require_unique(self._surveyed())
+            problem = self._surveyed()
+            # Lasry and Lions' theorem settles it, but only a built-in game is sure to fit that.
+            if not (
+                problem.model.is_built_in and problem.is_monotone and problem.model.traits.unique
+            ):
+                require_unique(problem)
             return {}
 
         if not self.family.domain.planner:  # A planner takes the cheapest of several plans.

@@ -114,10 +114,9 @@ class Domain:
         return {name: slice(start, start + self.d) for name, start in starts.items()}
 
     def roughness(self, parameters: Tensor) -> dict[str, Tensor]:
-        """For each of those, the mean second difference (games,) from one state to the next."""
-        return {
-            name: parameters[:, x].diff(n=2).abs().mean(1) for name, x in self.functions.items()
-        }
+        """For each of those, the norm (games,) of the second differences from one state to the
+        next."""
+        return {name: parameters[:, x].diff(n=2).norm(dim=1) for name, x in self.functions.items()}
 
     @property
     def shares(self) -> Shares:

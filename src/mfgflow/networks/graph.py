@@ -19,8 +19,8 @@ from mfgflow.networks.gauss import GaussGrid
 from mfgflow.networks.implicit import MeanPlayer, Step, matrix_step
 from mfgflow.solver.equations import Equations
 
-_ROWS = 16_000
-"""Nodes times games that fit the shared weights well."""
+_ROWS, _IMPLICIT_ROWS = 16_000, 10_000
+"""Nodes times games that fit the shared weights well. The labels of stiff games are dearer."""
 _CHANNELS, _CHANNEL_CUT = 6, 1e-5
 """The most principal components in time of each defect that are filtered, and the share of its
 energy that may be left out. A round gains a digit or two, so it needs no more than that."""
@@ -122,7 +122,7 @@ class GraphNetwork(Network):
         return GaussGrid(self._edges, self._most_points, torch.device("cpu")).t
 
     def default_games(self) -> int:
-        return max(20, min(2000, _ROWS // self.domain.d))
+        return max(20, min(2000, (_IMPLICIT_ROWS if self._implicit else _ROWS) // self.domain.d))
 
     def weighted(self, labels: Tensor) -> Tensor:
         return labels
