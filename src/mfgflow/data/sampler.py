@@ -42,8 +42,8 @@ _DEAR_PIECE, _PLANNED_PIECE = 16, 64
 keeps. Those are a planner's, and large stiff ones, which Newton's method takes one by one."""
 _LARGE, _STIFF = 16, 200.0
 """The states, and the decay times within T, above which a game is large and stiff."""
-_LARGEST_FIELD = 1.5
-"""On a grid, the corners have fields of so many times the usual size."""
+_CORNER_FIELD, _EDGE_FIELD = 1.5, 1.45
+"""On a grid, the fields of the corners and of the games near them are so many times the usual."""
 _SURVEYED = 12
 """The games that are searched for several equilibria, and for mixed ones."""
 _VISITED_STRIDE = 15
@@ -284,10 +284,10 @@ class Sampler:
         # Weights are left out unless they are set, for a family that draws in a way of its own.
         options: dict[str, Any] = {"eta_weights": weights} if weights else {}
         if stream == "edge":
-            games, sizes = family.corners(rng, count, **options), np.full(count, _LARGEST_FIELD)
+            games, sizes = family.corners(rng, count, **options), np.full(count, _CORNER_FIELD)
         else:
             games = family.draw(rng, count, share, **options)
-            sizes = 1 + (_LARGEST_FIELD - 1) * 0.9 * np.diff(np.floor(np.arange(count + 1) * share))
+            sizes = 1 + (_EDGE_FIELD - 1) * np.diff(np.floor(np.arange(count + 1) * share))
         if (length := self.settings.field_length(family)) and (grid := grid_of(family.model.plain)):
             return with_fields(games, family.domain, grid, length, rng, sizes, weights)
         return games

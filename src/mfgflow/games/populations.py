@@ -60,7 +60,7 @@ class Shares:
     def __init__(self, states: Sequence[str], populations: Sequence[Sequence[Any]]) -> None:
         listed = [Population(*x) for x in populations or [("all", 1.0, states)]]
         home = {state: number for number, x in enumerate(listed) for state in x.states}
-        self.names, self.several = [x.name for x in listed], len(listed) > 1
+        self.names = [x.name for x in listed]
         self.home = torch.tensor([home[state] for state in states], device="cpu")
         """The number of each state's population."""
         self.shares = torch.tensor([x.share for x in listed], dtype=torch.float64, device="cpu")

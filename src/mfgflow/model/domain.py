@@ -11,6 +11,7 @@ from torch import Tensor
 from mfgflow.errors import InputError, abridge, require_choice, require_count, suggest
 from mfgflow.formats.columns import by_label, in_order_of
 from mfgflow.games.constants import vector_names
+from mfgflow.games.controls import is_continuous
 from mfgflow.games.grid import grid_of
 from mfgflow.games.populations import Shares, populations_of
 from mfgflow.model.model import Model
@@ -52,7 +53,8 @@ class Domain:
     on_graph: bool = field(default=False, compare=False)
     """Whether `network=auto` is the graph network."""
     on_grid: bool = field(default=False, compare=False)
-    """Whether the states are those of a `Grid`."""
+    """Whether the states are those of a `Grid`, and the control is continuous. Implicit rounds can
+    diverge on other games."""
     stiffness: float = field(default=0.0, compare=False)
     """T times the rate at which the boundary layers decay, where that is known."""
     target: str = field(default="u", compare=False)
@@ -76,7 +78,7 @@ class Domain:
             populations=[[str(x.name), float(x.share), [*x.states]] for x in populations_of(game)],
             # It is not inherited, since an operator of this network needs its game's class.
             on_graph=vars(type(game)).get("on_graph") is True,
-            on_grid=grid_of(game) is not None,
+            on_grid=grid_of(game) is not None and is_continuous(game),
         )
 
     def learning(self, target: str) -> "Domain":

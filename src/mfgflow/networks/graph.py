@@ -53,7 +53,7 @@ class GraphNetwork(Network):
         rounds: The most rounds.
         goal: No round is added once the error in u is this share of its standard deviation.
         implicit: Whether each defect goes through the mean player's own equations first, which
-            stiff rates need. By default it does for a game on a grid.
+            stiff rates need. By default it does for a game on a grid with a `continuous_control`.
     """
 
     kind = "graph"
