@@ -261,15 +261,20 @@ class Operator:
             warn(f"{outside} The prediction may be far off; check it with the solver.")
         if "eta_range" in self.network.experience:
             self._warn_of_other_starts(parameters.detach()[:, : self.domain.d])
-        for name, most in self.network.experience.get("roughness", {}).items():
-            is_rough = self.domain.roughness(parameters.detach())[name] > _ROUGH * most + 1e-12
+        if "roughness" in self.network.experience:
+            self._warn_of_rough_functions(parameters.detach())
+        return parameters, self.domain.times(times, len(parameters)).to(self.device)
+
+    def _warn_of_rough_functions(self, parameters: Tensor) -> None:
+        roughness = self.domain.roughness(parameters)
+        for name, most in self.network.experience["roughness"].items():
+            is_rough = roughness[name] > _ROUGH * most + 1e-12
             if games := (torch.nonzero(is_rough)[:, 0] + 1).tolist():
                 warn(
                     f"{name} is far rougher than the functions that were trained on: game "
                     f"{abridge(games)}. Check the prediction with the solver, or train with a "
                     "lower data.smoothness."
                 )
-        return parameters, self.domain.times(times, len(parameters)).to(self.device)
 
     def _warn_of_other_starts(self, eta: Tensor) -> None:
         low, high = eta.new_tensor(self.network.experience["eta_range"])

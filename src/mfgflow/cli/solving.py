@@ -49,9 +49,8 @@ class Solving:
         if self.config["stationary"]:
             return self._steady_states()
         eta, kappa, constants = (self.options[key] for key in ("eta", "kappa", "constants"))
-        problem = pose(self.game, self.cost, eta, kappa, constants, False, self.config["planner"])[
-            1
-        ]
+        planner = self.config["planner"]
+        _, problem = pose(self.game, self.cost, eta, kappa, constants, False, planner)
         is_checked = self.config["check_game"]
         if is_checked and constants and isinstance(fault := findings_of(problem.model), str):
             raise InputError(fault)

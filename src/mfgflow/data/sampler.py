@@ -109,10 +109,7 @@ class Sampler:
     def check_uniqueness(self) -> None:
         def search() -> Entry:
             problem = self._surveyed()
-            # Lasry and Lions' theorem settles it, but only a built-in game is sure to fit that.
-            if not (
-                problem.model.is_built_in and problem.is_monotone and problem.model.traits.unique
-            ):
+            if not problem.is_surely_unique:
                 require_unique(problem)
             return {}
 

@@ -105,9 +105,13 @@ class Domain:
         return [name for name in self.vary for _ in range(self.entries.get(name, 1))]
 
     @property
+    def _column_names(self) -> list[str]:
+        return ["eta"] * self.d + ["kappa"] * self.kappa_size + self.constant_columns
+
+    @property
     def functions(self) -> dict[str, slice]:
         """The columns of eta, and of all else that has an entry for each state."""
-        names = ["eta"] * self.d + ["kappa"] * self.kappa_size + self.constant_columns
+        names = self._column_names
         starts = {
             name: names.index(name)
             for name in ("eta", "kappa", *self.entries)
@@ -212,7 +216,7 @@ class Domain:
         beyond = (parameters < low - slack) | (parameters > high + slack)
         if not beyond.any():
             return ""
-        names = ["eta"] * self.d + ["kappa"] * self.kappa_size + self.constant_columns
+        names = self._column_names
         columns = torch.nonzero(beyond.any(0))[:, 0].tolist()
         ranges = dict.fromkeys(f"{names[c]} in [{low[c]:g}, {high[c]:g}]" for c in columns)
         games = abridge((torch.nonzero(beyond.any(1))[:, 0] + 1).tolist())

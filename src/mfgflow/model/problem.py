@@ -107,6 +107,12 @@ class Problem:
         return self.model.traits.monotone and self._has_monotone_end()
 
     @property
+    def is_surely_unique(self) -> bool:
+        """Whether Lasry and Lions' theorem applies. Only a built-in game is sure to fit it, since a
+        steep cost can lie between the points of the trials."""
+        return self.model.is_built_in and self.is_monotone and self.model.traits.unique
+
+    @property
     def cuts(self) -> Cuts:
         """Where a game that depends on time changes abruptly, in the solver's times."""
         return Cuts(*((times - self.start).clamp_min(0) for times in self._cuts))

@@ -46,8 +46,7 @@ def solve_in_chunks(solver: Solver, problem: Problem, start: Paths | None = None
 def best_plan(solver: Solver, problem: Problem, start: Paths | None = None) -> Solution:
     """That of one chunk. A `start` is tried beside the others."""
     solver.check(problem)
-    # Trials cannot prove a game convex, since a steep cost can lie between their points.
-    if problem.model.is_built_in and problem.is_monotone and problem.model.traits.unique:
+    if problem.is_surely_unique:
         plan = solver.solve(problem, start)
     else:
         plan = _from_several_starts(solver, problem, start)

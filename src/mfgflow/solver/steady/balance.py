@@ -114,9 +114,11 @@ class Balance:
 
     def is_best(self, state: State) -> bool:
         """Whether the state's control costs no more than the game's own best control."""
+        if self.box is None:
+            return True
         (u, mu), game = _columns(state.u, state.mu), self.equations.game
         loss = game.cost_to_go(self.control(state), u, mu) - game.hamiltonian(u, mu)
-        return self.box is None or bool(loss.max() <= _MISMATCH * _size(state.u))
+        return bool(loss.max() <= _MISMATCH * _size(state.u))
 
     def with_value(self, state: State, most: int = _LATER_POLICIES) -> State | None:
         """The state with the u that replies to its crowd, if policy iteration finds one."""

@@ -149,13 +149,9 @@ def _from_all_starts(problem: Problem, solver: Solver, may_look: bool) -> tuple[
         return found[0], ""
     best = good[0]
     if model.planner and not best.balance.discount:
-        best, equilibrium = (
-            min(good, key=lambda x: float(_cost(x))),
-            _settled(problem.planned(False), solver),
-        )
-        if not equilibrium.status and _cost(best) - _cost(equilibrium) > _TRACE * (
-            1 + _cost(best).abs()
-        ):
+        best = min(good, key=lambda x: float(_cost(x)))
+        cost, equilibrium = _cost(best), _settled(problem.planned(False), solver)
+        if not equilibrium.status and cost - _cost(equilibrium) > _TRACE * (1 + cost.abs()):
             return best._replace(status=Status.NOT_THE_OPTIMUM), ""
         good = [best]
     if _closed_classes(best.balance, best.state) > len(best.balance.shares.names):
