@@ -6,7 +6,7 @@ optimizer:
   weight_decay: 0.0
   finish:
     share: 0.75        # of the epochs
-    iterations: 16     # in each of those epochs
+    iterations: auto   # in each of those epochs: 16, and 40 for steep labels
     dense_limit: 4000  # networks with more weights take L-BFGS in place of BFGS
 
 trainer:

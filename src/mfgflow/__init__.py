@@ -7,8 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mfgflow.analysis.animation import animate as animate
     from mfgflow.analysis.figures import plot as plot
-    from mfgflow.analysis.maps import animate as animate
     from mfgflow.data.module import GamesDataModule as GamesDataModule
     from mfgflow.errors import ConvergenceError as ConvergenceError
     from mfgflow.errors import InputError as InputError
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "analysis.figures": ["plot"],
-    "analysis.maps": ["animate"],
+    "analysis.animation": ["animate"],
     "errors": ["ConvergenceError", "InputError", "MfgflowError", "MfgflowWarning"],
     "games": ["Actions", "Constant", "Game", "Population", "Vector", "stack"],
     "model.checker": ["check_game"],

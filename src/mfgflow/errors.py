@@ -29,6 +29,10 @@ class MfgflowWarning(UserWarning):
     """The answer is given, but the user should know something about it."""
 
 
+class OutsideTraining(MfgflowWarning):
+    """An operator is asked for something that its training did not cover."""
+
+
 class Interrupted(BaseException):
     """SIGINT or SIGTERM in a command, with advice on how to continue."""
 
@@ -48,8 +52,8 @@ def explain(error: BaseException) -> str | None:
     return None
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, MfgflowWarning, stacklevel=3)
+def warn(message: str, kind: type[MfgflowWarning] = MfgflowWarning) -> None:
+    warnings.warn(message, kind, stacklevel=3)
 
 
 def warn_of_idle(chosen: Collection[str], idle: Iterable[tuple[str, str]]) -> None:

@@ -11,29 +11,28 @@ import torch
 from torch import Tensor
 
 from mfgflow.derivatives import reverse_mode_only, without_vmap
-from mfgflow.errors import InputError, abridge, require_flag, require_number, warn
+from mfgflow.errors import InputError, OutsideTraining, require_flag, require_number, warn
 from mfgflow.formats import whole
 from mfgflow.games import Game, TerminalCost
+from mfgflow.games.constants import drawn_fields
 from mfgflow.model.domain import Domain, Numbers, Times, as_mapping
 from mfgflow.model.family import Family
-from mfgflow.networks import Network
+from mfgflow.networks import Fourier, Network
 from mfgflow.networks.description import describe_network, rebuild_network
+from mfgflow.networks.experience import warn_of_unusual_games
 from mfgflow.networks.own import NetworkLike
 from mfgflow.prediction import Prediction, forward
 from mfgflow.resources import choose_device, require_memory
 from mfgflow.results import Collector, Results, chunk_limit
 from mfgflow.runs import earlier_formats, fingerprint
-from mfgflow.runs.description import rebuild
+from mfgflow.runs.description import describe, rebuild
+from mfgflow.runs.other_grid import require_same_but_points
 from mfgflow.runs.run_folder import RunFolder
 from mfgflow.solver.time.refinement import games_at_once
 
 FORMAT_VERSION = 3
 _DESCRIPTION, _WEIGHTS = "operator.json", "weights.safetensors"
 _PARTS = "game", "terminal_cost"
-_FAR = 0.25
-"""Beyond the eta of the training games by this share of their range, eta is far outside."""
-_ROUGH = 2.0
-"""On a grid, a function is unusual if it is so many times rougher than any in training."""
 _REMEDY = "Restore it from a copy, or train again."
 
 
@@ -52,7 +51,10 @@ class Operator:
         game: Game | type[Game] | None = None,
         terminal_cost: TerminalCost | type[TerminalCost] | None = None,
         test_error: float | None = None,
+        drawing: dict[str, Any] | None = None,
     ) -> None:
+        self._drawing = (drawn_fields(game) if isinstance(game, Game) else None) or drawing or {}
+        """The game's fields that only figures read, which its description leaves out."""
         self.network = network.eval().requires_grad_(False)
         self.domain, self.description = network.domain, description
         self._parts, self._test_error = (game, terminal_cost), test_error
@@ -144,7 +146,10 @@ class Operator:
                 require_flag(name, flag)
         learned, score = self._is_learned(mu), exploitability or tolerance is not None
         if self.network.experience.get("mixed") and self.domain.target != "u_and_mu" and mu:
-            warn("Games of this family have mixed equilibria, whose mu does not follow from u.")
+            warn(
+                "Games of this family have mixed equilibria, whose mu does not follow from u.",
+                OutsideTraining,
+            )
         is_field = self.domain.target == "master_field"
         if not (score or control or rates or is_field) and (learned or not mu):
             u, flow = self._one_pass(eta, kappa, constants, times)
@@ -184,7 +189,30 @@ class Operator:
             collector.add(chunk, self.device, **arrays)
         results = Results(t, self.domain.states, **collector.arrays, jumps=jumps, names=[])
         results.feedback = partial(self._rates_at, parameters.detach()) if is_field else None
-        return self._described(results)
+        return self._described(results).following(self.family.problem(parameters[:1].detach()))
+
+    def on(self, game: Game) -> "Operator":
+        """The same operator for the game on a finer or a coarser grid. It needs `network=fno`.
+
+        It gives the u that it learned on its own grid, so its error includes the gap between the
+        two discretisations.
+
+        Args:
+            game: An instance that differs from the trained game only in its number of points.
+        """
+        if not isinstance(self.network, Fourier):
+            raise InputError("Only network=fno answers on another grid. Train with that.")
+        if not isinstance(game, Game):
+            raise InputError("Give the game as an instance, as in operator.on(Crowd(n=256)).")
+        trained = Operator(self.network, self.description, type(game), self._parts[1]).family
+        family = Family(game, trained.terminal_cost, self.domain.vary, self.domain.planner)
+        require_same_but_points(trained, family)
+        saved, domain = describe_network(self.network), family.domain
+        network = rebuild_network(saved, domain, self.network.state_dict()).to(self.device)
+        network.experience["fingerprint"] = fingerprint.take(family, [])
+        for of_each_state in ("eta_weights", "eta_range"):
+            network.experience.pop(of_each_state, None)  # type: ignore[misc]
+        return Operator(network, describe(family), game, trained.terminal_cost)
 
     def export(self) -> "torch.export.ExportedProgram":
         """The map to u as a program that runs without mfgflow, for any number of games and times.
@@ -211,6 +239,7 @@ class Operator:
             "family": self.description,
             "weights_sha256": whole.digest(weights),
         }
+        content |= {"drawing": self._drawing} if self._drawing else {}
         content["sha256"] = whole.digest(content)
         whole.write_file(Path(folder) / _WEIGHTS, weights)
         whole.write_json(Path(folder) / _DESCRIPTION, content)
@@ -230,7 +259,7 @@ class Operator:
         )
 
     def _described(self, results: Results) -> Results:
-        results.of(self.family.model.plain, "learned", self.domain.vary)
+        results.of(self.family.model.plain, "learned", self.domain.vary, self._drawing)
         results.title += ", social optimum" * self.domain.planner
         return results
 
@@ -257,37 +286,8 @@ class Operator:
                 self.description["terminal_cost"]["name"], self.domain.states, self.domain.planner
             )
         parameters = self.domain.parameters(eta, kappa, constants).to(self.device)
-        if outside := self.domain.outside(parameters):
-            warn(f"{outside} The prediction may be far off; check it with the solver.")
-        if "eta_range" in self.network.experience:
-            self._warn_of_other_starts(parameters.detach()[:, : self.domain.d])
-        if "roughness" in self.network.experience:
-            self._warn_of_rough_functions(parameters.detach())
+        warn_of_unusual_games(self.domain, self.network.experience, parameters.detach())
         return parameters, self.domain.times(times, len(parameters)).to(self.device)
-
-    def _warn_of_rough_functions(self, parameters: Tensor) -> None:
-        roughness = self.domain.roughness(parameters)
-        for name, most in self.network.experience["roughness"].items():
-            is_rough = roughness[name] > _ROUGH * most + 1e-12
-            if games := (torch.nonzero(is_rough)[:, 0] + 1).tolist():
-                warn(
-                    f"{name} is far rougher than the functions that were trained on: game "
-                    f"{abridge(games)}. Check the prediction with the solver, or train with a "
-                    "lower data.smoothness."
-                )
-
-    def _warn_of_other_starts(self, eta: Tensor) -> None:
-        low, high = eta.new_tensor(self.network.experience["eta_range"])
-        slack = _FAR * (high - low) + 1e-3
-        beyond = (eta < low - slack) | (eta > high + slack)
-        if beyond.any():
-            x = int(torch.nonzero(beyond.any(0))[0])
-            games = abridge((torch.nonzero(beyond.any(1))[:, 0] + 1).tolist())
-            warn(
-                f"Far outside the data.eta_weights that were trained on (eta of "
-                f"{self.domain.states[x]} in [{low[x]:.2g}, {high[x]:.2g}]): game {games}. The "
-                "prediction may be far off; check it with the solver."
-            )
 
     def _one_pass(
         self, eta: Any, kappa: Any, constants: Any, times: Any
@@ -358,7 +358,9 @@ def load(
             raise
         raise InputError(f"{path} is damaged ({type(error).__name__}). {_REMEDY}") from None
     built = built.to(choose_device(device))
-    return Operator(built, description, game, terminal_cost, _test_error(path))
+    return Operator(
+        built, description, game, terminal_cost, _test_error(path), content.get("drawing")
+    )
 
 
 def _test_error(path: str | Path) -> float | None:

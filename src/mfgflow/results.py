@@ -13,6 +13,7 @@ from tqdm import tqdm
 from mfgflow.errors import InputError, abridge, warn
 from mfgflow.formats import result_files
 from mfgflow.games import Game
+from mfgflow.games.constants import drawn_fields
 from mfgflow.games.grid import Grid, grid_of
 from mfgflow.games.populations import Population, populations_of
 from mfgflow.model.problem import Problem
@@ -77,13 +78,52 @@ class Results:
     grid: Grid | None = None
     """That of a continuous state, on which figures draw the game."""
     populations: list[Population] = field(default_factory=list)
+    positions: dict[str, list[float]] | None = field(default=None, repr=False)
+    """The x and y at which figures draw each node of a graph."""
+    control_names: list[str] = field(default_factory=list, repr=False)
+    breaks: list[float] = field(default_factory=list)
+    """The times at which the first game changes abruptly."""
+    traffic: Tensor | None = field(default=None, repr=False)
+    """(times, jumps), of the first game on a graph: the mass that takes a jump in a unit of time"""
 
-    def of(self, game: Game, source: str, varied: Collection[str] = ()) -> "Results":
-        """These results, told which game they are of."""
-        self.title, self.source = _title_of(game, varied), source
-        self.on_graph = getattr(game, "on_graph", False) is True
+    def of(
+        self,
+        game: Game,
+        source: str,
+        varied: Collection[str] = (),
+        drawing: Mapping[str, Any] | None = None,
+    ) -> "Results":
+        """These results, told which game they are of. `drawing` stands for its `drawn_fields`."""
+        drawing = drawing or drawn_fields(game)
+        self.title, self.source = _title_of(game, varied, drawing.get("title")), source
+        self.on_graph, self.positions = (
+            getattr(game, "on_graph", False) is True,
+            drawing.get("positions"),
+        )
         self.grid, self.populations = grid_of(game), populations_of(game)
         self.jumps = self.jumps or (list(game.jumps) if self.on_graph else [])
+        names = getattr(game, "control_names", ()) if self.control is not None else ()
+        self.control_names = [*map(str, names)] if isinstance(names, list | tuple) else []
+        return self
+
+    @torch.no_grad()
+    def following(self, problem: Problem) -> "Results":
+        """These results, with the `breaks` and the `traffic` of their first game, which is
+        given."""
+        if problem.timed:
+            breaks = problem.cuts.breaks[0].tolist()
+            self.breaks = sorted({t for t in breaks if 0 < t < problem.horizon})
+        is_mixed = self.mixed is not None and bool(self.mixed[0])
+        if (
+            self.on_graph
+            and self.mu is not None
+            and not is_mixed
+            and len(self.t) * len(self.jumps) <= AT_ONCE
+        ):
+            u, mu = (y[:1].permute(2, 0, 1).to(problem.device) for y in (self.u, self.mu))
+            game = problem.at(self.t.to(problem.device))
+            leaving = mu[game.jumps.ends(mu.device)[0]] * game.best_rates(u, mu)
+            self.traffic = leaving[:, 0].T.to(self.u.device)
         return self
 
     def steady_values(self, role: str, name: str, states: Sequence[str]) -> Tensor:
@@ -113,17 +153,17 @@ class Results:
         return (self.names[game] if self.names else "") or str(game + 1)
 
 
-def _title_of(game: Game, varied: Collection[str] = ()) -> str:
+def _title_of(game: Game, varied: Collection[str], name: str | None) -> str:
     """Its name and size, and the numbers in which it differs from its defaults."""
     values = {x: getattr(game, x.name) for x in fields(game)}
     changed = [
         f"{x.name} = {value:g}"
         for x, value in values.items()
         if isinstance(value, int | float) and not isinstance(value, bool)
-        if value != x.default and x.name not in (*varied, "d")
+        if value != x.default and x.name not in (*varied, "d", "weight_scale")
     ]
     notes = [f"{len(game.states)} states", *changed, *(f"{name} varied" for name in varied)]
-    return f"{type(game).__name__}: {abridge(notes, 6)}"
+    return f"{name or type(game).__name__}: {abridge(notes, 6)}"
 
 
 def write_results(results: Results, file: str | Path, progress: bool = False) -> None:
@@ -160,7 +200,7 @@ class Collector:
 
     def chunks(self, size: int) -> Iterator[slice]:
         bar = {"unit": " games", "delay": 1, "miniters": 0, "disable": not self.progress}
-        with tqdm(total=self.games, **bar) as self._bar:  # type: ignore[call-overload]
+        with tqdm(total=self.games, smoothing=0, **bar) as self._bar:  # type: ignore[call-overload]
             for start in range(0, self.games, size):
                 yield slice(start, start + size)
                 self._bar.update(min(size, self.games - start))

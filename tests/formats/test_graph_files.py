@@ -1,5 +1,6 @@
 import json
 import tracemalloc
+import warnings
 
 import networkx as nx
 import numpy as np
@@ -106,21 +107,52 @@ def test_saved_forms_of_one_path(tmp_path, content):
 
 
 @pytest.mark.parametrize(
-    ("content", "note", "edges"),
+    ("content", "edges"),
     [
-        ("u,v\nA,B\nB,C\n", "taken for a header", "AB BC"),
-        ('"V1","V2"\nA,B\nB,C\n', "taken for a header", "AB BC"),
-        ("P,Q\nA,B\nB,C\n", "taken for a lone edge", "PQ AB BC"),
-        ("4 3\n0 1\n1 2\n2 3\n", "a count of nodes and edges", "01 12 23"),
-        ("A B\nB B\nB C\n", "dropped the loop at B", "AB BC"),
-        ("0 1 0\n1 0 1\n0 1 0\n", "taken for an adjacency matrix", "12 23"),
-        ("0,1\na,b\nb,c\n", "taken for a header", "ab bc"),
-        ('"","V1","V2","V3"\n"1",0,1,0\n"2",1,0,1\n"3",0,1,0\n', "adjacency matrix", "12 23"),
+        ("u,v\nA,B\nB,C\n", "AB BC"),
+        ('"V1","V2"\nA,B\nB,C\n', "AB BC"),
+        ("0 1 0\n1 0 1\n0 1 0\n", "12 23"),
+        ('"","V1","V2","V3"\n"1",0,1,0\n"2",1,0,1\n"3",0,1,0\n', "12 23"),
+        ("H,1\n2,3\n3,4\n", "H1 23 34"),
+        ("one,other,km\nA,B,2.5\nB,C,2.5\n", "AB BC"),
+        ("link,u,v\n0,1,2\n1,2,3\n", "12 23"),
+        ("1 2 2\n2 3 2\n3 1 2\n", "12 23 31"),
+        ("Z\u00fcrich,B\nC,Zu\u0308rich\nB,C\n", "Z\u00fcrichB CZ\u00fcrich BC"),
     ],
 )
-def test_a_guess_is_told(tmp_path, content, note, edges):
-    with pytest.warns(MfgflowWarning, match=note):
-        assert " ".join(map("".join, read(tmp_path, content).edges)) == edges
+@pytest.mark.filterwarnings("error::mfgflow.MfgflowWarning")
+def test_a_table_with_one_reading_needs_no_setting(tmp_path, content, edges):
+    assert " ".join(map("".join, read(tmp_path, content, weights="ignore").edges)) == edges
+
+
+@pytest.mark.parametrize(
+    ("content", "setting", "value", "edges"),
+    [
+        ("P,Q\nA,B\nB,C\n", "header", False, "PQ AB BC"),
+        ("P,Q\nA,B\nB,C\n", "header", True, "AB BC"),
+        ("0,1\na,b\nb,c\n", "header", True, "ab bc"),
+        ("4 3\n0 1\n1 2\n2 3\n", "header", True, "01 12 23"),
+        ("3 3\n1 2\n2 3\n3 1\n", "header", True, "12 23 31"),
+        ("0 1 2\n3 0 0\n0 0 0\n", "format", "matrix", "12 13 21"),
+        ("300 4 5\n320 5 6\n340 4 6\n360 4 5\n", "node_columns", [2, 3], "45 56 46 45"),
+        ("300 4 5 x y\n320 5 6 y y\n", "node_columns", [2, 3], "45 56"),
+        ("ROAD,P,Q,min\n1,1,2,4\n2,2,3,6\n3,3,4,4\n", "node_columns", ["P", "Q"], "12 23 34"),
+        ("A,pp,B\nB,pd,C\n", "node_columns", [1, 3], "AB BC"),
+        ("K,5,A,1,B,2,,0\nK,5,B,2,C,3,Y,0\nL,6,C,3,A,1,,\n", "node_columns", [3, 5], "AB BC CA"),
+    ],
+)
+def test_a_table_with_two_readings_is_refused_until_a_setting_decides(
+    tmp_path, content, setting, value, edges
+):
+    with pytest.raises(InputError, match=f"It starts: {content[:3]}.*model.{setting}"):
+        read(tmp_path, content, weights="ignore")
+    game = read(tmp_path, content, weights="ignore", **{setting: value})
+    assert " ".join(map("".join, game.edges)) == edges
+
+
+def test_a_loop_is_dropped_with_a_note(tmp_path):
+    with pytest.warns(MfgflowWarning, match="dropped the loop at B"):
+        assert read(tmp_path, "A B\nB B\nB C\n").edges == [["A", "B"], ["B", "C"]]
 
 
 @pytest.mark.filterwarnings("error::mfgflow.MfgflowWarning")
@@ -131,8 +163,6 @@ def test_a_setting_settles_a_guess(tmp_path):
     assert len(read(tmp_path, "0 1 2\n3 0 0\n0 0 0\n", format="matrix", weights="rate").jumps) == 3
     dimacs = read(tmp_path, "c roads\np sp 3 1\na 1 2 7\n", weights="length")
     assert dimacs.states == ["1", "2", "3"] and weights_of(dimacs) == {("1", "2"): 7}
-    varying = read(tmp_path, "from,to,weight,km\na,b,1,5\nb,c,1,7\n", weights="length")
-    assert weights_of(varying)["b", "c"] == 7
     assert read(tmp_path, "u,v\nv,w\n").states == ["u", "v", "w"]
     assert read(tmp_path, 'A,B\n"#4 Dock",A\n').states == ["A", "B", "#4 Dock"]
     assert read(tmp_path, "Тверь,Орёл\n".encode("cp1251"), encoding="cp1251").states[1] == "Орёл"
@@ -152,12 +182,96 @@ def test_a_road_network_names_its_weight(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("content", "settings", "weights"),
+    [
+        ("from,to,length,lanes\na,b,8,1\nb,c,8,2\n", {"weights": "length"}, [8, 8]),
+        (TNTP.replace("\t4\t", "\t6\t"), {"weights": "length"}, [6, 6]),
+        ("from,to,weight,built\na,b,2,1990\nb,c,2,1995\n", {"weights": "rate"}, [2, 2]),
+        ("from,to,weight,length\na,b,1,4\nb,c,2,4\n", {"weights": "length"}, [4, 4]),
+        (
+            "from,to,length,k\na,b,1,4\nb,c,2,4\n",
+            {"weights": "length", "weight_column": "k"},
+            [4, 4],
+        ),
+        ("a,b\nb,a\nb,c\na,b\n", {"weights": "count"}, [3, 1]),
+        ("a,b\nb,a\nb,c\na,b\n", {"weights": "count", "directed": True}, [2, 1, 1]),
+        (TNTP.replace("\t6\t", "\t0\t"), {"weights": "length", "min_length": 0.5}, [0.5, 4]),
+        (TNTP.replace("\t900\t", "\t\t"), {"weights": "length"}, [6, 4]),
+        (
+            'from,to,w\na,b,"1,200.5"\nb,c,"2,000"\nc,a,0.5\n',
+            {"weights": "rate"},
+            [1200.5, 2000, 0.5],
+        ),
+        ("from;to;w\na;b;1.200,5\nb;c;2.000\n", {"weights": "rate"}, [1200.5, 2000]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*took the column")
+def test_what_the_user_or_the_header_names_is_the_weight(tmp_path, content, settings, weights):
+    assert [edge[2] for edge in read(tmp_path, content, **settings).edges] == weights
+
+
+@pytest.mark.parametrize(("meaning", "note"), [("length", "nobody can move"), ("rate", "at once")])
+def test_real_units_get_a_note_and_a_scale(meaning, note):
+    edges = [("a", "b", 9000), ("b", "c", 6000), ("c", "a", 3000)]
+    with pytest.warns(MfgflowWarning, match=f"{note}.*model.weight_scale"):
+        Graph(edges=edges, weights=meaning)
+    plain = Graph(edges=[(a, b, w / 6000) for a, b, w in edges], weights=meaning)
+    with warnings.catch_warnings(action="error"):
+        games = [Graph(edges=edges, weights=meaning, weight_scale=x) for x in (6000, "auto")]
+    true, *scaled = (mfgflow.solve(x, Zero(), [1, 0, 0]).mu for x in (plain, *games))
+    assert all((mu - true).abs().max() < 1e-12 for mu in scaled)
+
+
+PLACES = {"1": [0.0, 0.0], "2": [10.0, 0.0], "3": [10.0, 1.0]}
+
+
+@pytest.mark.parametrize("name", ["a.graphml", "a.gml", "a.net", "a.json", "a.gexf"])
+def test_coordinates_come_with_the_graph(tmp_path, name):
+    graph = nx.path_graph(PLACES)
+    for node, (x, y) in PLACES.items():
+        place = (
+            {"viz": {"position": {"x": x, "y": y, "z": 0}}} if "gexf" in name else {"x": x, "y": y}
+        )
+        graph.nodes[node].update(place)
+    WRITERS[name](graph, tmp_path / name)
+    assert build_graph(edges=tmp_path / name).positions == PLACES
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Node\tX\tY\t;\n1\t0\t0\t;\n2\t10\t0\t;\n3\t10\t1\t;\n",
+        "node X Y ;\r\n3 10 1 ;\r\n2 10 0 ;\r\n1 0 0 ;\r\n9 5 5 ;\r\n",
+        "A title\ny;x;id;zone\n0;0;1;a\n0;10,0;2;a\n1;10;3;b\n",
+        ",x,y\n1,0,0\n2,10,0\n3,10,1\n",
+    ],
+)
+def test_coordinates_come_from_a_second_file(tmp_path, content):
+    (tmp_path / "nodes.txt").write_bytes(content.encode())
+    assert read(tmp_path, "1,2\n2,3\n", positions=tmp_path / "nodes.txt").positions == PLACES
+
+
+def test_degrees_are_projected_and_missing_nodes_are_named(tmp_path):
+    (nodes := tmp_path / "nodes.csv").write_text("name,lat,lon\n1,60,10\n2,60,12\n")
+    assert read(tmp_path, "1,2\n", positions=nodes).positions["2"] == pytest.approx([6, 60])
+    with pytest.raises(InputError, match=r"no x and y for the node\(s\) 3"):
+        read(tmp_path, "1,2\n2,3\n", positions=nodes)
+
+
+def test_the_gexf_of_a_recent_gephi(tmp_path):
+    nodes = '<nodes><node id="0" label="p"/><node id="1" label="q"/></nodes>'
+    edges = '<edges><edge id="0" source="0" target="1"/></edges>'
+    top = '<gexf xmlns="http://www.gexf.net/1.3" version="1.3">'
+    assert read(tmp_path, f"{top}<graph>{nodes}{edges}</graph></gexf>").edges == [["p", "q"]]
+
+
+@pytest.mark.parametrize(
     ("content", "settings", "message"),
     [
         ("a,b\nb,c,2.5\n", {}, "line 2: expected two nodes"),
-        ("New York Boston\nBoston Salem Mass\n", {}, "Quote a name"),
+        ("New York Boston\nBoston Salem Mass\n", {"header": False}, "several pairs of columns"),
         ("#DIV/0!,2\n2,3\n", {}, "line 1: expected two nodes"),
-        ("Paris,Rome\nrome,Oslo\n", {}, "both 'Rome' and 'rome'"),
+        ("Paris,Rome\nrome,Paris\n", {}, "both 'Rome' and 'rome'"),
         ("Bern,Basel\nBasel,Bern.\n", {}, "both 'Bern' and 'Bern.'"),
         (",a,b,c\na,0,1,0\nb,1,0,x\nc,0,1,0\n", {}, "no adjacency matrix of plain numbers"),
         ("source,target\n", {}, "no edges"),
@@ -166,7 +280,6 @@ def test_a_road_network_names_its_weight(tmp_path):
         ("from,to\n1,2,5\n2,3,7\n", {}, "row numbers, or column 3 weights"),
         ("Title\n1 2 5\n2 3 7\n", {}, "has weights, in the column 3"),
         ("from,to,n\nA,B,12\nB,C,3\n", {}, "has weights, in the column n"),
-        ("3 3\n1 2\n2 3\n3 1\n", {}, "could be an edge, or the numbers"),
         ("A,B\n", {"weights": "rate"}, "has no weights"),
         ("A,B,1\nB,C,-2\n", {"weights": "rate"}, "B, C has '-2' in the column 3"),
         ("A,B,1\nB,A,2\n", {"weights": "rate"}, "one way and 1 the other"),
@@ -174,7 +287,11 @@ def test_a_road_network_names_its_weight(tmp_path):
         (TNTP, {"weights": "rate", "weight_column": "lenght"}, "Did you mean 'Length'"),
         (TNTP.replace("> 2", "> 3"), {}, "may be cut off"),
         ('from,to,km\nA,B,"1,200"\nB,C,950\n', {"weights": "length"}, "could be 1.2 or 1200"),
-        ("link,u,v\n0,10,11\n1,11,12\n2,12,10\n7,10,13\n", {}, r"node_columns=\[u,v\]"),
+        ("bus,from,to\nint,int,int\n1,1,2\n2,2,3\n", {}, "line 2: 'int,int,int' has words"),
+        ("from,to,a,b\nP,Q,1,5\nQ,R,1,6\n", {"weights": "rate"}, "numbers in the columns a, b"),
+        (TNTP.replace("\t6\t", "\t0\t"), {"weights": "length"}, "set model.min_length"),
+        ("A,B\n", {"weight_scale": 2}, "weight_scale needs weights"),
+        ("digraph G {\n a -> b;\n}\n", {}, "DOT or METIS"),
         ('"from","to"\n"a",NA\n', {}, "line 2: expected two nodes"),
         ("1: 2\n2: 3\n", {}, "line 1: expected two nodes"),
         ("<graphml><graph>", {}, "looks like GraphML"),

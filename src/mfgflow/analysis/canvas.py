@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import CenteredNorm, ListedColormap, Normalize, PowerNorm
 from matplotlib.figure import Figure
 
 from mfgflow.errors import InputError
@@ -20,17 +22,18 @@ LABELS = {
     "rates": "jump rate",
     "q": "aggregate q",
 }
-MAPS = {
+_MASSES = ListedColormap(colormaps["magma_r"](np.linspace(0.06, 0.95, 256)))
+MAPS: dict[str, Any] = {
     "u": "viridis",
-    "mu": "magma_r",
+    "mu": _MASSES,
     "control": "plasma",
     "rates": "plasma",
     "error": "RdBu_r",
-    "equilibrium": "magma_r",
+    "equilibrium": _MASSES,
 }
 
 
-def canvas(rows: int, columns: int, width: float = 4.2, height: float = 3) -> tuple[Figure, Any]:
+def canvas(rows: int, columns: int, width: float = 2.9, height: float = 2.4) -> tuple[Figure, Any]:
     """A figure that needs no display, and its (rows, columns) array of axes."""
     figure = Figure(figsize=(width * columns + 1, height * rows + 0.4), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False)
@@ -45,8 +48,15 @@ def colour_norm(field: str, values: np.ndarray) -> Normalize:
     if field == "error":
         return CenteredNorm(halfrange=max(-low, high, 1e-16))
     if field in ("mu", "equilibrium"):
-        return PowerNorm(0.5 if high > 5 * np.nanmean(values) else 1, 0, high)
+        return PowerNorm(0.5, 0, high) if high > 5 * np.nanmean(values) else Normalize(0, high)
     return Normalize(low, max(high, low + 1e-9))
+
+
+def colour_bar(scale: ScalarMappable, label: str, beside: Any, **options: Any) -> None:
+    """One for some axes. It says so if its scale is bent."""
+    label += "\n(square-root scale)" * isinstance(scale.norm, PowerNorm)
+    options = options if "cax" in options else {"ax": beside, "pad": 0.02, **options}
+    np.ravel(beside)[0].figure.colorbar(scale, label=label, **options)
 
 
 def literal(name: object, longest: int = 40) -> str:
@@ -66,4 +76,4 @@ def check_figure(path: Path) -> None:
 def save(figure: Figure, path: Path) -> None:
     with replacing(path) as temporary, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=100)
+        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)

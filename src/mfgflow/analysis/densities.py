@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from mfgflow.analysis.canvas import COLOURS, LABELS, MAPS, canvas, colour_norm, literal
+from mfgflow.analysis.canvas import COLOURS, LABELS, MAPS, canvas, colour_bar, colour_norm, literal
 from mfgflow.analysis.series import behind, chosen_steps, heading, label, series, style_behind
 from mfgflow.games.grid import Grid
 from mfgflow.results import Results
@@ -67,7 +67,9 @@ def _plot_rooms(results: Results, true: Results | None, games: int) -> Figure:
         ]
     steps = chosen_steps(t)
     shape = (1, len(rows)) if results.steady else (len(rows), len(steps))
-    figure, axes = canvas(*shape, width=3.4 if results.steady else 2.5, height=2.6)
+    figure, axes = canvas(
+        *shape, width=3.0 if results.steady else 1.8, height=2.4 if results.steady else 2.0
+    )
     for row, (game, name, whole, values, layer) in zip(
         axes.reshape(len(rows), -1), rows, strict=True
     ):
@@ -85,7 +87,7 @@ def _plot_rooms(results: Results, true: Results | None, games: int) -> Figure:
             ax.set_title(", ".join(filter(None, notes)), fontsize=10)
             ax.set_ylabel("y" if ax is row[0] else "")
         extend = "max" if np.nanmax(shown) > most else "neither"
-        figure.colorbar(scale, ax=row, label=_LABELS[name], extend=extend, shrink=0.85, pad=0.01)
+        colour_bar(scale, _LABELS[name], row, extend=extend, shrink=0.85)
     return figure
 
 
@@ -113,7 +115,7 @@ def _plot_lines(results: Results, true: Results | None, games: int) -> Figure:
             )
             above.set(xlabel="x", ylabel="time t", title=title, facecolor=_OBSTACLE)
             above.grid(False)
-            figure.colorbar(image, ax=above, label=_LABELS[name], pad=0.01)
+            colour_bar(image, _LABELS[name], above)
             for step, colour in zip(steps, colours, strict=True):
                 below.plot(x, fields[name][step, layer], color=colour, label=f"t = {t[step]:.3g}")
                 if true is not None and name in other:

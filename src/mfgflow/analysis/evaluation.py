@@ -3,13 +3,12 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from mfgflow.data.sampler import Block, Sampler
-from mfgflow.errors import ConvergenceError, MfgflowWarning
+from mfgflow.errors import ConvergenceError, OutsideTraining
 from mfgflow.model.domain import Domain
 from mfgflow.networks.linear import with_one
 from mfgflow.operator import Operator
@@ -35,6 +34,8 @@ class Evaluation:
     """The same games, predicted."""
     errors: dict[str, "Errors"]
     """The errors in u and in mu."""
+    t: Tensor
+    """The times of those errors."""
 
 
 class Errors:
@@ -85,11 +86,11 @@ class Evaluator:
     def add(self, block: Block) -> None:
         """Score a block of test games."""
         assert block.mu is not None
-        operator, domain, t = self.operator, self.operator.domain, self.t
+        operator, t = self.operator, self.t
         true_u, true_mu = (
             y.permute(1, 2, 0) for y in (block.u.at(t), as_distribution(block.mu.at(t)))
         )
-        learned = self._predict(block.parameters, true_u)
+        learned = self._scored(block.parameters, true_u)
         assert learned.mu is not None
         self.u.add(learned.u, true_u)
         self.mu.add(learned.mu, true_mu)
@@ -98,25 +99,31 @@ class Evaluator:
         if learned.exploitability is not None:
             self.scores.append(learned.exploitability.cpu())
         self.moments.append(torch.stack([true_u.mean((1, 2)), true_u.square().mean((1, 2))], 1))
-        pairs = {"solved": (true_u, true_mu), "learned": (learned.u, learned.mu)}
-        for source, values in () if self.shown else pairs.items():
-            first_u, first_mu = (y[:_SHOWN_GAMES].cpu().clone() for y in values)
-            shown = Results(t, domain.states, first_u, first_mu)
-            self.shown.append(shown.of(operator.family.model.plain, source, domain.vary))
+        self.shown = self.shown or self._first_games(block)
+
+    def _first_games(self, block: Block) -> list[Results]:
+        """Solved and learned, at round times."""
+        assert block.mu is not None
+        domain, first = self.operator.domain, slice(_SHOWN_GAMES)
+        learned = self._predict(block.parameters[first], t := domain.times(101), score=False)
+        u, mu = block.u[first].at(t), as_distribution(block.mu[first].at(t))
+        true = Results(t, domain.states, u.permute(1, 2, 0), mu.permute(1, 2, 0))
+        return [true.of(self.operator.family.model.plain, "solved", domain.vary), learned]
 
     @torch.no_grad()
     def conclude(self) -> Evaluation:
-        """The metrics of the games that were added, and of the corners."""
+        """The metrics of the games that were added, of the corners, and of games near the faces."""
         operator, edge = self.operator, Errors()
         for block in self.sampler.blocks("edge", Accurate()):
             true_u = block.u.at(self.t).permute(1, 2, 0)
-            edge.add(self._predict(block.parameters, true_u).u, true_u)
+            edge.add(self._scored(block.parameters, true_u).u, true_u)
         mean, square = torch.cat(self.moments).mean(0).tolist()
         metrics = {
             "test/rmse_u": self.u.rmse,
             "test/max_u": self.u.max,
             "test/std_u": max(square - mean**2, 0) ** 0.5,
             "test/edge_max_u": edge.max,
+            **self._error_near_faces(),
             "test/rmse_mu": self.mu.rmse,
             "test/max_mu": self.mu.max,
             "test/error_estimate_share": float(torch.cat(self.trusted).double().mean()),
@@ -137,25 +144,37 @@ class Evaluator:
                 f"The operator fails on unseen games: {broken[0]} is not finite. Raise "
                 "data.n_samples, or choose another network."
             )
-        return Evaluation(metrics, self.shown[0], self.shown[1], {"u": self.u, "mu": self.mu})
+        return Evaluation(
+            metrics, self.shown[0], self.shown[1], {"u": self.u, "mu": self.mu}, self.t
+        )
 
-    def _predict(self, parameters: Tensor, true_u: Tensor) -> Results:
+    def _predict(self, parameters: Tensor, t: Tensor, score: bool) -> Results:
         domain = self.operator.domain
         mu = "learned" if domain.target == "u_and_mu" else True
-        with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "Games of this family|Far outside|.* is far rougher", MfgflowWarning
+        with warnings.catch_warnings(action="ignore", category=OutsideTraining):
+            return self.operator.predict(
+                **domain.arguments(parameters), times=t, mu=mu, exploitability=score
             )
-            learned = self.operator.predict(
-                **_arguments(domain, parameters), times=self.t, mu=mu, exploitability=True
-            )
+
+    def _scored(self, parameters: Tensor, true_u: Tensor) -> Results:
+        """The prediction. Whether its error estimate is right is noted."""
+        learned = self._predict(parameters, self.t, score=True)
         assert learned.error_estimate is not None
-        error, estimate = (
-            (learned.u.cpu() - true_u).abs().amax((1, 2)),
-            learned.error_estimate.cpu(),
-        )
+        error = (learned.u.cpu() - true_u).abs().amax((1, 2))
+        estimate = learned.error_estimate.cpu()
         self.trusted.append((estimate <= _NEAR * error) & (error <= _NEAR * estimate))
         return learned
+
+    def _error_near_faces(self) -> dict[str, float]:
+        """It is left out if none of those games converged."""
+        errors = Errors()
+        for block in self.sampler.blocks("face", Accurate()):
+            with warnings.catch_warnings(action="ignore", category=OutsideTraining):
+                u = self.operator.u(
+                    **self.operator.domain.arguments(block.parameters), times=self.t
+                )
+            errors.add(u, block.u.at(self.t).permute(1, 2, 0))
+        return {"test/face_max_u": errors.max} if errors.count else {}
 
     def _field_errors(self) -> dict[str, float]:
         errors, operator = Errors(), self.operator
@@ -166,7 +185,7 @@ class Evaluator:
             solutions = [solve_in_chunks(Accurate(), replace(problem, start=s)) for s in t.tolist()]
             good = torch.stack([solution.converged for solution in solutions]).all(0).cpu()
             true = torch.cat([x.u.at(0 * t[:1]) for x in solutions], 2).permute(1, 2, 0).cpu()
-            arguments = _arguments(operator.domain, block.parameters[good])
+            arguments = operator.domain.arguments(block.parameters[good])
             errors.add(operator.master_field(**arguments, times=t), true[good])
         return {"test/rmse_U": errors.rmse, "test/max_U": errors.max}
 
@@ -177,15 +196,6 @@ def evaluate(operator: Operator, sampler: Sampler, label_solver: Solver) -> Eval
     for block in sampler.blocks("test", Accurate()):
         evaluator.add(block)
     return evaluator.conclude()
-
-
-def _arguments(domain: Domain, parameters: Tensor) -> dict[str, Any]:
-    eta, kappa, constants = domain.split(parameters)
-    return {
-        "eta": eta,
-        "kappa": kappa,
-        "constants": domain.named(constants),
-    }
 
 
 class _AffineFit:
@@ -199,7 +209,9 @@ class _AffineFit:
             )
             for x in sampler.blocks("train", solver)
         )
-        if sampler.settings.n_train <= operator.domain.size:  # the labels are less than their sums
+        if (
+            sampler.settings.count("train") <= operator.domain.size
+        ):  # the labels are less than their sums
             features, self.right = map(torch.cat, zip(*pairs, strict=True))
             self.left = torch.linalg.pinv(features, rtol=1e-6)
             return

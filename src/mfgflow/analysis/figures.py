@@ -8,20 +8,25 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mfgflow.analysis.canvas import COLOURS, LABELS, MAPS, canvas, colour_norm, save
+from mfgflow.analysis.canvas import COLOURS, LABELS, MAPS, canvas, colour_bar, colour_norm, save
 from mfgflow.analysis.densities import plot_on_grid
 from mfgflow.analysis.evaluation import Evaluation
 from mfgflow.analysis.groups import plot_populations, plot_steady_states
 from mfgflow.analysis.maps import plot_on_graph
 from mfgflow.analysis.series import draw_curves, heading, label, names_of, series, that_matter
 from mfgflow.errors import InputError, require_choice, require_count
+from mfgflow.formats.graphs.positions import checked_positions
 from mfgflow.results import Results
 
 VIEWS = ("auto", "graph", "curves")
 
 
 def plot(
-    results: Results, true: Results | None = None, games: int | None = None, view: str = "auto"
+    results: Results,
+    true: Results | None = None,
+    games: int | None = None,
+    view: str = "auto",
+    positions: Any = None,
 ) -> Figure:
     """u and mu of the first games, with the control and the rates where the results have them.
 
@@ -34,7 +39,15 @@ def plot(
             beside plans. Images show the error in u, or the equilibrium's crowd.
         games: How many games to draw: by default three as curves, and otherwise one.
         view: `graph`, `curves`, or `auto`, which draws a game on its graph or grid if it has one.
+        positions: Where to draw the nodes of a graph: a file, a mapping from states to (x, y), or
+            an array (d, 2). By default they are the game's own, or else a layout is made.
     """
+    if positions is not None:
+        if view == "curves":
+            raise InputError("positions draw a graph, and view is curves. Leave out one of them.")
+        results = replace(
+            results, on_graph=True, positions=checked_positions(positions, results.states)
+        )
     require_choice("view", view, VIEWS)
     on_graph = view == "graph" or (view == "auto" and results.on_graph)
     on_grid = view == "auto" and not on_graph and results.grid is not None
@@ -71,22 +84,22 @@ def _plot_curves(results: Results, true: Results | None, games: int) -> Figure:
     side_by_side = games == 1
     columns = len(panels) if len(panels) <= 3 else 2
     shape = (-(-len(panels) // columns), columns) if side_by_side else (len(panels), games)
-    figure, axes = canvas(*shape)
+    figure, axes = canvas(*shape, width=3.6 if many else 2.9)
     rows = axes.reshape(-1, 1) if side_by_side else axes
     for row, (field, is_map) in zip(rows, panels, strict=False):
         values = np.stack([own[field] for _, own in drawn])
         names = names_of(results, field, values.shape[2])
         if is_map:
-            _heat_maps(figure, row, drawn[0][0], field, values, names)
+            _heat_maps(row, drawn[0][0], field, values, names)
             continue
         # The states are those whose mass matters, so that u and mu show the same ones.
         judged = "mu" if field == "u" and "mu" in fields else field
         shown = that_matter(np.stack([own[judged] for _, own in drawn]), judged == "mu")
         for game, ax in enumerate(row):
             draw_curves(ax, results, true, game, field, shown)
-        title = {"rates": "jump", "control": "control", "q": "aggregate"}.get(field, "state")
-        title += f" ({len(shown)} of {len(names)})" if len(shown) < len(names) else ""
-        row[-1].legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
+        title = f"{len(shown)} of {len(names)}" if len(shown) < len(names) else None
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(shown) > 4 or games > 1 else {}
+        row[-1].legend(title=title, fontsize=8, **beside)
     for spare in rows[len(panels) :, 0]:
         spare.remove()
     for game, ax in enumerate([] if side_by_side else rows[0]):
@@ -96,9 +109,7 @@ def _plot_curves(results: Results, true: Results | None, games: int) -> Figure:
     return figure
 
 
-def _heat_maps(
-    figure: Figure, row: Any, t: np.ndarray, field: str, values: np.ndarray, names: list[str]
-) -> None:
+def _heat_maps(row: Any, t: np.ndarray, field: str, values: np.ndarray, names: list[str]) -> None:
     style = {"norm": colour_norm(field, values), "cmap": MAPS[field], "rasterized": True}
     places = np.arange(len(names))
     marks = places[:: -(-len(places) // 12)]
@@ -107,7 +118,7 @@ def _heat_maps(
         image = ax.pcolormesh(t, places, own.T, shading="nearest", **style)
         ax.set_yticks(marks, [names[x] for x in marks], fontsize=8)
         ax.set(xlabel="time t", ylabel="state")
-    figure.colorbar(image, cax=row[-1].inset_axes((1.03, 0, 0.04, 1)), label=LABELS[field])
+    colour_bar(image, LABELS[field], row, cax=row[-1].inset_axes((1.03, 0, 0.04, 1)))
 
 
 def plot_errors(evaluation: Evaluation) -> Figure:
@@ -115,7 +126,7 @@ def plot_errors(evaluation: Evaluation) -> Figure:
     for ax, (field, errors) in zip(axes[0], evaluation.errors.items(), strict=True):
         times = slice(field == "mu", None)  # mu(0) is exact
         for name, values in (("largest", errors.largest), ("mean", errors.total / errors.count)):
-            ax.semilogy(evaluation.true.t[times], values[times].clamp_min(1e-17), label=name)
+            ax.semilogy(evaluation.t[times], values[times].clamp_min(1e-17), label=name)
         ax.set(xlabel="time t", ylabel=f"absolute error in {LABELS[field]}")
         ax.legend(title="over test games and states", fontsize=8, title_fontsize=8)
     figure.suptitle(f"{heading(evaluation.learned)}, against the solver")

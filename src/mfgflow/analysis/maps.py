@@ -1,30 +1,20 @@
-"""A game on its graph: at a few times, or as an animation."""
+"""A game on its graph: the crowd at the nodes, and its traffic along the edges."""
 
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.animation import PillowWriter
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.path import Path
+from matplotlib.patheffects import withStroke
 from scipy.spatial import KDTree
 
-from mfgflow.analysis.canvas import (
-    COLOURS,
-    LABELS,
-    MAPS,
-    canvas,
-    check_figure,
-    colour_norm,
-    literal,
-)
-from mfgflow.analysis.densities import draw_room, fields_on_grid
+from mfgflow.analysis.canvas import LABELS, MAPS, canvas, colour_bar, colour_norm, literal
 from mfgflow.analysis.layout import positions
 from mfgflow.analysis.series import behind, chosen_steps, heading, label, series
-from mfgflow.errors import InputError, require_count
-from mfgflow.formats.whole import replacing
+from mfgflow.errors import InputError
 from mfgflow.results import Results
 
 _LABELS = LABELS | {
@@ -32,56 +22,150 @@ _LABELS = LABELS | {
     "equilibrium": "equilibrium's mass",
     "rates": "rate out of the nearer node",
 }
-_NAMED_NODES, _FRAMES, _FRAMES_A_SECOND = 30, 40, 10
-Frame = Callable[[np.ndarray], object]
+_MASSES = ("mu", "equilibrium")
+_NAMED_NODES = 30
+_PANEL = 1.9
+"""The side of a square map, in inches."""
+_TRAFFIC = "#1f78b4"
+_FAINTEST = 0.01
+"""Traffic below this share of the heaviest is not drawn."""
+_HEAD = np.array([[0.5, 0], [-0.5, 0.45], [-0.5, -0.45], [0.5, 0]])
 
 
-class _Drawing:
-    def __init__(self, results: Results) -> None:
+class Map:
+    """The nodes and the edges of some results, for axes of the `size` (width, height) in inches."""
+
+    def __init__(self, results: Results, side: float = _PANEL) -> None:
         if not results.jumps:
             raise InputError("These results name no jumps. Give the operator its game.")
         index = {state: x for x, state in enumerate(results.states)}
-        ends = np.array([[index[state] for state in jump] for jump in results.jumps]).T
-        self.states, self.places = results.states, positions(len(index), ends)
-        self.lines, pairs = self.places[ends.T], {*results.jumps}
-        self.one_way = self.lines[
-            [(target, source) not in pairs for source, target in results.jumps]
-        ]
-        gap = np.median(KDTree(self.places).query(self.places, 2)[0][:, 1])
-        self.size = np.clip((100 * gap / (np.ptp(self.places, axis=0).max() + 1)) ** 2, 2, 300)
-
-    def draw(self, ax: Any, field: str, values: np.ndarray, scale: ScalarMappable) -> Any:
-        """Returns what has the colours. A jump is the half of its edge that leaves its state."""
-        style: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm}
-        thin = min(1, self.size**0.5 / 10)
-        ax.add_collection(LineCollection(list(self.lines), colors="0.8", lw=thin, zorder=0))
-        if field in ("control", "rates"):
-            halves = np.stack([self.lines[:, 0], self.lines.mean(1)], 1)
-            coloured = LineCollection(list(halves), array=values, lw=3.5 * thin, **style)
-            ax.add_collection(coloured)
-            ax.scatter(*self.places.T, s=self.size / 8, c="0.3", lw=0, zorder=3)
+        self.states = results.states
+        self.ends = np.array([[index[state] for state in jump] for jump in results.jumps])
+        if results.positions is None:
+            places = positions(len(index), self.ends.T)
         else:
-            coloured = ax.scatter(*self.places.T, self.size, values, ec="0.4", lw=thin / 2, **style)
-        if len(self.one_way) and field not in ("control", "rates"):
-            start, move = self.one_way[:, 0], self.one_way[:, 1] - self.one_way[:, 0]
-            arrows = {"angles": "xy", "scale_units": "xy", "scale": 1, "headwidth": 6, "zorder": 0}
-            ax.quiver(*start.T, *(0.65 * move).T, color="0.6", width=0.006 * thin, **arrows)
+            places = np.array([results.positions[state] for state in results.states])
+        # From here on, the unit is the usual distance from a node to its nearest one.
+        gaps = KDTree(places).query(places, 2)[0][:, 1]
+        self.places = (places - places.min(0)) / (np.median(gaps[gaps > 0]) if gaps.any() else 1)
+        span = self.places.max(0) + 1.4
+        shape = np.clip(span[1] / span[0], 0.4, 1.6)
+        self.size = side, side * shape
+        spacing = 72 * min(self.size / span)  # in points
+        self.diameter = float(np.clip(0.55 * spacing, 2.2, 13))
+        numbers = {(x, y): jump for jump, (x, y) in enumerate(self.ends.tolist())}
+        self.reverse = np.array([numbers.get((y, x), -1) for x, y in self.ends.tolist()])
+        """The number of the jump back, or -1."""
+
+    def draw(self, ax: Any, field: str, values: np.ndarray, scale: ScalarMappable) -> None:
+        """A mass also sets the area of its node. A jump is the half of its edge that leaves its
+        state."""
+        style: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm, "zorder": 3}
+        lines, thin = self.places[self.ends], np.clip(self.diameter / 10, 0.4, 1)
+        ax.add_collection(LineCollection(list(lines), colors="0.72", lw=thin, zorder=0))
+        if field in ("control", "rates"):
+            halves = np.stack([lines[:, 0], lines.mean(1)], 1)
+            ax.add_collection(LineCollection(list(halves), array=values, lw=3 * thin, **style))
+        else:
+            areas = np.full(len(values), self.diameter**2)
+            if field in _MASSES:
+                shares = np.asarray(scale.norm(values)).clip(0, 1)
+                areas = 0.12 * areas + shares * max(1.6 * self.diameter**2, 45)
+            order = np.argsort(values)
+            ax.scatter(
+                *self.places[order].T, areas[order], values[order], ec="0.3", lw=thin / 3, **style
+            )
+            if field not in _MASSES:
+                self._arrows(ax, lines[self.reverse < 0], 4 * thin, "0.6")
+        ax.update_datalim([self.places.min(0) - 0.7, self.places.max(0) + 0.7])
         ax.set_aspect("equal")
-        ax.update_datalim([self.places.min(0) - 0.5, self.places.max(0) + 0.5])
         ax.margins(0.03)
+        ax.autoscale_view()
         ax.axis("off")
-        return coloured
+
+    def net(self, traffic: np.ndarray) -> np.ndarray:
+        """What each jump (..., jumps) carries beyond the jump back, and zero if that is less."""
+        return (traffic - np.where(self.reverse < 0, 0, traffic[..., self.reverse])).clip(0)
+
+    def draw_traffic(self, ax: Any, shares: np.ndarray) -> None:
+        """The width of each edge goes with the root of its share of the heaviest traffic."""
+        shown = shares > _FAINTEST
+        lines, widths = (
+            self.places[self.ends[shown]],
+            shares[shown].clip(max=1) ** 0.5 * self._widest,
+        )
+        ax.add_collection(LineCollection(list(lines), colors=_TRAFFIC, lw=widths, zorder=1))
+        if self.diameter > 4:
+            self._arrows(ax, lines, 2.2 * widths + 1.5, _TRAFFIC)
+
+    def traffic_key(self, figure: Figure, heaviest: float) -> None:
+        amounts = float(f"{heaviest:.1g}") * np.array([1, 0.1])
+        keys = [
+            Line2D([], [], color=_TRAFFIC, lw=(x / heaviest) ** 0.5 * self._widest) for x in amounts
+        ]
+        labels = [f"net flow of {amounts[0]:g} a unit of time", f"{amounts[1]:g}"]
+        figure.legend(keys, labels, loc="outside lower center", ncols=2, frameon=False)
 
     def name_nodes(self, ax: Any) -> None:
-        lift = {"xytext": (0, self.size**0.5 / 2), "textcoords": "offset points"}
-        for state, place in zip(
-            self.states * (len(self.states) <= _NAMED_NODES), self.places, strict=False
-        ):
-            ax.annotate(literal(state, 14), place, ha="center", va="bottom", fontsize=6.5, **lift)
+        """Each name stands beside its node, in the widest gap between the node's edges."""
+        halo = [withStroke(linewidth=1.5, foreground="white")]
+        for x, state in enumerate(self.states if len(self.states) <= _NAMED_NODES else ()):
+            others = self.ends[(self.ends == x).any(1)].sum(1) - x
+            angles = np.sort(np.arctan2(*(self.places[others] - self.places[x]).T[::-1]))
+            gaps = np.diff(angles, append=angles[:1] + 2 * np.pi)
+            angle = (angles + gaps / 2)[gaps.argmax()] if len(angles) else np.pi / 2
+            way = np.array([np.cos(angle), np.sin(angle)])
+            right, up = np.round(1.3 * way).clip(-1, 1).astype(int) + 1
+            sides = {
+                "ha": ("right", "center", "left")[right],
+                "va": ("top", "center", "bottom")[up],
+            }
+            shift = {"xytext": way * (0.65 * self.diameter + 1), "textcoords": "offset points"}
+            ax.annotate(
+                literal(state, 14),
+                self.places[x],
+                fontsize=7,
+                path_effects=halo,
+                zorder=4,
+                **sides,
+                **shift,
+            )
+
+    @property
+    def _widest(self) -> float:
+        return max(3.0, 0.4 * self.diameter)
+
+    def _arrows(self, ax: Any, lines: np.ndarray, sizes: Any, colour: str) -> None:
+        """A head in the middle of each line, of a size in points."""
+        ways = lines[:, 1] - lines[:, 0]
+        heads = [_HEAD @ np.array([[x, y], [-y, x]]) / (np.hypot(x, y) or 1) for x, y in ways]
+        drawn = ax.scatter(*lines.mean(1).T, np.square(sizes), colour, lw=0, zorder=2)
+        drawn.set_paths([Path(head) for head in heads])
+
+
+def scale_of(field: str, values: np.ndarray) -> tuple[ScalarMappable, str]:
+    """That of a field's values (times, ...), and at which end some values lie beyond it. A crowd
+    that starts in one place would leave all later times pale, so the first time has no say."""
+    most = np.nanmax(values[len(values) > 1 :]) if field in _MASSES else np.inf
+    beyond = "max" if np.nanmax(values) > most else "neither"
+    return ScalarMappable(colour_norm(field, values.clip(max=most)), MAPS[field]), beyond
+
+
+def traffic_of(results: Results, game: int) -> np.ndarray | None:
+    """(times, jumps), at the times of `series`, if the results tell it."""
+    fields = series(results, game)[1]
+    if "rates" in fields and "mu" in fields:
+        index = {state: x for x, state in enumerate(results.states)}
+        return fields["rates"] * fields["mu"][:, [index[source] for source, _ in results.jumps]]
+    if game or results.traffic is None or "mu" not in fields:
+        return None
+    return results.traffic.cpu().numpy()[
+        np.unique(results.t.detach().cpu().numpy(), return_index=True)[1]
+    ]
 
 
 def plot_on_graph(results: Results, true: Results | None, games: int) -> Figure:
-    drawing, rows = _Drawing(results), []
+    drawing, rows = Map(results, _PANEL * (1.6 if results.steady else 1)), []
     for game in range(games):
         t, fields = series(results, game)
         if "control" in fields and (
@@ -92,95 +176,21 @@ def plot_on_graph(results: Results, true: Results | None, games: int) -> Figure:
         if true is not None:
             fields = behind(results, true, fields, series(true, game)[1])
         rows += [(game, field, fields[field]) for field in sorted(fields, key=lambda x: x != "mu")]
-    steps = chosen_steps(t)
-    figure, axes = canvas(len(rows), len(steps), width=2.7, height=2.6)
+    steps, traffic = chosen_steps(t), [traffic_of(results, game) for game in range(games)]
+    flows = {game: drawing.net(x[steps]) for game, x in enumerate(traffic) if x is not None}
+    heaviest = max((x[len(x) > 1 :].max() for x in flows.values()), default=0)
+    figure, axes = canvas(len(rows), len(steps), drawing.size[0], max(drawing.size[1] + 0.3, 1.4))
     for row, (game, field, values) in zip(axes, rows, strict=True):
-        scale = _scale(field, values[steps])
-        for ax, step in zip(row, steps, strict=True):
+        scale, beyond = scale_of(field, values[steps])
+        for column, (ax, step) in enumerate(zip(row, steps, strict=True)):
             drawing.draw(ax, field, values[step], scale)
-            ax.set_title(
-                f"{label(results, game)}, " * (games > 1)
-                + f"t = {t[step]:.3g}" * (not results.steady),
-                fontsize=10,
-            )
-        figure.colorbar(scale, ax=row, label=_LABELS[field], shrink=0.85, pad=0.01)
+            if field == "mu" and game in flows and heaviest > 1e-9:
+                drawing.draw_traffic(ax, flows[game][column] / heaviest)
+            notes = label(results, game) * (games > 1), f"t = {t[step]:.3g}" * (not results.steady)
+            ax.set_title(", ".join(filter(None, notes)), fontsize=10)
+        colour_bar(scale, _LABELS[field], row, extend=beyond, shrink=0.85)
+    if heaviest > 1e-9:
+        drawing.traffic_key(figure, heaviest)
     drawing.name_nodes(axes[0, 0])
     figure.suptitle(heading(results, 0 if games == 1 else None))
     return figure
-
-
-def animate(results: Results, file: str | Path, game: int = 0) -> None:
-    """Write mu and u over time as a GIF: on the game's graph or grid, and else as bars.
-
-    Args:
-        results: What to draw; forty of its times at most become frames.
-        file: A path that ends in .gif.
-        game: The index of the game within `results`.
-    """
-    path = Path(file).expanduser()
-    check_figure(path)
-    if path.suffix.lower() != ".gif":
-        raise InputError(f"The animation {path} must end in .gif.")
-    require_count("game", game, 0, len(results.u) - 1)
-    if results.steady:
-        raise InputError("A steady state does not move. Draw it with plot.")
-    grid = None if results.on_graph else results.grid
-    t, fields = series(results, game) if grid is None else fields_on_grid(results, game)
-    names = [name for name in ("mu", "u") if name in fields]
-    figure, axes = canvas(1, len(names), width=3.6)
-    first = _on_graph if results.on_graph else _as_bars if grid is None else _on_grid
-    frames = [
-        first(ax, results, name, fields[name]) for ax, name in zip(axes[0], names, strict=True)
-    ]
-    title = figure.suptitle(f"{heading(results, game)}\nt = 0", fontsize=10)
-    figure.draw_without_rendering()
-    figure.set_layout_engine("none")  # or the axes would shift from frame to frame
-    writer = PillowWriter(fps=_FRAMES_A_SECOND)
-    with replacing(path, keep_suffix=True) as temporary, writer.saving(figure, temporary, dpi=80):
-        for step in np.unique(np.linspace(0, len(t) - 1, _FRAMES).round().astype(int)):
-            title.set_text(f"{heading(results, game)}\nt = {t[step]:.3g}")
-            for show, name in zip(frames, names, strict=True):
-                show(fields[name][step])
-            writer.grab_frame()
-
-
-# Each of the next three draws a field's first time, and gives what shows another.
-
-
-def _on_graph(ax: Any, results: Results, name: str, values: np.ndarray) -> Frame:
-    drawing, scale = _Drawing(results), _scale(name, values)
-    drawing.name_nodes(ax)
-    ax.figure.colorbar(scale, ax=ax, label=LABELS[name], shrink=0.85)
-    return drawing.draw(ax, name, values[0], scale).set_array
-
-
-def _on_grid(ax: Any, results: Results, name: str, values: np.ndarray) -> Frame:
-    """The layers of a room are added up for the density, and averaged for u."""
-    grid, title = results.grid, "density m" if name == "mu" else LABELS[name]
-    assert grid is not None
-    if len(grid.shape) == 2:
-        joined = np.sum if name == "mu" else np.mean
-        scale = _scale(name, joined(values, 1))
-        ax.figure.colorbar(scale, ax=ax, label=title, shrink=0.85)
-        image = draw_room(ax, grid, joined(values[0], 0), scale)
-        return lambda now: image.set_array(joined(now, 0).T)
-    lines = ax.plot(*grid.axes, values[0].T)
-    ax.update_datalim([(grid.low[0], end(values)) for end in (np.nanmin, np.nanmax)])
-    ax.set(xlabel="x", ylabel=title)
-    if grid.layers:
-        ax.legend(lines, map(literal, grid.layers), fontsize=8, loc="upper right")
-    return lambda now: [line.set_ydata(y) for line, y in zip(lines, now, strict=True)]
-
-
-def _as_bars(ax: Any, results: Results, name: str, values: np.ndarray) -> Frame:
-    places = np.arange(len(results.states))
-    bars = ax.bar(places, values[0], color=COLOURS if len(places) <= len(COLOURS) else COLOURS[0])
-    low, high = min(0, values.min()), max(0, values.max())
-    ax.set(ylim=(1.05 * low, 1.05 * high + 1e-12), xlabel="state", ylabel=LABELS[name])
-    marks = places[:: -(-len(places) // len(COLOURS))]
-    ax.set_xticks(marks, [literal(results.states[x], 10) for x in marks])
-    return lambda now: [bar.set_height(height) for bar, height in zip(bars, now, strict=True)]
-
-
-def _scale(field: str, values: np.ndarray) -> ScalarMappable:
-    return ScalarMappable(colour_norm(field, values), MAPS[field])

@@ -10,6 +10,8 @@ from mfgflow.results import Results
 
 _SHARES = (0, 0.1, 0.35, 1)
 """Of the horizon, at which a crowd is drawn. It spreads fastest at first."""
+_JUMP = 4.0
+"""A change from one time to the next is a jump if it is so many times those beside it."""
 
 
 def series(results: Results, game: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -41,8 +43,10 @@ def chosen_steps(t: np.ndarray) -> list[int]:
 
 
 def names_of(results: Results, field: str, count: int) -> list[str]:
+    if field == "control" and len(results.control_names) == count:
+        return [literal(name) for name in results.control_names]
     if field in ("control", "q"):
-        return [f"[{x}]" for x in range(count)]
+        return [field if count == 1 else f"{field} {x + 1}" for x in range(count)]
     names = [f"{a} → {b}" for a, b in results.jumps] if field == "rates" else results.states
     return [literal(name) for name in names]
 
@@ -67,13 +71,39 @@ def draw_curves(
     rows = range(len(names)) if rows is None else rows
     shown = [rows[x] for x in that_matter(values[None][..., rows], field == "mu")]
     marks = {"marker": "o" if len(t) < 12 else "", "ms": 3}
+    breaks = [x for x in results.breaks if t[0] < x < t[-1]] if game == 0 else []
+
+    def curve(t: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return (t, y) if field in ("u", "mu") else with_upright_jumps(t, y, results.breaks)
+
     for colour, x in zip(COLOURS, shown, strict=False):
-        ax.plot(t, values[:, x], color=colour, lw=1.4, label=names[x], **marks)
+        ax.plot(*curve(t, values[:, x]), color=colour, lw=1.4, label=names[x], **marks)
+    if breaks:
+        style = {"colors": "0.4", "linestyles": ":", "lw": 0.9, "zorder": 1}
+        ax.vlines(breaks, 0, 1, transform=ax.get_xaxis_transform(), label="break", **style)
     if true is not None and getattr(true, field) is not None:
         t, other = series(true, game)
         for colour, x in zip(COLOURS, shown, strict=False):
-            ax.plot(t, other[field][:, x], **style_behind(results, true, colour, x == shown[-1]))
+            ax.plot(
+                *curve(t, other[field][:, x]), **style_behind(results, true, colour, x == shown[-1])
+            )
     ax.set(xlabel="time t", ylabel=LABELS[field])
+
+
+def with_upright_jumps(
+    t: np.ndarray, y: np.ndarray, breaks: Sequence[float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A curve with two more points at each of its jumps: at the break between its two times if
+    there is one, and else midway."""
+    steps = np.abs(np.diff(y))
+    around = np.pad(steps, 1)
+    is_jump = (steps > _JUMP * np.maximum(around[:-2], around[2:])) & (steps > 0.02 * np.ptp(y))
+    before = np.flatnonzero(is_jump) if len(t) > 3 else np.zeros(0, int)
+    times = [
+        next((x for x in breaks if t[k] <= x <= t[k + 1]), (t[k] + t[k + 1]) / 2) for k in before
+    ]
+    places, ends = np.repeat(before + 1, 2), np.stack([y[before], y[before + 1]], 1).ravel()
+    return np.insert(t, places, np.repeat(times, 2)), np.insert(y, places, ends)
 
 
 def name_behind(results: Results, true: Results) -> str:

@@ -118,9 +118,9 @@ class Query:
             write_results(results, self.output, progress=True)
             log.info("Wrote %s", self.output)
         if self.figure:
+            from mfgflow.analysis.animation import animate
             from mfgflow.analysis.canvas import save
             from mfgflow.analysis.figures import plot
-            from mfgflow.analysis.maps import animate
 
             results.on_graph = {"graph": True, "curves": False}.get(self.view, results.on_graph)
             results.grid = results.grid if self.view == "auto" else None

@@ -75,7 +75,7 @@ def _take_saved_config(compose: Composer, overrides: list[str]) -> RunFolder | N
         raise InputError("resume continues a run, and rerun starts a new one. Give one of them.")
     ((key, path),) = runs.items()
     folder, trusted = RunFolder(str(path)), values.get("trust") or []
-    used = saved.store_as_primary(folder, parsed)
+    used = saved.store_as_primary(folder, parsed, key == "resume")
     if not (key == "resume" and folder.finished):
         saved.require_trusted(used, [trusted] if isinstance(trusted, str) else trusted)
     flags.config_name = saved.PRIMARY

@@ -52,11 +52,15 @@ def require_trusted(config: dict[str, Any], trusted: Iterable[str]) -> None:
         )
 
 
-def store_as_primary(folder: RunFolder, overrides: Sequence[Override]) -> dict[str, Any]:
+def store_as_primary(
+    folder: RunFolder, overrides: Sequence[Override], resumes: bool
+) -> dict[str, Any]:
     """Make the run's config Hydra's config `PRIMARY`, so that overrides apply as they always do.
     A group that they choose loses its saved section. Returns what is used of the config."""
     config = {"target": "u"} | folder.config() | {"resume": None, "rerun": None, "trust": []}
     replaced = {override.key_or_group for override in overrides}
+    if not resumes:  # Earlier formats drew no game adaptively, which a resumed run sees by itself.
+        config["data"].setdefault("adaptive", 0)
     if "experiment" in replaced:
         raise InputError("An experiment would replace the saved config. Give one or the other.")
     if "model" in replaced:  # a model brings its terminal cost, and has other constants

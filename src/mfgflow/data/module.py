@@ -10,12 +10,16 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
+from mfgflow.data import adaptive
+from mfgflow.data.draws import BLOCK, Drawn
 from mfgflow.data.labels import Labeller, Labels
-from mfgflow.data.sampler import BLOCK, Block, Sampler
+from mfgflow.data.sampler import Block, Sampler
 from mfgflow.data.settings import DataSettings
 from mfgflow.errors import InputError, require_choice, warn
 from mfgflow.model.family import Family
 from mfgflow.networks import Network
+from mfgflow.networks.experience import Experience
+from mfgflow.operator import Operator
 from mfgflow.runs import fingerprint
 from mfgflow.solver import Accurate, Solver
 from mfgflow.solver.equilibrium import as_solver
@@ -67,14 +71,18 @@ class GamesDataModule(lightning.LightningDataModule):
         self._network: Network | None = None
         self._labels: dict[str, Labels] = {}
         self._encoded: dict[str, _Games] = {}
+        self.rounds: list[Tensor] = []
+        """The parameters of the games that each round of `adaptive` has added so far."""
 
     def serve(self, network: Network | None, device: torch.device) -> None:
         """Solve on this device, and label for this network from now on."""
         if self._findings is not None:
             self._findings.require_device(device)
         if self.sampler.notice_edits() or network is not self._network:
-            self._network, self._labels = network, {}
+            self._network, self._labels, self.rounds = network, {}, []
         self.sampler.settings, self.sampler.device = self._settings_for(network), device
+        if self.sampler.settings.adaptive:
+            adaptive.require_suited(network)
         self.sampler.serve(network)
         self._encoded = {}
 
@@ -83,18 +91,27 @@ class GamesDataModule(lightning.LightningDataModule):
         if stream not in self._labels:
             if self.sampler.settings.check_uniqueness:
                 self.sampler.check_uniqueness()
-            sampler = self.sampler
-            own_times = None if self._network is None else self._network.label_times()
-            labeller = Labeller(self.family.domain, sampler.settings, own_times, sampler.with_flow)
-            self._labels[stream] = labeller(self.sampler.label_blocks(stream, self.solver))
+            self._labels[stream] = self._labeller(self.sampler.label_blocks(stream, self.solver))
         return self._labels[stream]
 
-    def experience(self) -> dict[str, Any]:
+    def add_round(self, operator: Operator) -> None:
+        """Add the next round's games to the training games: those where this operator is worst."""
+        number, trainer = len(self.rounds), self.trainer
+        count = adaptive.round_sizes(self.sampler.settings.n_adaptive)[number]
+        games = adaptive.hardest_games(operator, self.sampler.draws, number, count)
+        # On another machine, rounding could rank the candidates in another order.
+        self.rounds.append(games if trainer is None else trainer.strategy.broadcast(games))
+        if "train" in self._encoded:
+            self._write_round(self._encoded["train"], number)
+
+    def experience(self) -> Experience:
         """What an operator should remember of its training games."""
         domain, parameters = self.family.domain, self.labels("train").parameters
         eta = domain.split(parameters)[0]
-        known: dict[str, Any] = {"mixed": self.sampler.mixed.get("train", 0) > 0}
+        known: Experience = {"mixed": self.sampler.mixed.get("train", 0) > 0}
         known["fingerprint"] = fingerprint.take(self.family, self.sampler.visited)
+        if self.sampler.settings.adaptive:
+            known["adaptive"] = self.sampler.settings.adaptive
         if weights := self.sampler.settings.uneven_weights:
             ends = [eta.amin(0).tolist(), eta.amax(0).tolist()]
             known |= {"eta_weights": weights, "eta_range": ends}
@@ -112,11 +129,22 @@ class GamesDataModule(lightning.LightningDataModule):
     def state_dict(self) -> dict[str, Any]:
         """What decides which games train."""
         settings = self.sampler.settings
-        return {name: getattr(settings, name) for name in ("n_samples", "held_out", "seed")}
+        state = {name: getattr(settings, name) for name in ("n_samples", "held_out", "seed")}
+        return state | (
+            {"adaptive": settings.adaptive, "rounds": self.rounds} if settings.adaptive else {}
+        )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if self.trainer and self.trainer.state.fn == "fit" and state_dict != self.state_dict():
-            warn(f"The checkpoint was trained on other games than these: {state_dict}.")
+        if self.trainer is None or self.trainer.state.fn != "fit":
+            return
+        theirs, ours = (
+            {k: x for k, x in state.items() if k != "rounds"}
+            for state in (state_dict, self.state_dict())
+        )
+        if theirs == ours:
+            self.rounds, self._encoded = [x.cpu() for x in state_dict.get("rounds", ())], {}
+        else:
+            warn(f"The checkpoint was trained on other games than these: {theirs}.")
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         if self._network is not None:  # the encoded games are kept there
@@ -143,16 +171,42 @@ class GamesDataModule(lightning.LightningDataModule):
         """What the loader of a stream draws from. It is encoded only when it is first needed, so
         that the network has its final precision, and the state of a checkpoint or of rank 0."""
         if stream not in self._encoded:
-            parameters, t, u = self.labels(stream)
-            if self._network is None:
-                self._encoded[stream] = _Games(parameters, t.expand(len(u), -1), u)
-            else:
-                device = self._network.unit.device
-                weighted = self._network.weighted(u.to(device))
-                encoded = self._network.encode(parameters.to(device), t.to(device), weighted)
-                self._encoded[stream] = _Games(*encoded)
+            games = self._encoded[stream] = self._encode(self.labels(stream))
+            if self._network is not None:
                 del self._labels[stream]
+            if stream == "train" and (slots := self.sampler.settings.n_adaptive):
+                # Until its round comes, each adaptive game's place is held by a repeated game. So
+                # all epochs have the same batches, which Lightning and the schedulers count on.
+                rows = torch.arange(len(games) + slots) % len(games)
+                games.tensors = tuple(values[rows] for values in games.tensors)
+                for number in range(len(self.rounds)):
+                    self._write_round(games, number)
         return self._encoded[stream]
+
+    def _write_round(self, games: "_Games", number: int) -> None:
+        sampler, later = (
+            self.sampler,
+            adaptive.round_sizes(self.sampler.settings.n_adaptive)[number:],
+        )
+        rng = sampler.draws.rng("adaptive", number)
+        drawn = [Drawn(part, rng) for part in self.rounds[number].split(BLOCK)]
+        if blocks := [*sampler.label_blocks(f"adaptive {number + 1}", self.solver, drawn)]:
+            start, added = len(games) - sum(later), self._encode(self._labeller(blocks))
+            for values, new in zip(games.tensors, added.tensors, strict=True):
+                values[start : start + len(new)] = new
+
+    def _encode(self, labels: Labels) -> "_Games":
+        if self._network is None:
+            return _Games(labels.parameters, labels.t.expand(len(labels.u), -1), labels.u)
+        parameters, t, u = (values.to(self._network.unit.device) for values in labels)
+        return _Games(*self._network.encode(parameters, t, self._network.weighted(u)))
+
+    @property
+    def _labeller(self) -> Labeller:
+        own_times = None if self._network is None else self._network.label_times()
+        return Labeller(
+            self.family.domain, self.sampler.settings, own_times, self.sampler.with_flow
+        )
 
     @property
     def _module(self) -> lightning.LightningModule | None:

@@ -1,10 +1,9 @@
-"""Drawing games and solving them: the first half of the paper's Algorithm 1."""
+"""Solving drawn games through the cache, and surveying a few games of a family."""
 
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,12 +11,11 @@ from torch import Tensor
 from tqdm import tqdm
 
 from mfgflow.data.cache import Cache, Entry
-from mfgflow.data.fields import with_fields
+from mfgflow.data.draws import BLOCK, Drawn, Draws
 from mfgflow.data.settings import DataSettings
 from mfgflow.data.workers import Labour, Order, Pieces, signed
 from mfgflow.errors import ConvergenceError, abridge, warn
 from mfgflow.formats.whole import digest
-from mfgflow.games.grid import grid_of
 from mfgflow.model.domain import Domain
 from mfgflow.model.family import Family
 from mfgflow.model.problem import Problem
@@ -33,17 +31,14 @@ from mfgflow.solver.time.norms import WHOLE_ERROR
 from mfgflow.solver.time.paths import Paths, merge
 from mfgflow.solver.time.refinement import first_rates
 
-STREAMS = ("train", "validation", "test", "edge", "uniqueness")
-"""A stream's position is part of its seed, so new ones go last."""
-BLOCK = 256
-"""The games of a block. It is part of their seeds, so it must stay."""
 _DEAR_PIECE, _PLANNED_PIECE = 16, 64
 """A block of dear games is solved in pieces of so many, which workers share and an interruption
 keeps. Those are a planner's, and large stiff ones, which Newton's method takes one by one."""
-_LARGE, _STIFF = 16, 200.0
+_LARGE, _STIFF = 16, 100.0
 """The states, and the decay times within T, above which a game is large and stiff."""
-_CORNER_FIELD, _EDGE_FIELD = 1.5, 1.45
-"""On a grid, the fields of the corners and of the games near them are so many times the usual."""
+_REQUIRED = ("train", "validation", "test", "edge")
+"""`max_unconverged` holds for these streams. Games near the faces and adaptive ones are hard by
+design, so a run goes on without those that fail."""
 _SURVEYED = 12
 """The games that are searched for several equilibria, and for mixed ones."""
 _VISITED_STRIDE = 15
@@ -67,8 +62,7 @@ class Block:
 
 
 class Sampler:
-    """Each stream comes in seeded blocks: a larger sample extends a smaller one, and an
-    interruption loses one piece of a block for each worker."""
+    """An interruption loses one piece of a block for each worker."""
 
     def __init__(
         self,
@@ -94,6 +88,10 @@ class Sampler:
         """For each block of training games, a few points that their solutions visited."""
         self._family_key = digest(describe(family))
         self._box = fingerprint.read_box(family)
+
+    @property
+    def draws(self) -> Draws:
+        return Draws(self.family, self.settings)
 
     def notice_edits(self) -> bool:
         """Whether the game computes something else than when this was last asked, as it does once
@@ -123,28 +121,36 @@ class Sampler:
         if target == "auto":
             mixed = problem.model.traits.bang_bang and self._has_mixed_games(problem)
             target = "u_and_mu" if mixed else "u"
-        return replace(self.family.domain.learning(target), stiffness=self._stiffness)
+        domain = self.family.domain.learning(target)
+        steep = domain.has_steep_labels(self.settings.adaptive)
+        return replace(domain, stiffness=self._stiffness, steep=steep)
 
-    def label_blocks(self, stream: str, solver: Solver) -> Iterator[Block]:
+    def label_blocks(
+        self, stream: str, solver: Solver, drawn: list[Drawn] | None = None
+    ) -> Iterator[Block]:
         """With what the target needs."""
-        return self.blocks(stream, solver, field=self.target == "master_field")
+        return self.blocks(stream, solver, self.target == "master_field", drawn)
 
-    def blocks(self, stream: str, solver: Solver, field: bool = False) -> Iterator[Block]:
-        """The stream's games. Those that did not converge are counted, reported and left out.
-        With `field`, a block's u is the master field at its eta."""
+    def blocks(
+        self, stream: str, solver: Solver, field: bool = False, drawn: list[Drawn] | None = None
+    ) -> Iterator[Block]:
+        """The stream's games, or the `drawn` ones. Those that did not converge are counted,
+        reported and left out. With `field`, a block's u is the master field at its eta."""
+        drawn = drawn or [*self.draws.stream(stream)]
         with_flow = not field and (stream == "test" or self.with_flow)
         name = f"{stream} field" if field else stream
-        total, failed, mixed, inexact = self.settings.count(stream), [], 0, 0
+        total, failed, mixed, inexact = sum(len(block.games) for block in drawn), [], 0, 0
         bar = tqdm(
             desc=f"Solving {name} games",
             total=total,
             unit=" games",
             delay=0.2,
             miniters=0,
+            smoothing=0,  # The notes between two updates would distort a recent rate.
             disable=not self.progress,
         )
         visited: list[Tensor] = []
-        with bar, closing(self._solved_blocks(stream, solver, with_flow, field, bar)) as blocks:
+        with bar, closing(self._solved_blocks(drawn, solver, with_flow, field, bar)) as blocks:
             for start, (parameters, rng, entry) in zip(range(0, total, BLOCK), blocks, strict=True):
                 mixed += int(entry["mixed"].sum())
                 good = entry["converged"]
@@ -152,7 +158,7 @@ class Sampler:
                 if stream == "train" and "visited" in entry:
                     visited.append(entry["visited"][::_VISITED_STRIDE].clone())
                 failed += (torch.nonzero(~good)[:, 0] + start + 1).tolist()
-                if len(failed) > self.settings.max_unconverged * total:
+                if len(failed) > self.settings.max_unconverged * total and stream in _REQUIRED:
                     raise ConvergenceError(
                         f"{len(failed)} of the first {start + len(good)} {stream} games did not "
                         f"converge ({abridge(failed)}), more than data.max_unconverged allows. "
@@ -186,32 +192,22 @@ class Sampler:
         return "box" not in entry or fingerprint.fits(entry, self.family, self._box)
 
     def _solved_blocks(
-        self, stream: str, solver: Solver, with_flow: bool, field: bool, bar: tqdm
+        self, drawn: list[Drawn], solver: Solver, with_flow: bool, field: bool, bar: tqdm
     ) -> Generator[tuple[Tensor, np.random.Generator, Entry], None, None]:
         """The parameters of each block, its generator, and its entry, from the cache or anew."""
-        total, start_times = (
-            self.settings.count(stream),
-            self.settings.start_times if field else None,
-        )
+        start_times = self.settings.start_times if field else None
 
         def key_of(games: Tensor) -> str:
             key = [_NUMERICS, self._family_key, describe_part(solver), with_flow]
             return digest([*key, digest(games.numpy().tobytes()), *[start_times] * field])
 
-        blocks: list[tuple[Tensor, np.random.Generator, Pieces]] = []
-        for start in range(0, total, BLOCK):
-            rng = self._rng(stream, start // BLOCK)
-            games = self._draw(stream, rng, BLOCK)[: total - start].clone()
+        def pieces_of(games: Tensor) -> Pieces:
             # An earlier release kept each block whole.
             is_whole = self._piece == BLOCK or self.cache.find(key_of(games), self._accepts)
-            blocks.append(
-                (
-                    games,
-                    rng,
-                    {key_of(x): x for x in games.split(BLOCK if is_whole else self._piece)},
-                )
-            )
-        first = self._placed(blocks[0][0], total)
+            return {key_of(x): x for x in games.split(BLOCK if is_whole else self._piece)}
+
+        blocks = [(games, rng, pieces_of(games)) for games, rng in drawn]
+        first = self._placed(drawn[0].games, sum(len(block.games) for block in drawn))
         # A GPU needs more games than a piece has.
         together = (
             1 if first.device.type == "cpu" else max(1, solver.chunk_size(first) // self._piece)
@@ -255,8 +251,7 @@ class Sampler:
         return bool(self._remembered(self._survey_key("mixed"), find)["mixed"].any())
 
     def _surveyed(self) -> Problem:
-        games = self._draw("uniqueness", self._rng("uniqueness", 0), _SURVEYED)
-        return self._placed(games, _SURVEYED)
+        return self._placed(self.draws.block("uniqueness", 0, _SURVEYED).games, _SURVEYED)
 
     def _placed(self, parameters: Tensor, games: int) -> Problem:
         """On the device that suits so many games."""
@@ -265,29 +260,10 @@ class Sampler:
         return problem.to(faster_device(self.device, work) if self.by_size else self.device)
 
     def _survey_key(self, *purpose: str) -> str:
-        weights, length = (
-            self.settings.uneven_weights or (),
-            self.settings.field_length(self.family),
-        )
+        weights = self.settings.uneven_weights or ()
+        length = self.settings.field_length(self.family)
         key = [_NUMERICS, self._family_key, self.settings.seed, *weights, *purpose]
         return digest([*key, f"smoothness {length}"] if length else key)
-
-    def _rng(self, stream: str, block: int) -> np.random.Generator:
-        return np.random.default_rng([self.settings.seed, STREAMS.index(stream), block])
-
-    def _draw(self, stream: str, rng: np.random.Generator, count: int) -> Tensor:
-        family, weights = self.family, self.settings.uneven_weights
-        share = self.settings.edge_share if stream in ("train", "validation") else 0
-        # Weights are left out unless they are set, for a family that draws in a way of its own.
-        options: dict[str, Any] = {"eta_weights": weights} if weights else {}
-        if stream == "edge":
-            games, sizes = family.corners(rng, count, **options), np.full(count, _CORNER_FIELD)
-        else:
-            games = family.draw(rng, count, share, **options)
-            sizes = 1 + (_EDGE_FIELD - 1) * np.diff(np.floor(np.arange(count + 1) * share))
-        if (length := self.settings.field_length(family)) and (grid := grid_of(family.model.plain)):
-            return with_fields(games, family.domain, grid, length, rng, sizes, weights)
-        return games
 
 
 def _joined(entries: list[Entry]) -> Entry:

@@ -37,6 +37,7 @@ class DataSettings:
     points: int = 8
     times: int = 101
     edge_share: float = 0.2
+    adaptive: float = 0.0
     eta_weights: Sequence[float] | None = None
     smoothness: float | None = None
     start_times: int = 33
@@ -66,6 +67,12 @@ class DataSettings:
         require_count("points", self.points, high=100_000)
         require_count("times", self.times, 2, 100_000)
         require_number("edge_share", self.edge_share, at_least=0, at_most=1)
+        require_number("adaptive", self.adaptive, at_least=0, below=1)
+        if self.adaptive and not 1 <= self.n_adaptive <= self.n_train - 2:
+            raise InputError(
+                f"adaptive={self.adaptive} draws {self.n_adaptive} of the {self.n_train} training "
+                "games. It needs one, and must leave two to start from. Raise data.n_samples."
+            )
         require_count("seed", self.seed, 0, 2**32 - 1)
         require_number("max_unconverged", self.max_unconverged, at_least=0, below=1)
         require_flag("check_uniqueness", self.check_uniqueness)
@@ -79,7 +86,7 @@ class DataSettings:
         cls, settings: Mapping[str, Any], family: Family, default_games: int, target: str = "u"
     ) -> "DataSettings":
         """Settings as a user gives them, where `n_samples` may be auto or left out."""
-        defaults = {"n_samples": default_games, **family.model.plain.data_defaults}
+        defaults = {"n_samples": default_games, "adaptive": 0.0, **family.model.plain.data_defaults}
         if target == "master_field":  # each game is solved from every start time
             defaults["n_samples"] = min(defaults["n_samples"], _FIELD_GAMES)
         left = {k: v for k, v in defaults.items() if settings.get(k) in (None, "auto")}
@@ -132,11 +139,16 @@ class DataSettings:
     def n_train(self) -> int:
         return self.n_samples - self.n_validation
 
-    def count(self, split: str) -> int:
-        """The games of a stream."""
+    @property
+    def n_adaptive(self) -> int:
+        return round(self.adaptive * self.n_train)
+
+    def count(self, stream: str) -> int:
+        """The games of a stream. Those of `train` are the ones that training starts from."""
         test = self.n_test or self.n_validation
-        counts = {"train": self.n_train, "validation": self.n_validation, "test": test}
-        return {**counts, "edge": self.n_corners or min(test, 256)}[split]
+        counts = {"train": self.n_train - self.n_adaptive, "validation": self.n_validation}
+        extremes = dict.fromkeys(("edge", "face"), self.n_corners or min(test, 256))
+        return {**counts, "test": test, **extremes}[stream]
 
 
 def _checked_weights(weights: Any) -> list[float]:

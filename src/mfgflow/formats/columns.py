@@ -36,8 +36,8 @@ def order_of(
             continue
         if by_state and names is not by_state[0]:
             _check_numbering(source, names, by_state[0], all(map(str.isdecimal, states)))
-        if len(set(keys)) == size:
-            return [keys.index(column_key(name)) for name in names]
+        if len(places := {key: place for place, key in enumerate(keys)}) == size:
+            return [places[column_key(name)] for name in names]
         if sorted(names) == sorted(labels):  # states may differ in case or punctuation alone
             return [labels.index(name) for name in names]
     return None

@@ -6,7 +6,6 @@ import re
 from array import array
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +16,9 @@ from mfgflow.formats.columns import Inputs, order_of
 from mfgflow.formats.game_records import as_table
 from mfgflow.formats.tables import column_key
 
-_TITLE_ROWS = 100
 _EXACT = 1e-6
+_LONG_ROW = 1000
+"""A row of so many cells that ends in a number is a game, and need not be searched for names."""
 
 
 @dataclass
@@ -63,13 +63,14 @@ def read_games(
     name_column = _column(path, header, "name") if "name" in keys else None
     _check_unused(path, header, {*columns, name_column}, [*optional, *fixed])
 
+    headings = [header[c] for c in columns]
     values, names, rounded = array("d"), [], []
     marks: dict[str, str] = {}
     for line, cells in body:
         numbers = [_number(path, line, header[c], cells[c], marks) for c in columns]
         row = [value for value, _ in numbers]
         place = f"{path}, line {line}"
-        if d and renormalise(row, numbers[:d], [header[c] for c in columns], place):
+        if d and renormalise(row, numbers[:d], headings, place):
             rounded.append(line)
         values.extend(row)
         if name_column is not None:
@@ -124,7 +125,8 @@ def _find_header(
     candidates = [
         (known_columns(cells), -order, -line, separator, cells)
         for order, separator in enumerate(tables.SEPARATORS)
-        for line, cells in islice(tables.rows(path, text[:2_000_000], separator), _TITLE_ROWS)
+        for line, cells in tables.first_rows(text, separator)
+        if not tables.parse_number(cells[-1]) or len(cells) < _LONG_ROW
     ]
     count, _, line, separator, header = max(candidates, default=(0, 0, 0, "", []))
     if constants is not None and not count:

@@ -9,8 +9,10 @@ import unicodedata
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from mfgflow.errors import InputError, warn
 from mfgflow.formats.whole import replacing
@@ -22,6 +24,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+NO_VALUE = ("", "-", "inf", "nan", "na")
+TITLE_ROWS = 100
+"""A header is looked for among so many rows."""
+Row: TypeAlias = tuple[int, list[str]]
+"""The number of a line, and its cells."""
 MAX_BYTES = 2**30
 _ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
 _BINARY = (_ZIP, b"\xd0\xcf\x11\xe0", b"MATLAB ", b"\x93NUMPY", b"BZh9", b"PAR1")
@@ -97,7 +104,7 @@ def as_tsv(table: Iterable[Iterable[Any]]) -> str:
     return text.getvalue()
 
 
-def rows(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+def rows(path: object, text: str, separator: str) -> Iterator[Row]:
     """(line number, trimmed cells) of each row that is not blank, less its empty last cells."""
     lines: Iterable[str] = io.StringIO(text, newline=None)
     if separator == " ":
@@ -112,6 +119,15 @@ def rows(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]
                 yield reader.line_num, cells
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
+
+
+def first_rows(text: str, separator: str) -> list[Row]:
+    """Those among which a header may be. They end early where the separator does not fit."""
+    lines = islice(re.finditer(r"[^\r\n]*(\r\n?|\n|$)", text), 10 * TITLE_ROWS)
+    found: list[Row] = []
+    with suppress(InputError):
+        found.extend(islice(rows("", "".join(x[0] for x in lines), separator), TITLE_ROWS))
+    return found
 
 
 def column_key(name: str) -> str:
@@ -154,6 +170,13 @@ def parse_number(cell: str) -> tuple[float, int] | None:
     exponent = int(match[4] or 0) - (2 if match[5] else 0)
     value = float(f"{match[1].replace(',', '.')}e{exponent}")
     return value, len(match[2] or match[3] or "") - exponent
+
+
+def node_name(cell: str) -> str:
+    """1, 1.0 and 1.000e+00 are one node."""
+    number = None if cell.isdecimal() else parse_number(cell)
+    is_whole = number and number[0].is_integer() and any(x in cell for x in (".", ",", "e+"))
+    return str(int(number[0])) if number and is_whole else cell
 
 
 def as_text(name: str) -> str:

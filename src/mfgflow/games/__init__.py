@@ -20,7 +20,7 @@ from mfgflow.games.library.cybersecurity import Cybersecurity
 from mfgflow.games.library.epidemic import Epidemic
 from mfgflow.games.library.graph import Graph, build_graph
 from mfgflow.games.library.herding import Herding
-from mfgflow.games.library.lockdown import Lockdown
+from mfgflow.games.library.lockdown import Lockdown, LockdownSchedule
 from mfgflow.games.library.quadratic import Quadratic
 from mfgflow.games.library.savings import Pension, Savings
 from mfgflow.games.library.sis import SIS
@@ -56,6 +56,7 @@ __all__ = [
     "Linear",
     "LinearCongestion",
     "Lockdown",
+    "LockdownSchedule",
     "Pension",
     "Population",
     "Quadratic",

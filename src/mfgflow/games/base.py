@@ -83,6 +83,8 @@ class Game(ABC):
     stand for `best_control`."""
     continuous_control: ClassVar[bool] = False
     """Promise that the best control never jumps, and the solver searches less for switches."""
+    default_network: ClassVar[str] = "auto"
+    """With "graph", `network=auto` takes that network for this class."""
     data_defaults: ClassVar[Mapping[str, Any]] = {}
     """Values for the keys of the `data` group that are left at auto or null, such as n_samples."""
 

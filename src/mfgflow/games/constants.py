@@ -15,6 +15,11 @@ Vector: TypeAlias = Annotated[Any, "mfgflow.Vector"]
 """A constant with several entries. It is given as a tuple of numbers, and reaches the game's
 methods as a tensor (entries, games, 1), or (entries, 1, 1) where all games share it."""
 
+OPTIONAL = {"optional": True}
+"""Marks a field that a game's description leaves out while it is None, as earlier formats do."""
+ONLY_DRAWN = {"only_drawn": True}
+"""Marks a field that only figures read, so that it has no part in telling games apart."""
+
 DISCOUNT = "discount_rate"
 _ANNOTATIONS = (float, float | Tensor, "float", "Constant", "mfgflow.Constant")
 
@@ -24,6 +29,12 @@ def constant_names(game: Any) -> list[str]:
     names = [field.name for field in dataclasses.fields(game) if field.type in _ANNOTATIONS]
     can_vary = DISCOUNT in names and has_discount_field(type(game))
     return [name for name in names if name not in ("T", DISCOUNT)] + [DISCOUNT] * can_vary
+
+
+def drawn_fields(game: Any) -> dict[str, Any]:
+    """The values of the fields that are `ONLY_DRAWN`, where those are set."""
+    names = (field.name for field in dataclasses.fields(game) if field.metadata == ONLY_DRAWN)
+    return {name: value for name in names if (value := getattr(game, name)) is not None}
 
 
 def vector_names(game: Any) -> tuple[str, ...]:

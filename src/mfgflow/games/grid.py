@@ -72,6 +72,13 @@ class Grid:
             raise InputError("An obstacle holds no point of the grid. Widen it, or add points.")
 
     @property
+    def arguments(self) -> dict[str, Any]:
+        """Plain values from which the constructor builds this grid again."""
+        given: dict[str, Any] = {"points": self.shape, "low": self.low, "high": self.high}
+        given |= {"periodic": self.periodic, "obstacles": self.obstacles, "layers": self.layers}
+        return {name: np.array(values).tolist() for name, values in given.items()}
+
+    @property
     def spacing(self) -> tuple[float, ...]:
         """The distance h between two points, along each axis."""
         axes = zip(self.shape, self.low, self.high, self.periodic, strict=True)

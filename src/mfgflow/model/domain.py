@@ -12,7 +12,7 @@ from mfgflow.errors import InputError, abridge, require_choice, require_count, s
 from mfgflow.formats.columns import by_label, in_order_of
 from mfgflow.games.constants import vector_names
 from mfgflow.games.controls import is_continuous
-from mfgflow.games.grid import grid_of
+from mfgflow.games.grid import Grid, grid_of
 from mfgflow.games.populations import Shares, populations_of
 from mfgflow.model.model import Model
 from mfgflow.model.varied import checked_range
@@ -48,6 +48,8 @@ class Domain:
     """The name, the share and the states of each."""
     planner: bool = False
     """Whether the games are solved for their social optimum."""
+    grid: dict[str, Any] = field(default_factory=dict)
+    """The arguments of the game's `Grid`, if it has one."""
     breaks_move: bool = field(default=False, compare=False)
     """Whether there are others, whose times vary."""
     on_graph: bool = field(default=False, compare=False)
@@ -57,6 +59,8 @@ class Domain:
     diverge on other games."""
     stiffness: float = field(default=0.0, compare=False)
     """T times the rate at which the boundary layers decay, where that is known."""
+    steep: bool = field(default=False, compare=False)
+    """Whether a network is to fit u where that is steep, and so needs more layers."""
     target: str = field(default="u", compare=False)
     """What a network on this domain learns."""
 
@@ -64,7 +68,7 @@ class Domain:
     def of(cls, model: Model, vary: Mapping[str, Sequence[float] | None]) -> "Domain":
         """`vary` has the range of each constant that varies, or None to leave it open."""
         game, terminal_cost = model.plain, model.terminal_cost
-        parts = game, terminal_cost
+        parts, own, grid = (game, terminal_cost), vars(type(game)), grid_of(game)
         asymmetric = [type(x).__name__ for x in parts if not x.symmetric or callable(x.symmetric)]
         return cls(
             states=list(game.states),
@@ -76,15 +80,21 @@ class Domain:
             growing=[] if callable(game.growing) else list(game.growing),
             entries={x: len(getattr(game, x)) for x in sorted(vary) if x in vector_names(game)},
             populations=[[str(x.name), float(x.share), [*x.states]] for x in populations_of(game)],
-            # It is not inherited, since an operator of this network needs its game's class.
-            on_graph=vars(type(game)).get("on_graph") is True,
-            on_grid=grid_of(game) is not None and is_continuous(game),
+            grid={} if grid is None else grid.arguments,
+            # They are not inherited, since an operator of this network needs its game's class.
+            on_graph=own.get("on_graph") is True or own.get("default_network") == "graph",
+            on_grid=grid is not None and is_continuous(game),
         )
 
     def learning(self, target: str) -> "Domain":
         """The domain for a network that learns `u`, `u_and_mu` or the `master_field`."""
         require_choice("target", target, TARGETS)
         return replace(self, target=target)
+
+    def has_steep_labels(self, adaptive: float) -> bool:
+        """Adaptive games seek those out. A planner's u is steep wherever a tiny mass can grow,
+        since each of those few players is then the cause of a large cost."""
+        return adaptive > 0 or (self.planner and bool(self.growing))
 
     @property
     def columns(self) -> int:
@@ -120,9 +130,16 @@ class Domain:
         return {name: slice(start, start + self.d) for name, start in starts.items()}
 
     def roughness(self, parameters: Tensor) -> dict[str, Tensor]:
-        """For each of those, the norm (games,) of the second differences from one state to the
-        next."""
-        return {name: parameters[:, x].diff(n=2).norm(dim=1) for name, x in self.functions.items()}
+        """For each of those on a grid, the root mean square (games,) of its second derivatives
+        along the axes. eta counts as a density, so that the number of points does not matter."""
+        grid, roughness = Grid(**self.grid), {}
+        for name, columns in self.functions.items():
+            values = parameters[:, columns].detach().cpu() * (self.d if name == "eta" else 1)
+            values = torch.from_numpy(grid.unfolded(values.numpy()))
+            bends = (values.diff(2, axis) / h**2 for axis, h in enumerate(grid.spacing, 2))
+            squares = torch.cat([x.flatten(1) for x in bends], 1).square()
+            roughness[name] = squares.nanmean(1).nan_to_num(0).sqrt()
+        return roughness
 
     @property
     def shares(self) -> Shares:
@@ -151,6 +168,12 @@ class Domain:
             name: (x if name in self.entries else x[:, 0]).contiguous()
             for name, x in zip(self.vary, parts, strict=True)
         }
+
+    def arguments(self, parameters: Tensor) -> dict[str, Any]:
+        """The `eta`, `kappa` and `constants` of these games, as a solve or a prediction takes
+        them."""
+        eta, kappa, constants = self.split(parameters)
+        return {"eta": eta, "kappa": kappa, "constants": self.named(constants)}
 
     def parameters(
         self,

@@ -4,6 +4,7 @@ from mfgflow.networks.base import KINDS, Network
 from mfgflow.networks.basis import Basis, Equivariant
 from mfgflow.networks.choice import best_for
 from mfgflow.networks.direct import MLP, FixedGrid, ResNet
+from mfgflow.networks.fourier import Fourier
 from mfgflow.networks.graph import GraphNetwork
 from mfgflow.networks.own import Own
 
@@ -13,6 +14,7 @@ __all__ = [
     "Basis",
     "Equivariant",
     "FixedGrid",
+    "Fourier",
     "GraphNetwork",
     "Network",
     "Own",

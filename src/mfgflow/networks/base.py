@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from mfgflow.errors import InputError
 from mfgflow.model.domain import Domain
 from mfgflow.model.family import Family
+from mfgflow.networks.experience import Experience
 
 _FLOW_CARE = 4.0
 """The weight of mu against u, whose errors are far smaller against its size. A mixed flow gets no
@@ -66,9 +67,7 @@ class Network(nn.Module, ABC):
         """Plain values from which the constructor builds the same shapes again."""
         self.prepared = False
         """Whether what lies outside the core has been fitted or loaded."""
-        self.experience: dict[str, Any] = {}
-        """Of the training games: `eta_weights`, `eta_range`, `roughness`, `mixed` and a
-        `fingerprint`."""
+        self.experience: Experience = {}
         self.add_buffer("unit", fill=1)
         if domain.target == "u_and_mu":
             self.add_buffer("flow_weight", fill=1)

@@ -15,7 +15,8 @@ from mfgflow.networks.base import Network, spread
 TIMES = 129
 _STIFF, _DIGITS, _MOST_TIMES = 1000.0, 18.0, 1025
 """From this stiffness on, a boundary layer needs the root of `_DIGITS` times it in points."""
-_CUT = 1e-4
+DEPTH, STEEP_DEPTH = 2, 3
+_CUT, _STEEP_CUT = 1e-4, 3e-5
 """Directions are dropped while they hold less than this share of the affine fit's error."""
 _SAMPLED = 8
 """Every so many label times are enough to tell the size of the labels."""
@@ -44,7 +45,8 @@ class Basis(Network):
     The basis functions are the principal components of the label trajectories, which are taken
     at `times` Chebyshev points; the default grows where T times the rates exceeds 1,000. The
     network learns what the affine fit leaves, along its principal directions. `components` and
-    `outputs` are upper bounds; `prepare` keeps as few of each as the labels need.
+    `outputs` are upper bounds; `prepare` keeps as few of each as the labels need. A `depth` of
+    "auto" is two hidden layers, and three where the labels are steep, as with `data.adaptive`.
     """
 
     kind = "basis"
@@ -60,7 +62,7 @@ class Basis(Network):
         self,
         domain: Domain,
         width: int = 32,
-        depth: int = 2,
+        depth: int | str = "auto",
         activation: str = "silu",
         times: int = TIMES,
         components: int = 48,
@@ -74,6 +76,8 @@ class Basis(Network):
         if times == TIMES and domain.stiffness > _STIFF:
             # In steps of 32, so that a similar family gets the same.
             times = min(_MOST_TIMES, 1 + 32 * math.ceil(math.sqrt(_DIGITS * domain.stiffness) / 32))
+        if depth == "auto":
+            depth = STEEP_DEPTH if domain.steep else DEPTH
         arguments = {"width": width, "depth": depth, "activation": activation, "times": times}
         super().__init__(domain, {**arguments, "affine_first": affine_first})
         self._most_components, self._most_outputs = components, outputs
@@ -106,7 +110,8 @@ class Basis(Network):
         coefficients = u.mT @ functions.T
         affine = linear.least_squares(plain, self._as_rows(coefficients))
         misfit = (self._as_rows(coefficients) - plain @ affine).square().sum() / u[:, 0].numel()
-        allowed = (_CUT**2 * misfit).clamp_min(1e-20 * energies[0])
+        cut = _STEEP_CUT if self.domain.steep else _CUT
+        allowed = (cut**2 * misfit).clamp_min(1e-20 * energies[0])
         functions = functions[: linear.enough(energies, allowed, len(functions))]
 
         rows = self._as_rows(coefficients[..., : len(functions)])
@@ -196,7 +201,17 @@ class Basis(Network):
         super()._load_from_state_dict(state, prefix, *rest)
 
 
-class Equivariant(Basis):
+class ByState(Basis):
+    """A core that gives the coefficients of each state from a row of that state's features."""
+
+    def _as_rows(self, coefficients: Tensor) -> Tensor:
+        return coefficients.unflatten(1, (-1, self.domain.d)).transpose(1, 2).flatten(2)
+
+    def _from_rows(self, rows: Tensor) -> Tensor:
+        return rows.unflatten(2, (-1, self.series.shape[1])).transpose(1, 2).flatten(1, 2)
+
+
+class Equivariant(ByState):
     """One map shared by all states, fed a state's own (eta, kappa) and moments over the states."""
 
     kind = "equivariant"
@@ -236,9 +251,3 @@ class Equivariant(Basis):
         common = torch.cat([*shared, constants, moments], 1)[:, None]
         inputs = torch.cat([torch.stack(own, -1), common.expand(-1, self.domain.d, -1)], -1)
         return linear.with_one(inputs[..., : -len(powers)]), inputs
-
-    def _as_rows(self, coefficients: Tensor) -> Tensor:
-        return coefficients.unflatten(1, (-1, self.domain.d)).transpose(1, 2).flatten(2)
-
-    def _from_rows(self, rows: Tensor) -> Tensor:
-        return rows.unflatten(2, (-1, self.series.shape[1])).transpose(1, 2).flatten(1, 2)

@@ -12,18 +12,21 @@ ACTIVATIONS = {"relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh, "gelu": nn.GEL
 MAX_WIDTH, MAX_DEPTH = 65_536, 1000
 
 
-def _check(inputs: int, outputs: int, width: int, depth: int, activation: str) -> None:
+def require_layers(
+    inputs: int, outputs: int, width: int, depth: int, activation: str, modes: int = 1
+) -> None:
+    """A layer has a matrix of weights for each of its `modes`."""
     require_count("width", width, high=MAX_WIDTH)
     require_count("depth", depth, high=MAX_DEPTH)
     require_choice("activation", activation, ACTIVATIONS)
-    weights = width * (inputs + outputs + width * (depth - 1))
+    weights = width * (inputs + outputs + modes * width * (depth - 1))
     # Each weight comes with a gradient, Adam's two moments, and a copy for the checkpoint.
     require_memory(20 * weights, "Training this network", "Lower network.width or network.depth.")
 
 
 def perceptron(inputs: int, outputs: int, width: int, depth: int, activation: str) -> nn.Sequential:
     """`depth` hidden layers of `width` units."""
-    _check(inputs, outputs, width, depth, activation)
+    require_layers(inputs, outputs, width, depth, activation)
     layers: list[nn.Module] = []
     for before in [inputs] + [width] * (depth - 1):
         layers += [nn.Linear(before, width), ACTIVATIONS[activation]()]
@@ -55,7 +58,7 @@ def residual(
     bottleneck: float,
 ) -> nn.Sequential:
     """A skip around every hidden layer. The inner ones are `bottleneck` times as wide."""
-    _check(inputs, outputs, width, depth, activation)
+    require_layers(inputs, outputs, width, depth, activation)
     require_number("dropout", dropout, at_least=0, below=1)
     require_number("bottleneck", bottleneck, above=0, at_most=1)
     inner = max(1, round(width * bottleneck))

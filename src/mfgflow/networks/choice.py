@@ -9,6 +9,9 @@ from mfgflow.networks.basis import Basis, Equivariant
 from mfgflow.networks.graph import MOST_IMPLICIT, GraphNetwork
 
 _LAYERS = ("width", "depth", "activation")
+_ON_A_GRID: dict[str, Any] = {"times": 64, "goal": 1e-5}
+"""Stiff games have thin layers at both ends of time. Their hardest games also need more rounds than
+the typical one, by which the goal is judged."""
 
 
 def best_for(domain: Domain, **arguments: Any) -> Network:
@@ -21,5 +24,5 @@ def best_for(domain: Domain, **arguments: Any) -> Network:
     is_local = domain.on_graph or (domain.on_grid and domain.d <= MOST_IMPLICIT)
     suits = is_local and domain.target != "master_field" and not domain.breaks_move
     if suits and chosen.keys() <= {*_LAYERS}:
-        return GraphNetwork(domain, **chosen)
+        return GraphNetwork(domain, **chosen, **(_ON_A_GRID if domain.on_grid else {}))
     return Basis(domain, **arguments) if domain.asymmetry else Equivariant(domain, **arguments)

@@ -76,7 +76,7 @@ def load_weights(
         network.load_state_dict(weights)
     except RuntimeError:
         raise InputError(f"{name} has other layers than it was trained with. {remedy}") from None
-    network.experience = dict(saved.get("experience", {}))
+    network.experience = saved.get("experience", {}).copy()
     if probe and "probe" in saved:
         gap = (_probe(network) - torch.tensor(saved["probe"], dtype=torch.float64)).abs().max()
         if gap > max(_PROBE_TOLERANCE, 10 * torch.finfo(network.dtype).eps) * float(network.unit):

@@ -7,12 +7,12 @@ from typing import Any
 
 from mfgflow.errors import InputError
 from mfgflow.games.base import Game, declares_discount
-from mfgflow.games.constants import DISCOUNT, has_discount_field
+from mfgflow.games.constants import DISCOUNT, ONLY_DRAWN, has_discount_field
 from mfgflow.games.library import BUILT_IN, is_built_in
 from mfgflow.games.terminal import TerminalCost
 from mfgflow.model.family import Family
 
-_ONLY_IF_USED = ("growing", "breaks", "entries", "populations", "planner")
+_ONLY_IF_USED = ("growing", "breaks", "entries", "populations", "planner", "grid")
 """Earlier formats lack these, and their families must keep their keys."""
 
 
@@ -31,7 +31,8 @@ def describe_part(part: Any) -> dict[str, Any]:
     fields = {
         field.name: getattr(part, field.name)
         for field in dataclasses.fields(part)
-        if field.init and not (field.metadata.get("optional") and getattr(part, field.name) is None)
+        if field.init and field.metadata != ONLY_DRAWN
+        if not (field.metadata.get("optional") and getattr(part, field.name) is None)
     }
     if isinstance(part, Game):  # An undiscounted game is described as format 1 describes it.
         is_set = declares_discount(type(part)) or part.discount_rate

@@ -18,6 +18,8 @@ class Identity:
     """The key of the run's settings."""
     family: Family
     recipe: Recipe
+    choices: dict[str, Any]
+    """The values of those settings that share their key with auto."""
 
     def __post_init__(self) -> None:
         self._keys = {"settings": self.settings, "game": digest(describe(self.family))[:16]}
@@ -25,12 +27,20 @@ class Identity:
 
     def record(self, game: fingerprint.Fingerprint | None = None) -> dict[str, Any]:
         """What `run.json` holds. The game's fingerprint is there once the run has its labels."""
-        return {**self._keys, "recipe": self._recipe_fingerprint, "fingerprint": game}
+        return {
+            **self._keys,
+            "choices": self.choices,
+            "recipe": self._recipe_fingerprint,
+            "fingerprint": game,
+        }
 
     def difference(self, record: dict[str, Any]) -> str | None:
         """In what the recorded run differs from this one, if it does."""
         if record.get("settings") != self.settings:
             return "settings"
+        for name, value in record.get("choices", {}).items():
+            if self.choices.get(name) != value:
+                return f"{name}, which is {value} there"
         if record["format_version"] == 1:
             return earlier_formats.run_difference(record, self.family, self.recipe)
         if record.get("game") != self._keys["game"]:

@@ -1,5 +1,6 @@
 """Which settings of a config make a run what it is."""
 
+import re
 from typing import Any
 
 from mfgflow.formats.whole import digest
@@ -19,8 +20,13 @@ _AS_IN_FORMAT_1 = (
     *(("init", None), ("target", "auto"), ("target", "u"), ("model.discount_rate", 0)),
     *(("data.n_corners", None), ("data.eta_weights", None), ("data.start_times", 33)),
     *(("planner", False), ("data.smoothness", None), ("network.implicit", None)),
+    *(("data.adaptive", "auto"), ("model.weight_scale", None), ("model.min_length", None)),
 )
 """A key that format 1 lacks counts only where it is used, so that its runs keep their keys."""
+_ONCE_NUMBERS = {"network.depth": 2, "optimizer.finish.iterations": 16}
+"""Formats 1 and 2 have these numbers where the default is auto, so auto takes their key. A run
+records what it made of auto, which tells the two apart."""
+_ONLY_DRAWN = r"model\.(positions|title)\b"
 
 
 def settings_of(config: dict[str, Any]) -> dict[str, Any]:
@@ -30,8 +36,11 @@ def settings_of(config: dict[str, Any]) -> dict[str, Any]:
         for key, value in flatten(config).items()
         if not any(f"{key}.".startswith(f"{name}.") for name in INCIDENTAL)
     }
+    settings |= {key: x for key, x in _ONCE_NUMBERS.items() if settings.get(key) == "auto"}
     if settings.get("model._target_") == "mfgflow.games.build_graph":
         settings = _graph_spelled_out(settings)
+    if settings.get("model._target_") in ("mfgflow.games.build_graph", "mfgflow.games.Graph"):
+        settings = {k: x for k, x in settings.items() if not re.match(_ONLY_DRAWN, k)}
     return {key: value for key, value in settings.items() if (key, value) not in _AS_IN_FORMAT_1}
 
 

@@ -114,6 +114,7 @@ def solve(
     t, wanted = domain.times(times, len(problem)), (exploitability, control, rates)
     results = _collect(solver, problem, solve_chunk, t, wanted, where, progress)
     results.of(problem.model.plain, "planned" if planner else "solved", domain.vary).names = names
+    results.following(problem[:1])
     if strict:
         require_converged(results, solver)
     return results
@@ -163,7 +164,7 @@ def equilibria(
     results = _collect(solver, repeated, members, t, (True, control, rates), where, False)
     require_converged(results.of(problem.model.plain, "solved", domain.vary), solver)
     results.names = [f"equilibrium {number + 1}" for number in range(count)]
-    return results
+    return results.following(problem)
 
 
 def as_solver(solver: Solver | str | None) -> Solver:

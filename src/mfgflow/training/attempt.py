@@ -161,7 +161,6 @@ class Attempt:
         self.data.labels("validation")
         return {
             "network/parameters": sum(weight.numel() for weight in self.plan.network.parameters()),
-            "data/solved": self.data.sampler.solved,
             "time/sample_s": time.perf_counter() - start,
         }
 
@@ -197,4 +196,6 @@ class Attempt:
                 )
         if len(history) < (trainer.max_epochs or 0) and trainer.is_global_zero:
             log.info("Stopped after %d of %d epochs.", len(history), trainer.max_epochs)
-        return metrics | {"train/epochs": len(history)}
+        if self.data.rounds:
+            metrics["data/adaptive"] = sum(map(len, self.data.rounds))
+        return metrics | {"train/epochs": len(history), "data/solved": self.data.sampler.solved}

@@ -31,6 +31,11 @@ class BFGS(torch.optim.Optimizer):
         saved = state_dict["state"].get(0, {})
         self.state[self.weights[0]] = {name: x.to(device) for name, x in saved.items()}
 
+    def forget_loss(self) -> None:
+        """Call this when the loss has changed a little. The estimate of its curvature is kept."""
+        for name in ("loss", "gradient"):
+            self.state[self.weights[0]].pop(name, None)
+
     @torch.no_grad()
     def step(self, closure: Callable[[], Tensor]) -> Tensor:  # type: ignore[override]
         """`closure` clears the gradients, computes the loss, back-propagates and returns it."""

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from mfgflow.analysis.evaluation import Evaluation, Evaluator
+from mfgflow.data import adaptive
 from mfgflow.data.module import GamesDataModule, epoch_draws
 from mfgflow.data.sampler import Block
 from mfgflow.errors import ConvergenceError, InputError, require_choice, warn
@@ -27,6 +28,7 @@ from mfgflow.operator import Operator
 from mfgflow.runs import fingerprint
 from mfgflow.runs.description import describe
 from mfgflow.training import checkpoints, recipe
+from mfgflow.training.bfgs import BFGS
 from mfgflow.training.compatibility import require_compatible
 from mfgflow.training.recipe import Finish, Loss, OptimizerLike, SchedulerLike
 
@@ -175,7 +177,7 @@ class FlowMapModule(lightning.LightningModule):
                 f"The checkpoint was trained with {', '.join(self._loaded_recipe or ())}, and this "
                 f"goes on with {', '.join(self._recipe())}. Pass yours to load_from_checkpoint."
             )
-        self._plan_epochs(len(data.labels("train").u))
+        self._plan_epochs(len(data.labels("train").u) + self._adaptive_games)
 
     def _build(self, data: GamesDataModule) -> None:
         if not hasattr(self, "network"):
@@ -197,6 +199,11 @@ class FlowMapModule(lightning.LightningModule):
             self._minibatch_epochs = math.inf
         self._scheduled_epochs = max(1, min(epochs, self._minibatch_epochs))
         self.finishing = self._minibatch_epochs == 0
+        if self._adaptive_games and math.isinf(epochs):
+            raise InputError("data.adaptive needs the run's length. Set max_epochs or max_steps.")
+        if self._adaptive_games:
+            first = self._minibatch_epochs if self._minibatch_epochs < epochs else 0
+            self._adaptive_epochs = range(int(first), int(epochs))
         if share:  # so that the loader can change when the finish starts
             trainer.reload_dataloaders_every_n_epochs = 1
 
@@ -204,7 +211,8 @@ class FlowMapModule(lightning.LightningModule):
         weights = [weight for weight in self.parameters() if weight.requires_grad]
         self._unit, self._scale = float(self.network.unit), 1.0
         if self.finishing and self.finish:
-            optimizer, scale = self.finish.optimizer(weights)
+            is_steep = self.network.domain.has_steep_labels(self._data.sampler.settings.adaptive)
+            optimizer, scale = self.finish.resolved(is_steep).optimizer(weights)
             self._scale = scale * self.trainer.accumulate_grad_batches
             return optimizer
         # Lightning cannot clip for a fused optimizer under mixed precision.
@@ -249,6 +257,8 @@ class FlowMapModule(lightning.LightningModule):
         if self.wants_full_batch:  # after a checkpoint from within the epoch before
             self._start_finish()
         games = len(self._data.games("train"))
+        if self._adaptive_games and not self.trainer.fast_dev_run:
+            self._add_due_rounds()
         seed = epoch_draws(self.seed, self.current_epoch, games)[1] + self.global_rank
         torch.default_generator.manual_seed(seed)
         if self.device.type == "cuda":
@@ -258,6 +268,16 @@ class FlowMapModule(lightning.LightningModule):
             self.network.eval()  # a line search needs the same loss twice, so no dropout
         else:
             self._row["lr"] = float(self.trainer.optimizers[0].param_groups[0]["lr"])
+
+    def _add_due_rounds(self) -> None:
+        due = adaptive.rounds_due(self._adaptive_games, self.current_epoch, self._adaptive_epochs)
+        while len(self._data.rounds) < due:
+            with self._as_saved():
+                self._data.add_round(self.operator())
+            if isinstance(optimizer := self.trainer.optimizers[0], BFGS):
+                optimizer.forget_loss()
+            elif isinstance(optimizer, torch.optim.LBFGS):
+                optimizer.state.clear()
 
     def training_step(self, batch: tuple[Any, ...], batch_idx: int) -> Tensor:
         outputs, targets = self._rows(batch)
@@ -320,6 +340,12 @@ class FlowMapModule(lightning.LightningModule):
     def on_train_end(self) -> None:
         if self.finishing:
             self.network.train()
+        added = sum(map(len, self._data.rounds))
+        if added < self._adaptive_games and not self.trainer.fast_dev_run:
+            warn(
+                f"Training stopped with {added} of its {self._adaptive_games} adaptive games. Let "
+                "it run longer, or set data.adaptive=0."
+            )
 
     def on_test_start(self) -> None:
         if not self.network.prepared:
@@ -394,6 +420,10 @@ class FlowMapModule(lightning.LightningModule):
     def _data(self) -> GamesDataModule:
         return self.trainer.datamodule
 
+    @property
+    def _adaptive_games(self) -> int:
+        return self._data.sampler.settings.n_adaptive
+
     def _recipe(self) -> list[str]:
         parts = self._optimizer, self.schedule and self.schedule.scheduler, self.loss
         targets = (getattr(part, "func", part) for part in parts)
@@ -436,7 +466,7 @@ class FlowMapModule(lightning.LightningModule):
 
     @contextmanager
     def _as_saved(self) -> Iterator[None]:
-        """Test the operator as a user will run it, outside the Trainer's autocast and modes."""
+        """Run the operator as a user will run it, outside the Trainer's autocast and modes."""
         default = torch.get_default_dtype()
         torch.set_default_dtype(torch.float32)
         try:

@@ -4,6 +4,7 @@ import random
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from mfgflow.data import adaptive
 from mfgflow.data.labels import Labeller
 from mfgflow.data.sampler import Sampler
 from mfgflow.data.settings import DataSettings
@@ -19,7 +21,7 @@ from mfgflow.model.checker import Findings
 from mfgflow.model.domain import TARGETS, Domain
 from mfgflow.model.family import Family
 from mfgflow.networks import Network
-from mfgflow.networks.basis import TIMES
+from mfgflow.networks.basis import STEEP_DEPTH, TIMES, Basis
 from mfgflow.networks.description import load_weights
 from mfgflow.networks.own import build_network
 from mfgflow.operator import Operator, read_operator
@@ -98,10 +100,18 @@ class Plan:
         with naming("network"):
             given = getattr(self.network, "module", self.network)  # An `Own` holds a module.
             self.builds_network = not any(isinstance(x, nn.Module) for x in (given, self.network))
-            self.network = build_network(self.network, self._domain())
+            domain = self._domain()
+            is_automatic = data.get("adaptive") in (None, "auto") and not settings.adaptive
+            share = self._automatic_share(domain) if is_automatic else settings.adaptive
+            self.network = build_network(self.network, self._sized(domain, share))
+        if not is_automatic or isinstance(self.network, Basis):
+            data["adaptive"] = share
         with naming("data"):
             games, target = self.network.default_games(), self.network.domain.target
             self.sampler.settings = DataSettings.of(data, family, games, target)
+        if share := self.sampler.settings.adaptive:
+            adaptive.require_suited(self.network)
+        self.finish = self.finish and self.finish.resolved(domain.has_steep_labels(share))
         self._check_memory()
         self._try_out()
         self.solver.check(family.problem(family.corners(np.random.default_rng(0), 16)))
@@ -143,7 +153,7 @@ class Plan:
 
     def _domain(self) -> Domain:
         """With what is left at auto chosen: as in the weights that the run starts from, if any."""
-        target, earlier = self.target, self._earlier_network()
+        target, earlier = self.target, self._earlier_network
         if target == "auto" and isinstance(self.network, Network):
             target = self.network.domain.target
         if earlier is None:
@@ -158,12 +168,39 @@ class Plan:
             domain, on_graph=on_graph, on_grid=on_graph and domain.on_grid, stiffness=stiffness
         )
 
+    def _automatic_share(self, domain: Domain) -> float:
+        """`data.adaptive=auto` for a network with a time basis. A resumed run keeps its own."""
+        if self._resumed_network is not None:
+            return self._resumed_network.get("experience", {}).get("adaptive", 0.0)
+        settings, is_bang_bang = self.sampler.settings, self.family.model.traits.bang_bang
+        # Weights keep eta away from the faces, and a few games are better drawn evenly.
+        is_wide = not settings.uneven_weights and settings.n_samples >= adaptive.FEWEST_GAMES
+        is_tuned = self.finish is not None and self.finish.share > 0
+        return (
+            adaptive.SHARE if is_tuned and is_wide and adaptive.helps(domain, is_bang_bang) else 0.0
+        )
+
+    def _sized(self, domain: Domain, adaptive: float) -> Domain:
+        """A run that starts from other weights needs their depth."""
+        steep = domain.has_steep_labels(adaptive)
+        if self.init is not None and (earlier := self._earlier_network) is not None:
+            steep = earlier.get("arguments", {}).get("depth") == STEEP_DEPTH
+        return replace(domain, steep=steep)
+
+    @cached_property
     def _earlier_network(self) -> dict[str, Any] | None:
+        """The description of the weights that the run starts from, if there are any."""
+        if self._resumed_network is not None or self.init is None:
+            return self._resumed_network
+        return read_operator(str(self.init))[0]["network"]
+
+    @cached_property
+    def _resumed_network(self) -> dict[str, Any] | None:
         if self.checkpoint is not None and self.checkpoint.is_file():
             with suppress(Exception):  # a damaged one is reported when it is to be loaded
                 saved = torch.load(self.checkpoint, map_location="cpu", weights_only=True)
                 return saved.get("mfgflow", {}).get("network", {})
-        return None if self.init is None else read_operator(str(self.init))[0]["network"]
+        return None
 
     @property
     def _labeller(self) -> Labeller:

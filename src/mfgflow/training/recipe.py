@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -18,30 +18,40 @@ OptimizerLike: TypeAlias = Callable[..., Optimizer] | Optimizer
 SchedulerLike: TypeAlias = "Schedule | Callable[..., LRScheduler] | LRScheduler"
 Loss: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 
+_ITERATIONS, _STEEP_ITERATIONS = 16, 40
+
 
 @dataclass(kw_only=True, frozen=True)
 class Finish:
     """The last `share` of the epochs are each one step of `iterations` quasi-Newton iterations on
-    all training games.
+    all training games. "auto" is 16 of them, and 40 where the labels are steep, as with
+    `data.adaptive`.
 
     Networks with more than `dense_limit` weights take L-BFGS, since BFGS holds their square.
     """
 
     share: float = 0.75
-    iterations: int = 16
+    iterations: int | str = "auto"
     dense_limit: int = 4000
 
     def __post_init__(self) -> None:
         require_number("finish.share", self.share, at_least=0, at_most=1)
-        require_count("finish.iterations", self.iterations)
+        if self.iterations != "auto":
+            require_count("finish.iterations", self.iterations)
         require_count("finish.dense_limit", self.dense_limit, 0, 20_000)
+
+    def resolved(self, is_steep: bool) -> "Finish":
+        """With a number of iterations."""
+        usual = _STEEP_ITERATIONS if is_steep else _ITERATIONS
+        return replace(self, iterations=usual) if self.iterations == "auto" else self
 
     def optimizer(self, weights: list[Any]) -> tuple[Optimizer, float]:
         """The optimizer, and a factor for the loss: BFGS starts best from a curvature near one,
         and L-BFGS ignores curvatures below 1e-10."""
+        iterations = int(self.iterations)
         if sum(weight.numel() for weight in weights) <= self.dense_limit:
-            return BFGS(weights, self.iterations), 30.0
-        limits = {"max_iter": self.iterations, "max_eval": 2 * self.iterations + 10}
+            return BFGS(weights, iterations), 30.0
+        limits = {"max_iter": iterations, "max_eval": 2 * iterations + 10}
         options: dict[str, Any] = {"tolerance_grad": 0, "tolerance_change": 0, "history_size": 50}
         return torch.optim.LBFGS(weights, **limits, **options, line_search_fn="strong_wolfe"), 1e4
 

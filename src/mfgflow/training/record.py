@@ -37,7 +37,12 @@ class Origin:
 def identity_of(plan: Plan, config: dict[str, Any]) -> Identity:
     schedule, epochs = as_schedule(plan.scheduler), plan.trainer["max_epochs"] or 0
     recipe = Recipe(plan.network, plan.builds_network, plan.loss, plan.optimizer, schedule, epochs)
-    return Identity(settings_key(config), plan.family, recipe)
+    choices = {
+        "target": plan.network.domain.target,
+        "network.depth": plan.network.arguments.get("depth"),
+        "optimizer.finish.iterations": plan.finish and plan.finish.iterations,
+    }
+    return Identity(settings_key(config), plan.family, recipe, choices)
 
 
 def config_of(plan: Plan) -> dict[str, Any]:
@@ -54,6 +59,7 @@ def config_of(plan: Plan) -> dict[str, Any]:
     scheduler = schedule and section(schedule.scheduler, built=False)
     if schedule and scheduler:
         scheduler |= {"interval": schedule.interval, "length": schedule.length}
+    adaptive = {"adaptive": plan.data.get("adaptive", "auto")}
     config = {
         "seed": plan.seed,
         "vary": plan.family.domain.vary,
@@ -64,7 +70,7 @@ def config_of(plan: Plan) -> dict[str, Any]:
         "terminal_cost": section(plan.family.model.terminal_cost),
         "model": section(plan.family.model.plain),
         "solver": section(plan.solver),
-        "data": _plain(dataclasses.asdict(plan.sampler.settings)),
+        "data": _plain(dataclasses.asdict(plan.sampler.settings) | adaptive),
         "network": layers,
         "trainer": _plain(plan.trainer),
         "optimizer": optimizer,

@@ -6,10 +6,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from mfgflow.errors import InputError, abridge, suggest, warn
-from mfgflow.formats.tables import column_key, may_be_thousands, parse_number
+from mfgflow.errors import InputError
+from mfgflow.formats.tables import parse_number
 
 MAX_NODES, MAX_EDGES = 10_000, 1_000_000
+Positions = dict[str, list[float]]
+"""The x and y of each node."""
 
 
 @dataclass
@@ -27,69 +29,8 @@ class Edges:
     """For each pair, where the source has edges of both kinds."""
     source: str = "The graph"
     """What messages call it."""
-
-    def weights(self, meaning: str | None, column: object) -> list[float] | None:
-        """The weight of each pair, if weights are to have a meaning."""
-        source = self.source
-        numeric = {name: x for name, values in self.columns.items() if (x := _numbers(values))}
-        if column is not None:
-            named = {column_key(name): name for name in self.columns}
-            if (name := named.get(column_key(str(column)))) is None:
-                hint = suggest(str(column), self.columns)
-                raise InputError(f"{source} has no weight_column '{column}'. {hint}")
-            numeric = {name: numeric.get(name, [math.nan] * len(self.pairs))}
-        if meaning == "ignore":
-            return None
-        varying = [name for name, values in numeric.items() if len(set(values)) > 1]
-        if meaning is None:
-            if varying or column is not None:
-                raise InputError(
-                    f"{source} has weights, in {_columns(varying or [*numeric])}. Say what they "
-                    "mean: model.weights=rate multiplies an edge's rates, length divides them, and "
-                    "ignore drops them."
-                )
-            return None
-        name = self._chosen(meaning, varying or [*numeric])
-        cells = self.columns[name]
-        commas = [cell for cell in cells if isinstance(cell, str) and "," in cell]
-        if commas and all(map(may_be_thousands, commas)):
-            raise InputError(
-                f"{source}, column {name}: '{commas[0]}' could be {as_number(commas[0]):g} or "
-                f"{commas[0].replace(',', '')}. Write one of those."
-            )
-        for (first, second), weight, cell in zip(self.pairs, numeric[name], cells, strict=True):
-            if first != second and not (0 < weight < math.inf or (weight, meaning) == (0, "rate")):
-                raise InputError(
-                    f"{source}: the edge {first}, {second} has {cell!r} in the column {name}. A "
-                    f"{meaning} must be a positive number; mend it, or set model.weights=ignore."
-                )
-        return numeric[name]
-
-    def _chosen(self, meaning: str, columns: list[str]) -> str:
-        if not columns:
-            raise InputError(f"{self.source} has no weights. Leave out model.weights={meaning}.")
-        named = [name for name in columns if column_key(name) in (meaning, "weight")]
-        if len(columns) > 1 and len(named) != 1:
-            likely = named or [x for x in columns if not column_key(x).endswith("id")] or columns
-            raise InputError(
-                f"{self.source} has numbers in {_columns(columns)}. Name one, as in "
-                f"model.weight_column={likely[0]}."
-            )
-        if len(columns) > 1:
-            warn(
-                f"{self.source}: took the column {named[0]}. For another, set model.weight_column."
-            )
-        return (named or columns)[0]
-
-
-def from_networkx(graph: Any) -> Edges:
-    records = list(graph.edges(data=True))
-    return Edges(
-        [(str(source), str(target)) for source, target, _ in records],
-        columns_of([attributes for *_, attributes in records]),
-        [str(node) for node in graph.nodes],
-        graph.is_directed(),
-    )
+    file_name: str | None = None
+    positions: Positions | None = None
 
 
 def columns_of(records: list[Mapping[Any, Any]]) -> dict[str, list[Any]]:
@@ -128,14 +69,3 @@ def as_number(value: Any) -> float:
         return math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError):
         return math.nan
-
-
-def _numbers(values: list[Any]) -> list[float] | None:
-    """Those of a column in which most of the filled cells are numbers."""
-    numbers = [as_number(value) for value in values]
-    filled = sum(value not in (None, "") for value in values)
-    return numbers if 2 * sum(not math.isnan(x) for x in numbers) >= max(filled, 1) else None
-
-
-def _columns(names: list[str]) -> str:
-    return f"the column{'s' * (len(names) > 1)} {abridge(names)}"

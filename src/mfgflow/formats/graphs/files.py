@@ -4,6 +4,7 @@ import ast
 import io
 import json
 import re
+import statistics
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,10 @@ import numpy as np
 
 from mfgflow.errors import InputError, warn
 from mfgflow.formats import tables
-from mfgflow.formats.graphs.edges import MAX_EDGES, Edges, columns_of, from_networkx, require_size
+from mfgflow.formats.graphs.edges import MAX_EDGES, Edges, columns_of, require_size
 from mfgflow.formats.graphs.matrices import from_matrix
+from mfgflow.formats.graphs.objects import from_networkx, from_rows
+from mfgflow.formats.graphs.positions import positions_of_nodes
 from mfgflow.formats.graphs.tables import Layout, read_table
 
 MAX_BYTES = 128 * 2**20
@@ -28,7 +31,7 @@ def read_graph(
     file: str | Path, encoding: str | None = None, layout: Layout | None = None
 ) -> Edges:
     path = Path(file).expanduser()
-    return replace(_read(path, encoding, layout or Layout()), source=str(path))
+    return replace(_read(path, encoding, layout or Layout()), source=str(path), file_name=path.name)
 
 
 def _read(path: Path, encoding: str | None, layout: Layout) -> Edges:
@@ -62,10 +65,11 @@ def _read(path: Path, encoding: str | None, layout: Layout) -> Edges:
             if layout != Layout():
                 warn(f"header, format and node_columns have no effect, since {path} is {name}.")
             return _by_library(path, name, read, text)
-    if path.suffix.lower() in _NOT_READ and layout.format is None:
+    is_dot = re.match(r"(strict\s+)?(di)?graph\b[^\n]*\s*\{", "\n".join(lines[:2]))
+    if (is_dot or path.suffix.lower() in _NOT_READ) and layout.format is None:
         raise InputError(
-            f"{path} is named like a format that is not read. Save it as GraphML or as an edge "
-            "list, or set model.format=edges if it is one."
+            f"{path} looks like a format that is not read, such as DOT or METIS. Save it as "
+            "GraphML or as an edge list, or set model.format=edges if it is one."
         )
     require_size(path, edges=text.count("\n") if text.count("\n") > MAX_EDGES + 100 else 0)
     return read_table(path, text, layout)
@@ -107,6 +111,7 @@ def _from_xml(path: Path, text: str) -> Edges:
 
     if "<!ENTITY" in text:
         raise InputError(f"{path} defines XML entities. Save it without them.")
+    text = text.replace("www.gexf.net/1.3", "gexf.net/1.3")  # networkx knows only the second.
     stream = io.BytesIO(re.sub(r"^\s*<\?xml.*?\?>", "", text).encode())
     if "<gexf" in text[:5000]:
         return _labelled(nx.read_gexf(stream))
@@ -152,9 +157,10 @@ def _from_pajek(path: Path, text: str) -> Edges:
     given = {line.split()[0]: line for line in listed if line.split()[1:]}
     vertices = [given.get(str(x), f"{x} {x}") for x in range(1, count + 1)]
     top = [f"*vertices {count}", *vertices]
-    nodes = list(nx.parse_pajek(top).nodes)
+    placed = nx.parse_pajek(top).nodes
+    nodes, positions = list(placed), positions_of_nodes(placed(data=True), False)
     if len(nodes) < count:  # labels that repeat would merge their vertices
-        nodes = [str(x) for x in range(1, count + 1)]
+        nodes, positions = [str(x) for x in range(1, count + 1)], None
         top[1:] = [f"{x} {x}" for x in nodes]
     records, one_way = [], []
     for title, *body in sections:
@@ -167,7 +173,7 @@ def _from_pajek(path: Path, text: str) -> Edges:
             one_way += [not kind.startswith("*edges")] * len(found)
     pairs, attributes = [(a, b) for a, b, _ in records], [x for *_, x in records]
     weights = columns_of([{"weight": x["weight"]} if "weight" in x else {} for x in attributes])
-    return Edges(pairs, weights, nodes, any(one_way), one_way)
+    return Edges(pairs, weights, nodes, any(one_way), one_way, positions=positions)
 
 
 def _from_tntp(path: Path, text: str) -> Edges:
@@ -179,14 +185,29 @@ def _from_tntp(path: Path, text: str) -> Edges:
     if heading:
         names = re.split(r"\s*\t\s*" if "\t" in heading[1] else r"\s+", heading[1].strip(" \t\r;"))
     lines = (line.partition("~")[0].replace(";", " ") for line in body.splitlines())
-    rows = np.loadtxt([line for line in lines if line.strip()], dtype=str, ndmin=2)
+    rows = _tntp_rows([line for line in lines if line.strip()])
     stated = re.search(r"<NUMBER OF LINKS>\s*(\d+)", text)
     if stated and int(stated[1]) != len(rows):
         raise InputError(
             f"{path} states {stated[1]} links, and has {len(rows)}. It may be cut off."
         )
-    columns = dict(zip(names[2:], rows.T[2:].tolist(), strict=False))
-    return Edges([(a, b) for a, b in rows[:, :2].tolist()], columns, directed=True)
+    sources, targets, *others = map(list, zip(*rows, strict=True))
+    columns = dict(zip(names[2:], others, strict=False))
+    return Edges([*zip(sources, targets, strict=True)], columns, directed=True)
+
+
+def _tntp_rows(lines: list[str]) -> list[list[str]]:
+    """Any blanks separate the cells. In a row that is then too short, only tabs can tell which cell
+    is empty, and without them no number of that row is known."""
+    rows = [line.split() for line in lines]
+    width = max(statistics.multimode(map(len, rows)))
+    for number, (line, cells) in enumerate(zip(lines, rows, strict=True)):
+        if len(cells) < 2:
+            raise ValueError(f"'{line.strip():.60}' is no link")
+        if len(cells) != width:
+            by_tabs = [cell.strip() for cell in line.strip().split("\t")]
+            rows[number] = by_tabs if len(by_tabs) == width else [*cells[:2], *[""] * (width - 2)]
+    return rows
 
 
 def _from_dimacs(path: Path, text: str) -> Edges:
@@ -250,17 +271,3 @@ def _from_tuples(path: Path, text: str) -> Edges:
     except (SyntaxError, ValueError, TypeError):
         rows = [ast.literal_eval(line.rstrip(",")) for line in lines if line]
     return from_rows(rows if isinstance(rows[0], list | tuple) else [rows])
-
-
-def from_rows(rows: Any) -> Edges:
-    """From pairs, each with a weight or a mapping of attributes after it if it likes."""
-    pairs, records = [], []
-    for row in rows:
-        if isinstance(row, str) or not hasattr(row, "__len__") or len(row) not in (2, 3):
-            raise InputError(f"The edge {row!r:.60} must be two nodes, and a weight if it has one.")
-        source, target, *rest = row
-        pairs.append((str(source), str(target)))
-        records.append(
-            {} if not rest else rest[0] if hasattr(rest[0], "keys") else {"weight": rest[0]}
-        )
-    return Edges(pairs, columns_of(records))

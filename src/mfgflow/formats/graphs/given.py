@@ -1,13 +1,16 @@
 """From a graph in any form to the plain edges of a game."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from mfgflow.errors import InputError, abridge, require_choice, require_flag, warn
-from mfgflow.formats.graphs.edges import Edges, from_networkx, require_size
-from mfgflow.formats.graphs.files import from_rows, read_graph
+from mfgflow.errors import InputError, abridge, require_choice, require_flag, require_number, warn
+from mfgflow.formats.graphs.edges import Edges, require_size
+from mfgflow.formats.graphs.files import read_graph
 from mfgflow.formats.graphs.matrices import from_matrix
+from mfgflow.formats.graphs.objects import from_networkx, from_rows
 from mfgflow.formats.graphs.tables import Layout, read_table
+from mfgflow.formats.graphs.weights import weights_of
 
 
 def as_edges(graph: Any) -> Edges:
@@ -37,15 +40,26 @@ def as_edges(graph: Any) -> Edges:
 
 
 def checked_edges(
-    graph: Edges, nodes: Any, directed: bool | None, meaning: str | None, column: object
+    graph: Edges,
+    nodes: Any,
+    directed: bool | None,
+    meaning: str | None,
+    column: object,
+    min_length: float | None,
 ) -> tuple[list[list[Any]], list[str] | None, bool, str | None]:
     """(edges, nodes, directed, meaning). An edge is [source, target], and then its weight if
     weights have a meaning. Nodes are None if the edges tell them."""
     if directed is not None:
         require_flag("directed", directed)
     if meaning is not None:
-        require_choice("weights", meaning, ("rate", "length", "ignore"))
-    weights = graph.weights(meaning, column)
+        require_choice("weights", meaning, ("rate", "length", "count", "ignore"))
+    if column is not None and meaning in ("count", "ignore"):
+        warn(f"weight_column has no effect, since weights={meaning}.")
+    if min_length is not None:
+        require_number("min_length", min_length, above=0)
+        if meaning != "length":
+            raise InputError("min_length needs weights=length. Set that, or leave it out.")
+    weights = weights_of(graph, meaning, column, min_length)
     edges: list[list[Any]] = [[*pair] for pair in graph.pairs]
     for edge, weight in zip(edges, weights or (), strict=False):
         edge.append(weight)
@@ -64,11 +78,24 @@ def checked_edges(
         edges = [edge for edge in edges if edge[0] != edge[1]]
     if not edges:
         raise InputError(f"{graph.source} holds no edges. Give two node names a row.")
-    if weights is not None:
+    if meaning == "count":
+        edges, meaning = _counted(edges, directed), "rate"
+    elif weights is None:
+        meaning = None
+    else:
         edges = _merged(graph.source, edges, directed, 1 if meaning == "rate" else -1)
     told = list(dict.fromkeys(node for edge in edges for node in edge[:2]))
     is_told = told == listed or (len(told) == len(listed) and all(map(str.isdecimal, told)))
-    return edges, None if is_told else listed, directed, None if weights is None else meaning
+    return edges, None if is_told else listed, directed, meaning
+
+
+def _counted(edges: list[list[Any]], directed: bool) -> list[list[Any]]:
+    """Each edge once, with the number of its rows."""
+    counts: Counter[tuple[str, str]] = Counter()
+    for first, second in edges:
+        is_reversed = not directed and (second, first) in counts
+        counts[(second, first) if is_reversed else (first, second)] += 1
+    return [[*pair, float(count)] for pair, count in counts.items()]
 
 
 def _merged(source: str, edges: list[list[Any]], directed: bool, power: int) -> list[list[Any]]:

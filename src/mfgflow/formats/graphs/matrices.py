@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from mfgflow.errors import InputError, warn
+from mfgflow.errors import InputError
 from mfgflow.formats.graphs.edges import Edges, as_number, require_size
-from mfgflow.formats.tables import counts, parse_number
+from mfgflow.formats.tables import NO_VALUE, counts, parse_number
 
-_NO_EDGE = ("", "-", "inf", "nan", "na")
+_WIDEST_LIST = 10
+"""A list of edges with more columns than this, and just as many rows, is not to be expected."""
 
 
 def from_matrix(source: object, matrix: Any, nodes: list[str] | None = None) -> Edges:
@@ -29,12 +30,14 @@ def from_matrix(source: object, matrix: Any, nodes: list[str] | None = None) -> 
 
 
 def matrix_in_table(
-    source: object, rows: list[list[str]], header: bool | None, is_stated: bool
-) -> Edges | None:
-    """The graph, if these rows are a square of numbers, with or without the names of the nodes."""
+    source: object, rows: list[list[str]], header: bool | None
+) -> tuple[Edges | None, bool | None]:
+    """The graph, if these rows are a square of numbers, with or without the names of the nodes.
+    With it comes whether they are surely a matrix, or surely edges, or None if they could be
+    both."""
     top, *rest = rows
     if len(top) not in (len(rest), len(rest) + 1) or not rest:
-        return None
+        return None, False
     names, by_label = top[-len(rest) :], {cells[0]: cells[1:] for cells in rest}
     corner, wordy = top[0] if len(top) > len(rest) else "", not any(map(parse_number, top))
     labelled = sorted(by_label) == sorted(names) and not parse_number(corner)
@@ -42,28 +45,28 @@ def matrix_in_table(
     relabelled = wordy and len(by_label) == len(rest) == max(map(len, rest)) - 1 and not labelled
     named = len(top) == len(rest) and (header or counts(top) or wordy)
     if "" in by_label:
-        return None
+        return None, False
     if relabelled:
         names = list(by_label)
     values = [by_label[x] for x in names] if labelled or relabelled else rest if named else rows
     size = len(values)
     if any(len(cells) > size or (len(cells) < size and not labelled) for cells in values):
-        return None
+        return None, False
     require_size(source, size)
     matrix = np.zeros((size, size))
     for row, cells in zip(matrix, values, strict=True):
-        row[: len(cells)] = [0 if cell.lower() in _NO_EDGE else as_number(cell) for cell in cells]
+        row[: len(cells)] = [0 if cell.lower() in NO_VALUE else as_number(cell) for cell in cells]
     if np.isnan(matrix).any():
-        return None
-    # Two or three columns are an edge list, unless all speaks for a matrix.
+        return None, False
     hollow = not matrix.diagonal().any()
-    plain = hollow and (np.isin(matrix, (0, 1)).all() or (matrix == matrix.T).all())
-    fractions = (matrix[:, :2] % 1 != 0).any() and not relabelled
-    fits = {1: False, 2: labelled and hollow, 3: labelled or plain or fractions}.get(size, True)
-    if not (fits or is_stated):
-        if size == 3 and values is rows and matrix.min() <= 0:
-            warn(f"{source} is taken for three edges. For a matrix, set model.format=matrix.")
-        return None
-    if not (labelled or is_stated):
-        warn(f"{source} is taken for an adjacency matrix. For edges, set model.format=edges.")
-    return from_matrix(source, matrix, names if labelled or relabelled or named else None)
+    if size <= 2:
+        is_matrix: bool | None = labelled and hollow and size == 2
+    elif labelled or size > _WIDEST_LIST or (hollow and (size > 3 or (matrix == matrix.T).all())):
+        is_matrix = True
+    else:
+        # Three weighted edges are likelier than a matrix with loops.
+        is_list = size == 3 and not hollow and not (matrix[:, :2] % 1).any()
+        is_matrix = False if is_list else None
+    return from_matrix(
+        source, matrix, names if labelled or relabelled or named else None
+    ), is_matrix

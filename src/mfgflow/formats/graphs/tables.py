@@ -1,9 +1,13 @@
-"""Graphs in plain tables. No standard says which row is a header or which column a weight, so each
-guess is either safe or told to the user."""
+"""Graphs in plain tables.
+
+No standard says which row of a table is a header, or which columns hold the ends of an edge. What
+the user says wins, and then what a header says. A table that can still be read in two ways is
+refused, with its first rows and the setting that decides.
+"""
 
 import io
-import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations, islice
@@ -12,24 +16,24 @@ from typing import Any
 
 from mfgflow.errors import InputError, abridge, require_choice, require_flag, suggest, warn
 from mfgflow.formats import tables
-from mfgflow.formats.graphs.edges import Edges, as_number, require_size, twins
+from mfgflow.formats.graphs.edges import Edges, require_size, twins
 from mfgflow.formats.graphs.matrices import matrix_in_table
-from mfgflow.formats.tables import column_key
+from mfgflow.formats.tables import NO_VALUE, TITLE_ROWS, Row, column_key, node_name, parse_number
 
 _HEADERS = (
     *(("source", "target"), ("from", "to"), ("src", "dst"), ("start", "end"), ("tail", "head")),
     *(("endnodes1", "endnodes2"), ("origin", "destination"), ("source", "destination")),
     *(("init", "term"), ("node1", "node2"), ("var1", "var2"), ("nodea", "nodeb")),
+    *(("u", "v"), ("v1", "v2")),
 )
-_LIKELY = re.compile(r"(u,v|o,d|i,j|x,y|s,t)\b|([^\W\d]+)(1,\2[2]|0,\2[1]|a,\2b)\b")
-"""The keys of the first columns of what is a header, unless those names are nodes too."""
-_TITLE_ROWS = 100
-Rows = list[tuple[int, list[str]]]
+"""The usual names of an edge's two ends."""
+_SHOWN_ROWS, _COMPARED_ROWS, _COMPARED_COLUMNS = 3, 10_000, 12
+Ends = tuple[int, int]
 
 
 @dataclass
 class Layout:
-    """What a user can say of a table, in place of our guess; see `build_graph`."""
+    """What a user can say of a table; see `build_graph`."""
 
     header: bool | None = None
     format: str | None = None
@@ -41,95 +45,169 @@ class Layout:
         if self.format is not None:
             require_choice("format", self.format, ("edges", "matrix"))
         columns = self.node_columns
-        if columns is not None and (not isinstance(columns, list | tuple) or len(columns) != 2):
+        if columns is None:
+            return
+        if not isinstance(columns, list | tuple) or len({*map(str, columns)}) != 2 or columns[2:]:
             raise InputError(f"node_columns must be two names or numbers, not {columns!r}.")
+        if self.format == "matrix":
+            raise InputError("A matrix has no node_columns. Leave out that, or the format.")
 
 
 def read_table(path: Path | str, text: str, layout: Layout) -> Edges:
-    sample = "".join(islice(io.StringIO(text, newline=None), 10 * _TITLE_ROWS))
-    separator = max(tables.SEPARATORS, key=lambda x: _score(_Table(path, sample, x, True).rows))
-    return _Table(path, text, separator).edges(layout)
+    def fit(separator: str) -> tuple[bool, bool]:
+        """A separator fits if it finds a header, or else if it splits the last row."""
+        rows = [x for _, x in tables.first_rows(text, separator) if not tables.is_comment(x[0])]
+        return any(map(_named_ends, rows)), bool(rows) and len(rows[-1]) > 1
+
+    return _Table(path, text, max(tables.SEPARATORS, key=fit), layout).read()
 
 
-@dataclass
 class _Table:
-    path: Any
-    text: str
-    separator: str
-    is_sample: bool = False
+    def __init__(self, path: Any, text: str, separator: str, layout: Layout) -> None:
+        self.path, self.layout = path, layout
+        self.lines = io.StringIO(text, newline=None).readlines()
+        self.rows: list[Row] = []
+        self.comments: list[Row] = []
+        for line, cells in tables.rows(path, text, separator):
+            if cells[-1] == "{}":  # These are networkx's empty attributes.
+                cells.pop()
+            if not cells or cells[0].startswith("sep="):
+                continue
+            if not tables.is_comment(self.lines[line - 1].strip()):
+                self.rows.append((line, cells))
+            elif _named_ends(cells) and not self.rows:  # NumPy and SNAP comment their header.
+                self.rows.append((line, cells[cells[0] in ("#", "%") and separator == " " :]))
+            else:
+                self.comments.append((line, cells))
+        titles = next((k for k, (_, cells) in enumerate(self.rows) if len(cells) > 1), 0)
+        del self.rows[:titles]
 
-    def __post_init__(self) -> None:
-        self.lines = io.StringIO(self.text, newline=None).readlines()
-        self.rows: Rows = []
-        self.comments: Rows = []
-        try:
-            for line, cells in tables.rows(self.path, self.text, self.separator):
-                if cells[-1] == "{}":  # networkx's empty attributes
-                    cells.pop()
-                if not cells or cells[0][:4] == "sep=":
-                    continue
-                if not tables.is_comment(self.lines[line - 1].strip()):
-                    self.rows.append((line, cells))
-                elif _ends(cells) and not self.rows:  # as NumPy and SNAP write their header
-                    marked = cells[0] in ("#", "%") and self.separator == " "
-                    self.rows.append((line, cells[marked:]))
-                else:
-                    self.comments.append((line, cells))
-        except InputError:
-            if not self.is_sample:
-                raise
+    def read(self) -> Edges:
+        notes = "".join(self.lines[line - 1] for line, _ in self.comments[:TITLE_ROWS]).lower()
+        if (konect := re.match(r"%\s*(sym|asym|bip)\b", notes)) and self.layout == Layout():
+            return self._of_konect(konect[1])
+        edges = self._as_matrix() or self._as_edges()
+        if stated := re.search(r"\b(un)?directed (graph|network)", notes):
+            edges.directed = not stated[1]
+        return edges
 
-    def edges(self, layout: Layout) -> Edges:
-        header, is_matrix = layout.header, layout.format == "matrix"
-        notes = "".join(self.lines[line - 1] for line, _ in self.comments[:_TITLE_ROWS]).lower()
-        konect = re.match(r"%\s*(sym|asym|bip)\b", notes)
-        table = [cells for _, cells in self.rows if len(cells) > 1]
-        may_be_matrix = table and not konect and (table[0] == ["", "0", "1"] or not _ends(table[0]))
-        guessing = layout.format != "edges" and layout.node_columns is None
-        if may_be_matrix and guessing:
-            found = matrix_in_table(self.path, table, header, is_matrix)
-            if found is not None:
-                return found
-        labels = {cells[0] for cells in table[1:]}
-        if is_matrix or (
-            guessing and may_be_matrix and len(labels & {*table[0]}) > 2 and not table[0][0]
-        ):
+    def _of_konect(self, kind: str) -> Edges:
+        """Its columns are the two ends, the weight, and a time."""
+        edges = self._edges(None, (0, 1), self.rows)
+        edges.directed = kind == "asym"
+        edges.columns = {"weight": edges.columns["3"]} if "3" in edges.columns else {}
+        if kind == "bip":
+            edges.pairs = [(f"L{left}", f"R{right}") for left, right in edges.pairs]
+        return edges
+
+    def _as_matrix(self) -> Edges | None:
+        layout, table = self.layout, [cells for _, cells in self.rows if len(cells) > 1]
+        if layout.format == "edges" or layout.node_columns or not table:
+            return None
+        if layout.format is None and _named_ends(table[0]) and len(table) != len(table[0]):
+            return None
+        found, is_sure = matrix_in_table(self.path, table, layout.header)
+        if found is not None and (is_sure or layout.format == "matrix"):
+            return found
+        if found is not None and is_sure is None:
+            raise self._in_two_ways(
+                "an adjacency matrix, or edges", "format=matrix or format=edges"
+            )
+        has_labels = not table[0][0] and len({cells[0] for cells in table[1:]} & {*table[0]}) > 2
+        if layout.format == "matrix" or has_labels:
             raise InputError(
                 f"{self.path} is no adjacency matrix of plain numbers, with a row and a column for "
                 "each node and no others. Mend it, or set model.format=edges."
             )
-        if layout.node_columns and header is None and isinstance(layout.node_columns[0], str):
-            header = True
-        names, ends, body = self._split(False if konect and header is None else header)
+        return None
+
+    def _as_edges(self) -> Edges:
+        place = self._header_row()
+        names = None if place is None else self.rows[place][1]
+        body = self.rows if place is None else [x for x in self.rows[place:] if x[1] != names]
+        if names and _counts_the_graph(self.rows[place:]):
+            names = None
         if not body:
             raise InputError(f"{self.path} holds no edges. Give two node names a row.")
-        require_size(self.path, edges=len(body))
-        if layout.node_columns is not None:
-            first, second = (self._column(names, body, x) for x in layout.node_columns)
-            ends = first, second
-        elif not konect and not (names and _ends(names)):
-            self._check_guessed_ends(names, ends, body)
-        width = len(names) if names else max(ends) + 1
-        extra = self._unheaded_columns(body, width, names)
-        pairs = [self._pair(line, cells, ends) for line, cells in body]
-        self._check_names(pairs, len(body[0][1]), ends)
-        edges = Edges(pairs)
-        for index, name in enumerate([*(names or [""] * width), *extra]):
-            values = [cells[index] if index < len(cells) else "" for _, cells in body]
-            if index not in ends:
-                self._add_column(edges, name, index, values)
-        if stated := re.search(r"\b(un)?directed (graph|network)", notes):
-            edges.directed = not stated[1]
-        if konect:
-            edges.directed = konect[1] == "asym"
-            edges.columns = dict(
-                zip(["weight"], edges.columns.values(), strict=False)
-            )  # then times
-            if konect[1] == "bip":
-                edges.pairs = [(f"L{left}", f"R{right}") for left, right in pairs]
-        return edges
+        body = self._without_row_names(body, len(names)) if names else body
+        return self._edges(names, self._ends(names, body), body)
 
-    def _column(self, names: list[str] | None, body: Rows, column: str | int) -> int:
+    def _header_row(self) -> int | None:
+        """Its position among the rows, if there is one."""
+        rows, said = self.rows, self.layout.header
+        if said is False or not rows:
+            return None
+        wanted = {column_key(x) for x in self.layout.node_columns or () if isinstance(x, str)}
+        for place, (_, cells) in enumerate(rows[:TITLE_ROWS]):
+            if wanted and wanted <= {*map(column_key, cells)}:
+                return place
+            ends = _named_ends(cells)
+            if ends and (said or not _turn_up_again(rows, place, ends)):
+                return place
+        if said or wanted:
+            return 0
+        return 0 if self._starts_with_header() else None
+
+    def _starts_with_header(self) -> bool:
+        """Whether the first row is one, although it has none of the usual names."""
+        (_, first), *body = self.rows
+        if not body or len(first) < 2:
+            return False
+        if _counts_the_graph(self.rows):
+            raise self._in_two_ways(
+                "an edge in its first row, or the numbers of nodes and edges",
+                "header=false for an edge, or header=true to skip the row",
+            )
+        ends = [x - 1 for x in self.layout.node_columns or (1, 2) if isinstance(x, int)]
+        if not first[0] or _turn_up_again(self.rows, 0, ends):
+            return not first[0]
+        numeric = [
+            x for x in range(min(len(first), len(body[0][1]))) if _kind(_column(body, x)) != "word"
+        ]
+        headed = {
+            x for x in numeric if not parse_number(first[x]) and first[x].lower() not in NO_VALUE
+        }
+        if numeric and (headed >= {*ends} or headed == {*numeric}):  # Words stand above numbers.
+            return True
+        if any(parse_number(first[x]) for x in numeric):
+            return False
+        raise self._in_two_ways(
+            "a header, or an edge in its first row", "header=true or header=false"
+        )
+
+    def _ends(self, names: list[str] | None, body: list[Row]) -> Ends:
+        """The columns of an edge's two ends."""
+        if self.layout.node_columns is not None:
+            first, second = (self._place_of(x, names, body) for x in self.layout.node_columns)
+            return first, second
+        if names and (ends := _named_ends(names)):
+            return ends
+        # A first column without a name holds the names of the rows.
+        start = int(names is not None and len(names) > 2 and not names[0])
+        width = min(_COMPARED_COLUMNS, *(len(cells) for _, cells in body[:_COMPARED_ROWS]))
+        columns = {x: {*_column(body, x)} for x in range(start, width)}
+        kinds, ends = {x: _kind(values) for x, values in columns.items()}, (start, start + 1)
+        if not any(kinds[x] in (kinds[start], kinds[start + 1]) for x in range(start + 2, width)):
+            return ends
+
+        def overlap(pair: Ends) -> float:
+            return len(columns[pair[0]] & columns[pair[1]]) / len(
+                columns[pair[0]] | columns[pair[1]]
+            )
+
+        # Without a header, "source target weight" is the custom. The ends of edges share many
+        # values, so the custom holds unless later columns share more.
+        rivals = [pair for pair in combinations(columns, 2) if pair[0] > start or not overlap(ends)]
+        likely = max([ends, *rivals], key=overlap)
+        if names is None and likely == ends and overlap(ends):
+            return ends
+        labels = [names[x] if names and x < len(names) else str(x + 1) for x in likely]
+        raise self._in_two_ways(
+            "the ends of its edges in several pairs of columns",
+            f"node_columns, as in model.node_columns=[{','.join(labels)}]",
+        )
+
+    def _place_of(self, column: str | int, names: list[str] | None, body: list[Row]) -> int:
         if isinstance(column, int) and 1 <= column <= len(body[0][1]):
             return column - 1
         if column_key(str(column)) not in (keys := [column_key(name) for name in names or ()]):
@@ -137,187 +215,149 @@ class _Table:
             raise InputError(f"{self.path} has no column '{column}'. {hint}")
         return keys.index(column_key(str(column)))
 
-    def _check_guessed_ends(
-        self, names: list[str] | None, ends: tuple[int, int], body: Rows
-    ) -> None:
-        """Columns of nodes share some values, unless the graph is a star or has two sides."""
-        width = min(len(cells) for _, cells in body)
-        if width <= ends[1] + 1 or (names is None and width == 3):
-            return
-        labels = (names or []) + [str(x + 1) for x in range(len(names or ()), width)]
-        columns = [{cells[x] for _, cells in body[:1000]} for x in range(min(width, 12))]
-        shared = {
-            (x, y): len(columns[x] & columns[y]) for x, y in combinations(range(len(columns)), 2)
-        }
-        x, y = max(shared, key=lambda pair: (shared[pair], pair == ends))
-        if names and shared[x, y] > shared[ends]:
-            raise InputError(
-                f"{self.path} does not say which columns hold the nodes. Name them, as in "
-                f"model.node_columns=[{labels[x]},{labels[y]}]."
-            )
-        warn(
-            f"{self.path}: the columns {labels[ends[0]]} and {labels[ends[1]]} are taken for the "
-            "ends of an edge a row. If they are not, set model.node_columns."
-        )
+    def _edges(self, names: list[str] | None, ends: Ends, body: list[Row]) -> Edges:
+        require_size(self.path, edges=len(body))
+        if self.layout.node_columns is None or names:
+            self._require_even_rows(body, len(names) if names else max(ends) + 1, bool(names))
+        edges = Edges(self._pairs(body, ends))
+        if names:
+            self._require_no_units(edges.pairs, body[0][0])
+        for x in sorted({*range(max(len(cells) for _, cells in body))} - {*ends}):
+            values = [cells[x] if x < len(cells) else "" for _, cells in body]
+            self._add_column(edges, names[x] if names and x < len(names) else str(x + 1), values)
+        return edges
 
-    def _add_column(self, edges: Edges, name: str, index: int, values: list[str]) -> None:
+    def _add_column(self, edges: Edges, name: str, values: list[str]) -> None:
         kinds, key = {value.lower() for value in values}, column_key(name)
-        if key == "type" and kinds <= {"directed", "undirected"}:  # Gephi's
+        is_index = (
+            not key or key in ("id", "label") or (tables.is_index(name) and tables.counts(values))
+        )
+        if key == "type" and kinds <= {"directed", "undirected"}:  # Gephi writes this.
             edges.one_way = [value.lower() == "directed" for value in values]
             edges.directed = any(edges.one_way)
-        elif (
-            kinds == {""}
-            or key in ("id", "label")
-            or (tables.is_index(name) and tables.counts(values))
-        ):
-            return
-        elif key or index:  # a first column without a name holds the names of the rows
-            edges.columns[name or str(index + 1)] = values
-            if all(math.isnan(as_number(value)) for value in values):
-                warn(f"{self.path}: the column {name or index + 1} is not used.")
+        elif not (is_index or kinds == {""}):
+            edges.columns[name] = values
+            if (
+                self.layout.node_columns is None
+                and not any(map(parse_number, kinds))
+                and not any("," in x for x in kinds)
+            ):
+                warn(f"{self.path}: the column {name} is not used.")
 
-    def _split(self, header: bool | None) -> tuple[list[str] | None, tuple[int, int], Rows]:
-        """The header if there is one, the columns of the two ends, and the rows that hold edges."""
-        rows = self.rows
-        for position, (_, cells) in enumerate(rows[: _TITLE_ROWS * (header is not False)]):
-            if not (ends := _ends(cells)):
-                continue
-            body = [row for row in rows[position + 1 :] if row[1] != cells]
-            if header or not _are_nodes([cells[x] for x in ends], body):
-                return cells, ends, self._without_row_names(body, len(cells))
-        rows = rows[next((i for i, (_, cells) in enumerate(rows) if len(cells) > 1), 0) :]
-        if header is None and len(rows) > 1:
-            numeric = [all(map(tables.parse_number, cells[:2])) for _, cells in rows]
-            start = numeric.index(True) if True in numeric else 0
-            wordy = not any(tables.parse_number(x) for _, cells in rows[:start] for x in cells[:2])
-            if start and wordy and all(numeric[start:]):  # words above numbered nodes
-                fits = len(rows[start - 1][1]) == len(rows[start][1])
-                return rows[start - 1][1] if fits else None, (0, 1), rows[start:]
-            header = self._guess_header(rows)
-        if header and rows and _counts_of_graph(rows) is None:
-            names = rows[0][1]
-            first = int(len(names) > 2 and not names[0])
-            return names, (first, first + 1), self._without_row_names(rows[1:], len(names))
-        rows = rows[bool(header) :]
-        indexed = tables.counts([cells[0] for _, cells in rows]) and not any(
-            len(cells) < 3 or tables.parse_number(cells[2]) for _, cells in rows
-        )
-        return None, (1, 2) if indexed else (0, 1), rows
-
-    def _guess_header(self, rows: Rows) -> bool:
-        (line, cells), body = rows[0], rows[1:]
-        place = f"{self.path}, line {line}: '{self.lines[line - 1].strip():.60}'"
-        names = [cell for cell in cells if cell][:2]
-        has_nodes = _are_nodes(names, body)
-        if _counts_of_graph(rows):
-            if len(cells) == len(body[0][1]) and all(_are_nodes([x], body) for x in names):
-                raise InputError(
-                    f"{place} could be an edge, or the numbers of nodes and edges. Set "
-                    "model.header=false for an edge, or true to skip it."
-                )
-            warn(f"{place} is taken for a count of nodes and edges, or set model.header=false.")
-            return True
-        of_pandas = tables.counts(cells) and not any(tables.parse_number(x[0]) for _, x in body)
-        if has_nodes or (all(map(tables.parse_number, cells)) and not of_pandas):
-            return False
-        keys = ",".join(column_key(cell) for cell in cells).removeprefix(",")
-        weighted = len(cells) > 2 and not tables.parse_number(cells[-1])
-        if of_pandas or _LIKELY.match(keys) or (weighted and tables.parse_number(body[0][1][-1])):
-            warn(f"{place} is taken for a header. If it is an edge, set model.header=false.")
-            return True
-        warn(f"{place} is taken for a lone edge. For a header, set model.header=true.")
-        return False
-
-    def _without_row_names(self, body: Rows, width: int) -> Rows:
-        """R's write.table gives them no heading."""
-        if not body or {len(cells) for _, cells in body} != {width + 1}:
-            return body
+    def _without_row_names(self, body: list[Row], width: int) -> list[Row]:
+        """R's write.table gives them no heading, and quotes them."""
         line, cells = body[0]
-        if self.lines[line - 1].lstrip()[0] == '"' and cells[0].isdecimal():
-            return [(line, cells[1:]) for line, cells in body]
-        if not tables.counts([cells[0] for _, cells in body]):
+        if {len(cells) for _, cells in body} != {width + 1} or not cells[0].isdecimal():
             return body
-        if not tables.parse_number(cells[-1]):
+        if self.lines[line - 1].lstrip().startswith('"'):
             return [(line, cells[1:]) for line, cells in body]
-        raise InputError(
-            f"{self.path}, line {line} has {width + 1} cells under {width} headings. The first "
-            f"column could be row numbers, or column {width + 1} weights. Give each a heading."
-        )
+        if tables.counts([cells[0] for _, cells in body]):
+            raise InputError(
+                f"{self.path}, line {line} has {width + 1} cells under {width} headings. The first "
+                f"column could be row numbers, or column {width + 1} weights. Give each a heading."
+            )
+        return body
 
-    def _unheaded_columns(self, body: Rows, width: int, names: list[str] | None) -> list[str]:
-        """Their names. They must hold numbers in every row, or a name may have been split."""
-        widths = {len(cells) for _, cells in body}
+    def _require_even_rows(self, body: list[Row], width: int, has_header: bool) -> None:
+        """A cell without a heading must hold a number, or a name may have been split."""
         for line, cells in body:
-            ragged = len(widths) > 1 and not names and len(cells) != len(body[0][1])
-            if ragged or not all(map(tables.parse_number, cells[width:])):
+            is_ragged = not has_header and len(cells) != len(body[0][1])
+            if is_ragged or not all(map(parse_number, cells[width:])):
                 raise InputError(
                     f"{self.path}, line {line}: expected two nodes, and as many numbers as in the "
                     f"other rows, but found {abridge(cells)}. Quote a name that holds a separator, "
-                    "or add the header source,target."
+                    "or set model.node_columns."
                 )
-        return [str(index + 1) for index in range(width, max(widths))]
 
-    def _pair(self, line: int, cells: list[str], ends: tuple[int, int]) -> tuple[str, str]:
-        if max(ends) >= len(cells) or any(self._is_missing(line, cells[x]) for x in ends):
+    def _require_no_units(self, pairs: list[tuple[str, str]], line: int) -> None:
+        if (
+            pairs[1:]
+            and not any(map(parse_number, pairs[0]))
+            and _kind([x for pair in pairs[1:] for x in pair]) != "word"
+        ):
             raise InputError(
-                f"{self.path}, line {line}: expected two nodes, found {cells}. Give one edge a "
-                "row, under the header source,target."
+                f"{self.path}, line {line}: '{self.lines[line - 1].strip():.60}' has words where "
+                "all other edges have numbers. If it gives units, start it with #. If it is an "
+                "edge, move it down."
             )
-        return _node(cells[ends[0]]), _node(cells[ends[1]])
+
+    def _pairs(self, body: list[Row], ends: Ends) -> list[tuple[str, str]]:
+        spellings: dict[str, str] = {}
+        pairs = []
+        for line, cells in body:
+            if max(ends) >= len(cells) or any(self._is_missing(line, cells[x]) for x in ends):
+                raise InputError(
+                    f"{self.path}, line {line}: expected two nodes, found {cells}. Give one edge a "
+                    "row, under the header source,target."
+                )
+            nodes = (node_name(cells[x]) for x in ends)
+            # Unicode can write an accent in two ways. A node keeps the first that the file has.
+            source, target = (
+                spellings.setdefault(unicodedata.normalize("NFC", x), x) for x in nodes
+            )
+            pairs.append((source, target))
+        if both := twins(spellings):
+            raise InputError(f"{self.path} has {both}. Spell one node one way, or rename one.")
+        for line, cells in self.comments if ends[0] == 0 else ():
+            known = [cell.lstrip("#%") in spellings for cell in cells[:2]]
+            if (
+                len(cells) == len(body[0][1])
+                and re.match(r"[#%]\w", cells[0])
+                and known == [False, True]
+            ):
+                raise InputError(
+                    f"{self.path}, line {line}: '{cells[0]}' could start a comment, or be a "
+                    "node. Quote the node, or put a space after the mark of a comment."
+                )
+        return pairs
 
     def _is_missing(self, line: int, cell: str) -> bool:
         """R writes NA without the quotes of a name. A colon ends the head of an adjacency list."""
         of_r = cell == "NA" and '"' in self.lines[0] and '"NA"' not in self.lines[line - 1]
         return of_r or not cell or tables.is_error(cell) or cell.endswith(":")
 
-    def _check_names(self, pairs: list[tuple[str, str]], width: int, ends: tuple[int, int]) -> None:
-        seen = dict.fromkeys(node for pair in pairs for node in pair)
-        if both := twins(seen):
-            raise InputError(f"{self.path} has {both}. Spell one node one way, or rename one.")
-        for line, cells in self.comments:
-            if len(cells) == width and re.match(r"[#%]\w", cells[0]) and ends[0] == 0:
-                known = [cell.lstrip("#%") in seen for cell in cells[:2]]
-                if known[1] and not known[0]:
-                    raise InputError(
-                        f"{self.path}, line {line}: '{cells[0]}' could start a comment, or be a "
-                        "node. Quote the node, or put a space after the mark of a comment."
-                    )
+    def _in_two_ways(self, readings: str, setting: str) -> InputError:
+        shown = (self.lines[line - 1].strip() for line, _ in self.rows[:_SHOWN_ROWS])
+        rows = " / ".join(f"{' '.join(row.split()):.60}" for row in shown)
+        return InputError(
+            f"{self.path} could hold {readings}. It starts: {rows}. Set model.{setting}."
+        )
 
 
-def _score(rows: Rows) -> tuple[bool, bool]:
-    """A separator fits if it finds a header, or else if it splits the last row."""
-    return any(_ends(cells) for _, cells in rows[:_TITLE_ROWS]), bool(rows) and len(rows[-1][1]) > 1
-
-
-def _ends(cells: list[str]) -> tuple[int, int] | None:
+def _named_ends(cells: list[str]) -> Ends | None:
     """The columns of an edge's two ends, if this is a usual header."""
     keys = [column_key(cell) for cell in cells[:50]]
     for named in (keys, [re.sub(r"(?<=.)(node|vertex)?(id|name)?$", "", key) for key in keys]):
         for source, target in _HEADERS:
             if source in named and target in named:
                 return named.index(source), named.index(target)
-    return (1, 2) if keys in (["", "0", "1"], ["", "v1", "v2"]) else None
+    return None
 
 
-def _are_nodes(names: list[str], body: Rows) -> bool:
-    """Whether one of them turns up again below. A number may be an index there, too."""
-    if body and len(body[0][1]) > 2 and names == ["0", "1"]:
-        return False
-    return any(name in cells[:2] for _, cells in body for name in names)
+def _column(rows: list[Row], x: int) -> list[str]:
+    return [cells[x] for _, cells in islice(rows, _COMPARED_ROWS) if x < len(cells)]
 
 
-def _counts_of_graph(rows: Rows) -> bool | None:
-    """True if the first row gives the numbers of the nodes and of the edges below it."""
-    cells, nodes = rows[0][1], {cell for _, cells in rows[1:] for cell in cells[:2]}
-    if not all(map(str.isdecimal, cells)) or len({*cells[:-1]}) > 1 or len(rows) < 4:
-        return None
-    return (int(cells[-1]) == len(rows) - 1 and int(cells[0]) >= len(nodes)) or None
+def _kind(cells: Any) -> str:
+    """Whether all cells hold a `whole` number or some `number`, or one holds a `word`."""
+    if all(map(str.isdecimal, cells)):
+        return "whole"
+    return "number" if all(map(parse_number, cells)) else "word"
 
 
-def _node(cell: str) -> str:
-    """1, 1.0 and 1.000e+00 are one node."""
-    number = None if cell.isdecimal() else tables.parse_number(cell)
-    whole = (
-        number is not None and number[0].is_integer() and any(x in cell for x in (".", ",", "e+"))
+def _turn_up_again(rows: list[Row], place: int, ends: Sequence[int]) -> bool:
+    """Whether a name at these ends of a row is a node of another edge."""
+    own = rows[place][1]
+    names = {own[x] for x in ends if x < len(own)}
+    return any(
+        cells[x] in names for _, cells in rows if cells != own for x in ends if x < len(cells)
     )
-    return str(int(number[0])) if number and whole else cell
+
+
+def _counts_the_graph(rows: list[Row]) -> bool:
+    """Whether the first row gives the numbers of the nodes and of the edges below it."""
+    first = rows[0][1]
+    if _kind(first) != "whole" or len({*first[:-1]}) > 1 or len(rows) < 4:
+        return False
+    nodes = {cell for _, cells in rows[1:] for cell in cells[:2]}
+    return int(first[-1]) == len(rows) - 1 and int(first[0]) >= len(nodes)

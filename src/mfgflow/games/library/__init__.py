@@ -10,7 +10,7 @@ from mfgflow.games.library.cybersecurity import Cybersecurity
 from mfgflow.games.library.epidemic import Epidemic
 from mfgflow.games.library.graph import Graph
 from mfgflow.games.library.herding import Herding
-from mfgflow.games.library.lockdown import Lockdown
+from mfgflow.games.library.lockdown import Lockdown, LockdownSchedule
 from mfgflow.games.library.quadratic import Quadratic
 from mfgflow.games.library.savings import Pension, Savings
 from mfgflow.games.library.sis import SIS
@@ -19,7 +19,7 @@ from mfgflow.games.library.vaccination import Vaccination
 GAMES = (
     *(Quadratic, Cybersecurity, Epidemic, Graph, SIS),
     *(Vaccination, Lockdown, Corruption, BeachBar, Herding),
-    *(Crowd, Savings, AgeEpidemic, Charging),
+    *(Crowd, Savings, AgeEpidemic, Charging, LockdownSchedule),
 )
 BUILT_IN: dict[str, type] = {cls.__name__: cls for cls in (*GAMES, *terminal.BUILT_IN, Pension)}
 """The games and the terminal costs that ship with mfgflow, by name."""

@@ -33,6 +33,7 @@ class AgeEpidemic(Game):
 
     populations = tuple(Population(x, 1 / 3, (f"{x} S", f"{x} I", f"{x} R")) for x in _GROUPS)
     states = tuple(state for population in populations for state in population.states)
+    control_names = tuple(f"contact of the {x}" for x in _GROUPS)
     infected = growing = states[1::3]
     jumps = tuple((f"{x} {a}", f"{x} {b}") for a, b in ("SI", "IR") for x in _GROUPS)
     controls, control_bounds = 3, (0.1, 1.0)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfgflow.errors import require_count
 from mfgflow.games.base import MAX_STATES, Constant, Game, jumps_of
-from mfgflow.games.library.shared import best_effort, require_non_negative
+from mfgflow.games.library.shared import best_effort, names_of_jumps, require_non_negative
 
 
 @dataclass(kw_only=True)
@@ -24,6 +24,7 @@ class BeachBar(Game):
     control_bounds = (0.0, 1.0)
     on_graph = True
     data_defaults = {"n_samples": 500, "n_corners": 8}
+    control_names = property(names_of_jumps)
 
     def validate(self) -> None:
         require_count("n", self.n, 3, MAX_STATES)

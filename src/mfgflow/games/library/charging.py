@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.games.base import Constant, Game
-from mfgflow.games.library.shared import require_non_negative
+from mfgflow.games.library.shared import names_of_jumps, require_non_negative
 
 
 @dataclass(kw_only=True)
@@ -24,6 +24,8 @@ class Charging(Game):
     jumps = tuple(pairwise(states))
     control_bounds = (0.0, 5.0)
     continuous_control = True
+    default_network = "graph"  # The control has a kink at zero, which `basis` fits poorly.
+    control_names = property(names_of_jumps)
 
     def validate(self) -> None:
         require_non_negative(self, "slope")

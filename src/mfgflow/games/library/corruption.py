@@ -25,6 +25,7 @@ class Corruption(Game):
     w_R: Constant = 0.0
 
     states = ("H", "C", "R")
+    control_names = ("turn corrupt", "turn honest")
     infected = ("C",)
     jumps = (("H", "C"), ("C", "H"), ("C", "R"), ("R", "H"))
     control_bounds = (0.0, 1.0)

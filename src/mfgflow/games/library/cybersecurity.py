@@ -33,6 +33,7 @@ class Cybersecurity(Game):
     k_I: Constant = 0.5
 
     states = ("DS", "DI", "US", "UI")
+    control_names = tuple(f"switch in {x}" for x in states)
     infected = ("DI", "UI")
     jumps = (
         *(("DS", "DI"), ("US", "UI"), ("DI", "DS"), ("UI", "US")),

@@ -20,6 +20,7 @@ class Epidemic(Game):
     distancing_cost: Constant = 4.0
 
     states = ("S", "I", "R")
+    control_names = ("contact",)
     infected = growing = ("I",)
     jumps = (("S", "I"), ("I", "R"))
     control_bounds = (0.0, 1.0)

@@ -1,6 +1,7 @@
 """Movement with congestion along the edges of a graph."""
 
 import os
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -20,11 +21,18 @@ from mfgflow.errors import (
 )
 from mfgflow.formats.graphs.files import read_graph
 from mfgflow.formats.graphs.given import as_edges, checked_edges
+from mfgflow.formats.graphs.positions import checked_positions, read_positions
 from mfgflow.formats.graphs.tables import Layout
 from mfgflow.games.base import MAX_STATES, Constant, Game, jumps_of
+from mfgflow.games.constants import ONLY_DRAWN, OPTIONAL
+from mfgflow.games.library.shared import names_of_jumps
 
-_OPTIONAL = {"optional": True}
-"""A field that a game's description leaves out while it is None, as format 1 does."""
+_STILL, _RUSHED = 0.02, 1e4
+"""The jumps within T, along a typical edge and along the fastest, at which a unit looks wrong."""
+
+
+class _Checked(list[list[Any]]):
+    """The edges of a game that was built before. A game that is built from them repeats no note."""
 
 
 @dataclass(kw_only=True)
@@ -36,17 +44,27 @@ class Graph(Game):
     Args:
         edges: Pairs of nodes or triples with a weight, a DataFrame of them, or a networkx graph.
         directed: Whether each edge is one-way; by default as a networkx graph says, or else not.
-        weights: `rate` multiplies an edge's three rates by its weight, `length` divides them, and
-            `ignore` drops the weights.
+        weights: `rate` multiplies an edge's three rates by its weight, `length` divides them,
+            `count` takes the number of an edge's rows for its `rate`, and `ignore` drops the
+            weights.
         weight_column: The attribute or column that holds them, if there are several.
         nodes: All nodes, if some have no edge or their order is another.
+        weight_scale: The unit of the weights, by which each is divided. "auto" is their median.
+        min_length: Shorter edges get this length, before it is scaled. A length of 0 needs that.
+        positions: Where figures draw the nodes: a file, a mapping from nodes to (x, y), or an array
+            (nodes, 2). By default they are the coordinates that come with the edges, if any do.
+        title: What figures call the graph; by default the name of its file.
     """
 
     edges: Any
     directed: bool | None = None
-    weights: str | None = field(default=None, metadata=_OPTIONAL)
-    weight_column: str | None = field(default=None, metadata=_OPTIONAL)
-    nodes: Sequence[str] | None = field(default=None, metadata=_OPTIONAL)
+    weights: str | None = field(default=None, metadata=OPTIONAL)
+    weight_column: str | None = field(default=None, metadata=OPTIONAL)
+    nodes: Sequence[str] | None = field(default=None, metadata=OPTIONAL)
+    weight_scale: float | str | None = field(default=None, metadata=OPTIONAL)
+    min_length: float | None = field(default=None, metadata=OPTIONAL)
+    positions: Any = field(default=None, metadata=ONLY_DRAWN, repr=False)
+    title: str | None = field(default=None, metadata=ONLY_DRAWN)
     b: Constant = 1.0
     congestion: Constant = 1.0
     base_rate: Constant = 1.0
@@ -54,16 +72,53 @@ class Graph(Game):
     max_rate: Constant = 3.0
 
     continuous_control = on_graph = True
+    control_names = property(names_of_jumps)
 
     def validate(self) -> None:
         require_number("b", self.b, above=0)
         require_number("min_rate", self.min_rate, at_least=0)
         require_number("max_rate", self.max_rate, above=float(self.min_rate))
-        self.edges, self.nodes, self.directed, self.weights = checked_edges(
-            as_edges(self.edges), self.nodes, self.directed, self.weights, self.weight_column
+        is_new, graph = not isinstance(self.edges, _Checked), as_edges(self.edges)
+        edges, self.nodes, self.directed, self.weights = checked_edges(
+            graph, self.nodes, self.directed, self.weights, self.weight_column, self.min_length
         )
-        self.weight_column = None  # the edges hold the chosen weights now
+        self.edges = _Checked(edges)
+        self.weight_column = self.min_length = None  # The edges hold the chosen weights now.
         self._factors_by_device: dict[torch.device, Tensor] = {}
+        if self.weight_scale is not None:
+            self.weight_scale = self._checked_scale()
+        if is_new and self.weights is not None:
+            self._note_scale()
+        if (positions := graph.positions if self.positions is None else self.positions) is not None:
+            self.positions = checked_positions(positions, self.states)
+        self.title = self.title or graph.file_name
+
+    def _checked_scale(self) -> float:
+        if self.weights is None:
+            raise InputError("weight_scale needs weights. Set weights too, or leave it out.")
+        if self.weight_scale == "auto":
+            return statistics.median([weight for *_, weight in self.edges if weight] or [1])
+        require_number("weight_scale, unless it is auto,", self.weight_scale, above=0)
+        return float(self.weight_scale or 1)
+
+    def _note_scale(self) -> None:
+        jumps = [float(self.max_rate) * self.T * factor for factor in self._edge_factors if factor]
+        remedy = "Set model.weight_scale to a typical weight or to auto, or change model.T."
+        if jumps and (typical := statistics.median(jumps)) < _STILL:
+            warn(
+                f"Nearly nobody can move: a typical edge allows {typical:.1g} jumps within T. "
+                + remedy
+            )
+        elif jumps and (most := max(jumps)) > _RUSHED and self.weight_scale is None:
+            warn(
+                f"The fastest edge allows {most:.1g} jumps within T, so the crowd spreads at "
+                f"once. {remedy}"
+            )
+
+    @property
+    def _edge_factors(self) -> list[float]:
+        power, unit = 1 if self.weights == "rate" else -1, float(self.weight_scale or 1)
+        return [(weight / unit) ** power for *_, weight in self.edges]
 
     @cached_property
     def states(self) -> list[str]:
@@ -94,8 +149,7 @@ class Graph(Game):
             return 1.0
         known = self._factors_by_device
         if like.device not in known:
-            power = 1 if self.weights == "rate" else -1
-            factors = [edge[2] ** power for edge in self.edges] * (1 if self.directed else 2)
+            factors = self._edge_factors * (1 if self.directed else 2)
             with torch.inference_mode(False):
                 on_cpu = torch.tensor(factors, dtype=like.dtype, device="cpu")
                 known[like.device] = on_cpu.to(like.device)
@@ -108,6 +162,7 @@ def show_graph(game: Game) -> None:
         edges = len(game.jumps) // (1 if game.directed else 2)
         kind = "directed" if game.directed else "undirected"
         weights = f"weighted by {game.weights}" if game.weights else "unweighted"
+        weights += f" in units of {game.weight_scale:g}" if game.weight_scale else ""
         log.info(
             "The graph has %d nodes and %d edges, %s and %s.",
             len(game.states),
@@ -139,7 +194,7 @@ def build_graph(
         columns: Likewise.
         edges: A graph file, which takes the place of the layout.
         encoding: That of the file, if it is neither Unicode nor Windows-1252.
-        header: Whether the file's first row is a header; by default that is guessed.
+        header: Whether the file's first row is a header; needed only where that is unclear.
         format: Whether a table holds `edges` or a `matrix`; likewise.
         node_columns: The names or numbers (from 1) of the columns with an edge's ends.
         **constants: Any other field of `Graph`.
@@ -149,6 +204,8 @@ def build_graph(
         raise InputError(f"there is no setting '{name}'. {suggest(name, known)}")
     if layout is None and nodes is not None and (rows, columns) != (None, None) and edges is None:
         raise InputError("nodes is the size of a ring, and rows and columns of a grid. Give one.")
+    if isinstance(positions := constants.get("positions"), str | int | os.PathLike):
+        constants["positions"] = read_positions(str(positions), encoding)
     layout = layout or ("ring" if (rows, columns) == (None, None) else "grid")
     require_choice("layout", layout, ("ring", "grid"))
     nodes, rows, columns = (y if x is None else x for x, y in ((nodes, 8), (rows, 3), (columns, 3)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from mfgflow.games.base import Game
+from mfgflow.games.library.shared import names_of_jumps
 
 
 @dataclass(kw_only=True)
@@ -17,6 +18,7 @@ class Herding(Game):
     states = ("-1", "+1")
     jumps = (("-1", "+1"), ("+1", "-1"))
     continuous_control = True
+    control_names = property(names_of_jumps)
 
     def best_control(self, u: Tensor, mu: Tensor) -> Tensor:
         return (u - u.flip(0)).clamp_min(0)

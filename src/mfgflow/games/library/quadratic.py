@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mfgflow.errors import require_count, require_number
 from mfgflow.games.base import Constant, Game, jumps_of
+from mfgflow.games.library.shared import names_of_jumps
 
 
 @dataclass(kw_only=True)
@@ -24,6 +25,7 @@ class Quadratic(Game):
     continuous_control = True
     control_bounds = (1.0, 3.0)
     _forms_are_not_inherited = True
+    control_names = property(names_of_jumps)
 
     def validate(self) -> None:
         require_count("d", self.d, 2, 2000)

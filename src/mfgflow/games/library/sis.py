@@ -19,6 +19,7 @@ class SIS(Game):
     smooth: Constant = 0.0
 
     states = ("S", "I")
+    control_names = ("distance",)
     infected = growing = ("I",)
     jumps = (("S", "I"), ("I", "S"))
     control_bounds = (0.0, 1.0)

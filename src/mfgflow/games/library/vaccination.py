@@ -20,6 +20,7 @@ class Vaccination(Game):
     c_V: Constant = 0.5
 
     states = ("S", "I", "R")
+    control_names = ("search for the vaccine",)
     infected = growing = ("I",)
     jumps = (("S", "I"), ("I", "R"), ("S", "R"))
     control_bounds = (0.0, 1.0)

@@ -46,8 +46,9 @@ _SLOW_PASSES = 8
 """A solve that needs more renews its S, and turns to a matrix if the rates differ widely."""
 _SLOWER_PASSES = 32
 """A sparse matrix is solved for one game at a time, and so pays only from so many passes on."""
-_BATCH, _WIDER_RATES = 8, 400.0
-"""A batch of so many games shares the cost of its passes, and needs so many decay times for it."""
+_BATCH, _BATCH_STATES, _WIDER_RATES = 8, 100, 400.0
+"""So many games with at most so many states share the overhead of their passes, and a matrix then
+pays only from so many decay times on."""
 _VERY_WIDE_RATES = 2000.0
 """With so many decay times within T, and few jumps a state, it is taken at once. A pass
 would otherwise change so little that the solve could be taken for done."""
@@ -285,7 +286,8 @@ class Relaxation:
         if d <= MATRIX_STATES:
             least = DENSE_RATES if passes else math.inf
         elif passes >= _SLOWER_PASSES:
-            least = SPARSE_RATES if self.apart or len(self.problem) < _BATCH else _WIDER_RATES
+            shares = len(self.problem) >= _BATCH and d <= _BATCH_STATES and not self.apart
+            least = _WIDER_RATES if shares else SPARSE_RATES
         else:
             least = _VERY_WIDE_RATES if len(jumps) <= FEW_JUMPS_EACH * d else math.inf
         if least == math.inf or not (shift * self.mesh.lengths).sum(1).max() > least:

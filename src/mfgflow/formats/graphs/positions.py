@@ -1,0 +1,111 @@
+"""The coordinates of a graph's nodes: from their attributes, or from a table of their own."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mfgflow.errors import InputError, abridge
+from mfgflow.formats import tables
+from mfgflow.formats.graphs.edges import Positions, as_number
+from mfgflow.formats.tables import column_key, node_name
+
+_AXES = (("x", "y"), ("xcoord", "ycoord"), ("easting", "northing"))
+_DEGREES = (("lon", "lat"), ("lng", "lat"), ("long", "lat"), ("longitude", "latitude"))
+_NODE_COLUMNS = ("node", "nodeid", "id", "name", "osmid", "vertex", "label", "state", "")
+
+
+def positions_of_nodes(
+    nodes: Iterable[tuple[Any, Mapping[str, Any]]], in_degrees: bool
+) -> Positions | None:
+    """Those in the attributes of a networkx graph's nodes, if every node has some."""
+    found = {}
+    for node, attributes in nodes:
+        # GEXF and GML keep them with the styles.
+        nested = (
+            attributes.get("viz", {}).get("position")
+            if isinstance(attributes.get("viz"), dict)
+            else attributes.get("graphics")
+        )
+        own = {
+            column_key(str(k)): x
+            for k, x in {**(nested if isinstance(nested, dict) else {}), **attributes}.items()
+        }
+        axes = _axes_among(own)
+        point = _point([own[x] for x in axes] if axes else own.get("pos"))
+        if point is None:
+            return None
+        found[str(node)], in_degrees = point, in_degrees or axes in _DEGREES
+    return _projected(found) if in_degrees else found
+
+
+def read_positions(file: str | Path, encoding: str | None = None) -> Positions:
+    """From a table with a node a row, under a header such as node,x,y. TNTP's node file is one."""
+    path = Path(file).expanduser()
+    text = tables.decode(path, tables.read_bytes(path), encoding, "model.encoding")
+    text = re.sub(r"(?m)[ \t]*;[ \t\r]*$", "", text)  # TNTP ends each row so.
+    for separator in tables.SEPARATORS:
+        for line, header in tables.first_rows(text, separator):
+            keys = [column_key(name) for name in header[header[0] in ("#", "%", "~") :]]
+            if (axes := _axes_among(keys)) and len(keys) > 2:
+                body = (row for row in tables.rows(path, text, separator) if row[0] > line)
+                found = _rows_of_nodes(path, body, keys, axes)
+                return _projected(found) if axes in _DEGREES else found
+    raise InputError(f"{path} has no header such as node,x,y or node,lon,lat. Add one.")
+
+
+def checked_positions(given: Any, nodes: Sequence[str]) -> Positions:
+    """Those of these nodes, from a file, a mapping of nodes to (x, y), or an array (nodes, 2)."""
+    if isinstance(given, str | Path):
+        given = read_positions(given)
+    elif hasattr(given, "to_csv"):
+        given = positions_of_nodes(given.to_dict("index").items(), False) or {}
+    elif not isinstance(given, Mapping):
+        if not hasattr(given, "__len__") or len(given) != len(nodes):
+            raise InputError(f"positions must give (x, y) for each of the {len(nodes)} nodes.")
+        given = dict(zip(nodes, given, strict=True))
+    known = {unicodedata.normalize("NFC", str(node)): point for node, point in given.items()}
+    points = {node: _point(known.get(unicodedata.normalize("NFC", node))) for node in nodes}
+    if missing := [node for node, point in points.items() if point is None]:
+        raise InputError(f"positions has no x and y for the node(s) {abridge(missing)}. Add them.")
+    return {node: point for node, point in points.items() if point is not None}
+
+
+def _rows_of_nodes(
+    path: Path, body: Iterable[tables.Row], keys: list[str], axes: tuple[str, str]
+) -> Positions:
+    named = next((keys.index(x) for x in _NODE_COLUMNS if x in keys), None)
+    others = [x for x, key in enumerate(keys) if key not in axes]
+    if named is None and len(others) > 1:
+        raise InputError(f"{path} does not say which column names the nodes. Head it with node.")
+    columns, found = [others[0] if named is None else named, *map(keys.index, axes)], Positions()
+    for line, cells in body:
+        if tables.is_comment(cells[0]) and len(cells) != len(keys):
+            continue
+        node, *values = (cells[x] if x < len(cells) else "" for x in columns)
+        point = _point(values)
+        if point is None or found.setdefault(node_name(node), point) != point:
+            raise InputError(
+                f"{path}, line {line}: expected a new node and two numbers, but found "
+                f"{abridge(cells)}. Mend it."
+            )
+    return found
+
+
+def _axes_among(keys: Any) -> tuple[str, str] | None:
+    return next((axes for axes in (*_AXES, *_DEGREES) if all(x in keys for x in axes)), None)
+
+
+def _point(values: Any) -> list[float] | None:
+    if isinstance(values, str) or not hasattr(values, "__len__") or len(values) != 2:
+        return None
+    point = [as_number(x) for x in values]
+    return point if all(map(math.isfinite, point)) else None
+
+
+def _projected(degrees: Positions) -> Positions:
+    """A degree of longitude is shorter than one of latitude, by the cosine of the latitude."""
+    latitude = sum(y for _, y in degrees.values()) / max(1, len(degrees))
+    return {node: [x * math.cos(math.radians(latitude)), y] for node, (x, y) in degrees.items()}

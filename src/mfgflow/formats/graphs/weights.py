@@ -1,0 +1,106 @@
+"""Which numbers of a graph's source are the weights of its edges."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from mfgflow.errors import InputError, abridge, suggest, warn
+from mfgflow.formats.graphs.edges import Edges, as_number
+from mfgflow.formats.tables import column_key, may_be_thousands
+
+_GROUPED = {",": r"[+-]?\d{1,3}(,\d{3})+(\.\d*)?", ".": r"[+-]?\d{1,3}(\.\d{3})+(,\d*)?"}
+"""A number with each mark between its thousands."""
+
+
+def weights_of(
+    graph: Edges, meaning: str | None, column: object, min_length: float | None
+) -> list[float] | None:
+    """The weight of each pair, if they are to mean a `rate` or a `length`."""
+    if meaning is None and (varying := _varying(graph) if column is None else [str(column)]):
+        raise InputError(
+            f"{graph.source} has weights, in {_columns(varying)}. Say what they mean: "
+            "model.weights=rate multiplies an edge's rates, length divides them, and ignore drops "
+            "them."
+        )
+    if meaning not in ("rate", "length"):
+        return None
+    name = _weight_column(graph, meaning, column)
+    cells = graph.columns[name]
+    plain = _ungrouped(cells)
+    commas = [cell for cell in plain if isinstance(cell, str) and "," in cell]
+    if commas and plain is cells and all(map(may_be_thousands, commas)):
+        raise InputError(
+            f"{graph.source}, column {name}: '{commas[0]}' could be {as_number(commas[0]):g} or "
+            f"{commas[0].replace(',', '')}. Write one of those."
+        )
+    weights = [max(x, min_length or 0) if x >= 0 else x for x in map(as_number, plain)]
+    for (first, second), weight, cell in zip(graph.pairs, weights, cells, strict=True):
+        if first != second and not (0 < weight < math.inf or (weight, meaning) == (0, "rate")):
+            remedy = (
+                "min_length to the shortest that should count" if weight == 0 else "weights=ignore"
+            )
+            raise InputError(
+                f"{graph.source}: the edge {first}, {second} has {cell!r} in the column {name}. A "
+                f"{meaning} must be a positive number; mend it, or set model.{remedy}."
+            )
+    return weights
+
+
+def _weight_column(graph: Edges, meaning: str, column: object) -> str:
+    """The one that the user names, or else the header, or else the only one with numbers."""
+    named = {column_key(name): name for name in graph.columns}
+    if column is not None:
+        if column_key(str(column)) not in named:
+            hint = suggest(str(column), graph.columns)
+            raise InputError(f"{graph.source} has no weight_column '{column}'. {hint}")
+        return named[column_key(str(column))]
+    numeric = [name for name, cells in graph.columns.items() if _numbers(cells)]
+    if meaning in named:
+        return named[meaning]
+    if "weight" in named:
+        if others := [name for name in _varying(graph) if name != named["weight"]]:
+            warn(
+                f"{graph.source}: took the column {named['weight']}. For {abridge(others)}, set "
+                "model.weight_column."
+            )
+        return named["weight"]
+    if not numeric:
+        raise InputError(f"{graph.source} has no weights. Leave out model.weights={meaning}.")
+    if len(numeric) > 1:
+        likely = next((x for x in numeric if not column_key(x).endswith("id")), numeric[0])
+        raise InputError(
+            f"{graph.source} has numbers in {_columns(numeric)}. Name one, as in "
+            f"model.weight_column={likely}."
+        )
+    return numeric[0]
+
+
+def _varying(graph: Edges) -> list[str]:
+    """The columns that hold several numbers."""
+    return [name for name, cells in graph.columns.items() if len({*_numbers(cells)}) > 1]
+
+
+def _numbers(cells: list[Any]) -> list[float]:
+    """Those of a column in which most of the filled cells are numbers, and else none."""
+    numbers = [x for x in map(as_number, _ungrouped(cells)) if not math.isnan(x)]
+    return numbers if 2 * len(numbers) >= sum(cell not in (None, "") for cell in cells) else []
+
+
+def _ungrouped(cells: Sequence[Any]) -> Sequence[Any]:
+    """Without the marks between thousands, if a cell with two marks shows which those are."""
+    texts = [x for x in cells if isinstance(x, str) and x.count(",") + x.count(".") > 1]
+    for mark, pattern in _GROUPED.items():
+        if any(re.fullmatch(pattern, x) for x in texts):
+            # That mark in any other place makes no number.
+            return [
+                x.replace(mark, "" if re.fullmatch(pattern, x) else "?")
+                if isinstance(x, str)
+                else x
+                for x in cells
+            ]
+    return cells
+
+
+def _columns(names: list[str]) -> str:
+    return f"the column{'s' * (len(names) > 1)} {abridge(names)}"
