@@ -11,7 +11,7 @@ from support.commands import ROOT
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("part", "count"), [("solves", 12), ("trains", 9)])
+@pytest.mark.parametrize(("part", "count"), [("solves", 12), ("trains", 10)])
 def test_a_second_device_gives_what_the_cpu_gives(part, count, tmp_path):
     folders = filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")])
     env = os.environ | {"PYTHONPATH": os.pathsep.join(folders), "MFGFLOW_CACHE": str(tmp_path)}

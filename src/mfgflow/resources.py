@@ -99,6 +99,13 @@ def on_cpu() -> AbstractContextManager[object]:
     return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
 
 
+def running_sum(values: torch.Tensor, dim: int) -> torch.Tensor:
+    """`cumsum`. A GPU's is not deterministic, so the CPU takes over where that is asked for."""
+    if values.is_cpu or not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(dim)
+    return values.cpu().cumsum(dim).to(values.device)
+
+
 def faster_device(device: torch.device, work: int) -> torch.device:
     """This device or the CPU, for solving so many games times their states and jumps."""
     return device if work >= _WORTH_A_GPU else torch.device("cpu")

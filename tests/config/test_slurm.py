@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 
 import pytest
 from filelock import FileLock
@@ -46,28 +47,34 @@ def test_a_login_node_submits_what_it_could_not_run(tmp_path):
 
 
 @pytest.mark.usefixtures("slurm")
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR2], ids=lambda x: x.name)
-def test_a_signalled_worker_saves_and_fails_or_is_requeued(tmp_path, number):
-    seconds = f"trainer.checkpoint_seconds={1000 * (number == signal.SIGTERM)}"
-    long = "optimizer=adam", "trainer.max_epochs=1000000", "+trainer.log_every_n_steps=1", seconds
-    process = start("train", *SWEEP, *long, cwd=tmp_path)
-    sign = "*/csv/*/metrics.csv" if number == signal.SIGTERM else "*/history.csv"
+def test_a_preempted_worker_saves_and_is_queued_again(tmp_path):
+    """Slurm sends SIGTERM, and a little later the signal on which submitit queues the job."""
+    long = "optimizer=adam", "trainer.max_epochs=1000000", "+trainer.log_every_n_steps=1"
+    process = start("train", *SWEEP, *long, "trainer.checkpoint_seconds=1000", cwd=tmp_path)
+    code = tmp_path / "worker.code"
     try:
-        wait_for(lambda: any((tmp_path / "sweep").glob(sign)), process)
-        sweep = SweepFolder(tmp_path / "sweep")
-        assert sweep.status(sweep.jobs()[0]) == "running"
-        os.kill(int((tmp_path / "worker.pid").read_text()), number)
-        code = tmp_path / "worker.code"
+        wait_for(lambda: any((tmp_path / "sweep").glob("*/csv/*/metrics.csv")), process)
+        sweep, worker = SweepFolder(tmp_path / "sweep"), int((tmp_path / "worker.pid").read_text())
+        (job,) = sweep.jobs()
+        assert sweep.status(job) == "running" and not sweep.run(job).checkpoint.exists()
+        os.kill(worker, signal.SIGTERM)
+        wait_for(sweep.run(job).history_file.exists, process)
+        time.sleep(1)
+        assert not code.exists()
+        os.kill(worker, signal.SIGUSR2)
         wait_for(lambda: code.exists() and code.read_text(), process)
     finally:
         process.kill()
         process.communicate()
-    (job,) = sweep.jobs()
     assert int(code.read_text()) != 0 and sweep.run(job).checkpoint.is_file()
-    if number == signal.SIGTERM:
-        assert sweep.status(job) == "failed" and "SIGTERM" in job.error
-    else:
-        assert (tmp_path / "scontrol.log").read_text().startswith("requeue")
+    assert (tmp_path / "scontrol.log").read_text().startswith("requeue")
+
+
+def test_each_task_of_an_srun_logs_its_own_run(tmp_path):
+    task = {"JOB_ID": "7", "NTASKS": "4", "STEP_NUM_TASKS": "4", "PROCID": "2", "LOCALID": "2"}
+    env = os.environ | {f"SLURM_{name}": value for name, value in task.items()}
+    run("train", *SMALL, "hydra.run.dir=run", cwd=tmp_path, env=env)
+    assert "test/rmse_u" in (tmp_path / "run/csv/version_0/metrics.csv").read_text()
 
 
 @pytest.mark.usefixtures("undrawn")

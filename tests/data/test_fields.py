@@ -46,7 +46,7 @@ def test_eta_kappa_and_a_potential_are_smooth_unless_that_is_turned_off(tmp_path
 )
 def test_a_smoothness_that_means_nothing_is_refused(game, cause):
     with pytest.raises(mfgflow.InputError, match=cause):
-        DataSettings.of({"smoothness": 1e-4}, Family(game, Linear()), 100)
+        DataSettings.of({"smoothness": 1e-4}, Family(game, Linear()))
 
 
 @pytest.mark.slow

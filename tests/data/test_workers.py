@@ -114,4 +114,4 @@ def test_wrong_workers_are_refused():
     family = Family(Quadratic(), Linear())
     for settings, cause in (({"workers": 0}, "whole number"), ({"num_workers": 2}, "data.workers")):
         with pytest.raises(mfgflow.InputError, match=cause):
-            DataSettings.of(settings, family, 100)
+            DataSettings.of(settings, family)

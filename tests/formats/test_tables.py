@@ -11,7 +11,16 @@ import pytest
 import mfgflow
 from mfgflow import InputError, MfgflowWarning
 from mfgflow.formats.game_tables import read_games
-from mfgflow.games import Cybersecurity, Family, Graph, Infection, Quadratic, Zero, build_graph
+from mfgflow.games import (
+    Cybersecurity,
+    Family,
+    Graph,
+    Infection,
+    LinearCongestion,
+    Quadratic,
+    Zero,
+    build_graph,
+)
 
 DOMAIN = Family(Cybersecurity(), Infection()).domain
 CLEAN = "name,eta_1,eta_2,eta_3,eta_4,kappa\nZoé,0.1,0.2,0.3,0.4,2.5\nb,1,0,0,0,10\n"
@@ -186,3 +195,16 @@ def test_names_stay_text(tmp_path):
     assert len(figure.axes[0].get_legend().get_texts()) == 3
     mfgflow.write_results(results, tmp_path / "out.npz")
     assert np.load(tmp_path / "out.npz")["name"].tolist() == ["@SUM($x^$)"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["games.csv", "games.npz", "games.json"])
+def test_games_of_the_most_states(tmp_path, name):
+    domain = Family(build_graph(nodes=10_000), LinearCongestion()).domain
+    eta, kappa = np.random.default_rng(0).dirichlet(np.ones(10_000), (2, 3))
+    header = ",".join(f"{stem}_{x}" for stem in ("eta", "kappa") for x in domain.states)
+    np.savetxt(tmp_path / "games.csv", np.c_[eta, kappa], delimiter=",", header=header, comments="")
+    np.savez(tmp_path / "games.npz", eta=eta, kappa=kappa)
+    (tmp_path / "games.json").write_text(json.dumps({"eta": eta.tolist(), "kappa": kappa.tolist()}))
+    games = read_games(tmp_path / name, domain)
+    assert np.array_equal(games.eta, eta) and np.array_equal(games.kappa, kappa)

@@ -72,3 +72,15 @@ def test_chebyshev_polynomials_match_numpy():
     assert np.allclose(
         linear.chebyshev(x, 70), np.polynomial.chebyshev.chebvander(2 * x.numpy() - 1, 69)
     )
+
+
+def test_moments_learn_a_function_of_the_mean_from_fewer_games_than_states():
+    family = Family(mfgflow.games.Savings(), mfgflow.games.Pension())
+    network = mfgflow.networks.best_for(family.domain, affine_first=True, outputs=1)
+    assert network.kind == "moments"
+    network = mfgflow.networks.Moments(family.domain, affine_first=True)
+    games, t = family.draw(np.random.default_rng(0), 40), network.label_times()
+    capital = games[:, :200] @ torch.from_numpy(family.game.grid.coordinates[0])
+    u = ((capital + games[:, 200])[:, None] * t)[..., None].expand(-1, -1, 200)
+    network.fit_outside(games[:30], t, u[:30])
+    assert (network(games[30:], t) - u[30:]).abs().max() < 1e-6 * u.max()

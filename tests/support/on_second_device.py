@@ -70,6 +70,7 @@ def trains():
     kinds = ["basis", "equivariant", "graph", "mlp", "resnet", "fixed_grid", torch.nn.Linear]
     recipes = [{"network": kind} for kind in kinds]
     recipes += [{"target": "u_and_mu", "n_samples": 400}, {"target": "master_field"}]
+    recipes += [{"deterministic": True}]
     query = [0.2, 0.3, 0.5], [0, 0.5, 1]
     for recipe in recipes:
         data = {"n_test": 2, "check_uniqueness": False}
@@ -90,6 +91,9 @@ def trains():
         assert there.device == second_device.DEVICE and len(run.history) == 4
         flows = [x.predict(*query, exploitability=True, rates=True).mu.cpu() for x in (here, there)]
         yield str(recipe), float((flows[0] - flows[1]).abs().max())
+    assert torch.are_deterministic_algorithms_enabled()
+    timed = mfgflow.solve(games.Lockdown(), games.Zero(), [0.9, 0.1, 0], device="gpu")
+    assert timed.converged.all()
     assert there.predict(*query, tolerance=1e-9).solved.all()
 
 

@@ -52,6 +52,11 @@ class Remote(torch.Tensor):
         if operation.overloadpacket is aten.to:  # Only inference mode hands this on whole.
             return operation.decompose(*args, **kwargs)
         _require_one_device(operation, args, kwargs)
+        is_racy = operation is aten.median.dim or (
+            operation.overloadpacket is aten.cumsum and args[0].is_floating_point()
+        )
+        if is_racy and torch.are_deterministic_algorithms_enabled():
+            raise RuntimeError(f"{operation} has no deterministic implementation on CUDA.")
         TRAFFIC["operations"] += not operation.is_view
         local_args, options = tree_map_only(Remote, _local, (args, dict(kwargs)))
         if "device" in options:

@@ -98,7 +98,9 @@ def _plot_curves(results: Results, true: Results | None, games: int) -> Figure:
         for game, ax in enumerate(row):
             draw_curves(ax, results, true, game, field, shown)
         title = f"{len(shown)} of {len(names)}" if len(shown) < len(names) else None
-        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(shown) > 4 or games > 1 else {}
+        beside = (
+            {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(shown) > 4 or games > 1 else {}
+        )
         row[-1].legend(title=title, fontsize=8, **beside)
     for spare in rows[len(panels) :, 0]:
         spare.remove()

@@ -34,8 +34,7 @@ def main() -> None:
     output = None if config["output"] is None else Path(str(config["output"])).expanduser()
     if output:
         require_writable(output / "evaluation.json")
-    games, target = operator.network.default_games(), operator.domain.target
-    settings = DataSettings.of(saved["data"], operator.family, games, target)
+    settings = DataSettings.of(saved["data"], operator.family, operator.network)
     sampler = Sampler(operator.family, settings, operator.device, progress=True)
     sampler.serve(operator.network)
     evaluation = evaluate(operator, sampler, build(saved, "solver", Solver))

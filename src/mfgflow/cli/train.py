@@ -15,9 +15,10 @@ examples:
 
 groups:
   model          quadratic, cybersecurity, epidemic, graph, sis, vaccination, lockdown,
-                 corruption, beach_bar, herding
-  terminal_cost  linear_congestion, linear, infection, conformity, zero
-  network        auto, basis, equivariant, graph, mlp, resnet, fixed_grid, own
+                 lockdown_schedule, corruption, beach_bar, herding, crowd, savings,
+                 age_epidemic, charging
+  terminal_cost  linear_congestion, linear, infection, conformity, zero, ...
+  network        auto, basis, equivariant, graph, moments, fno, mlp, resnet, fixed_grid, own
   optimizer      adam_bfgs, adam, adamw, sgd
   scheduler      cosine, one_cycle, constant, plateau
   loss           mse, smooth_l1

@@ -25,7 +25,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from mfgflow.config.flags import flags_of, parse, quoted, read_command_line
+from mfgflow.config.flags import admitting_lazy_help, flags_of, parse, quoted, read_command_line
 from mfgflow.config.unused import nearest_key, warn_of_unread
 from mfgflow.errors import InputError, abridge, suggest, warn
 from mfgflow.runs.settings import flatten
@@ -119,7 +119,7 @@ class Composer:
         # DDP starts its other ranks with sys.argv, so all that was decided here goes in there.
         sys.argv[1:] = [*flags_of(self.arguments), *overrides]
         os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra would print and exit in our place
-        with hydra_errors():
+        with hydra_errors(), admitting_lazy_help():
             hydra.main(CONFIGS, self.command, version_base="1.3")(task)()
 
     def inform(self, overrides: Sequence[str]) -> None:

@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from importlib import metadata
 from pathlib import Path
 
@@ -22,8 +23,8 @@ _SWITCHES = ("hydra_help", "resolve", "run", "multirun", "shell_completion")
 
 def read_command_line(name: str, description: str | None) -> argparse.Namespace:
     """Hydra's arguments, in any order. `--help` needs no config, and so is answered here."""
-    _admit_lazy_help()
-    parser = get_args_parser()
+    with admitting_lazy_help():
+        parser = get_args_parser()
     parser.prog, parser.description = f"mfgflow-{name}", None
     parser._option_string_actions["-sc"].help = "Install shell completion, as in -sc install=bash"
     if "--version" in sys.argv:
@@ -52,15 +53,13 @@ def read_command_line(name: str, description: str | None) -> argparse.Namespace:
     return arguments
 
 
-def _admit_lazy_help() -> None:
+def admitting_lazy_help() -> AbstractContextManager[object]:
     """Since Python 3.14, argparse refuses the object that Hydra 1.3 gives as a flag's help."""
-    if (check := getattr(argparse.ArgumentParser, "_check_help", None)) is not None:
+    if sys.version_info < (3, 14):
+        return nullcontext()
+    from unittest.mock import patch
 
-        def check_text(parser: argparse.ArgumentParser, action: argparse.Action) -> None:
-            if isinstance(action.help, str):
-                check(parser, action)
-
-        argparse.ArgumentParser._check_help = check_text  # type: ignore[attr-defined]
+    return patch.object(argparse.ArgumentParser, "_check_help")
 
 
 def flags_of(arguments: argparse.Namespace) -> list[str]:

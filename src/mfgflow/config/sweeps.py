@@ -78,6 +78,11 @@ def plan(
     on_cluster = "slurm" in str(base.hydra.launcher.get("_target_")).lower()
     rehearsing = planning_for_elsewhere if on_cluster else nullcontext
     if not base.hydra.sweeper._target_.endswith("BasicSweeper"):
+        if "maximize" in str(base.hydra.sweeper.get("direction")):
+            raise InputError(
+                "A search follows val/loss, which is best when low. Set "
+                "hydra.sweeper.direction=minimize."
+            )
         ends = [[_end_of(override, end) for override in parsed.values()] for end in (0, -1)]
         with rehearsing():
             _refuse_if_all_are_wrong([compose(combination) for combination in ends], searching=True)

@@ -64,7 +64,9 @@ class GamesDataModule(lightning.LightningDataModule):
         family = family.reread()
         self.family, self.solver, self.batch_size = family, as_solver(solver), batch_size
         self._settings = {"n_samples": n_samples, "batch_size": batch_size, **settings}
-        self.sampler = Sampler(family, self._settings_for(None), torch.device("cpu"), progress)
+        self.sampler = Sampler(
+            family, DataSettings.of(self._settings, family), torch.device("cpu"), progress
+        )
         require_choice("solve_on", solve_on, ("auto", "trainer"))
         self.sampler.by_size = solve_on == "auto"
         self._findings = family.check() if check_game else None
@@ -74,13 +76,18 @@ class GamesDataModule(lightning.LightningDataModule):
         self.rounds: list[Tensor] = []
         """The parameters of the games that each round of `adaptive` has added so far."""
 
+    @property
+    def validation_size(self) -> int:
+        return _VALIDATION_FACTOR * self.batch_size
+
     def serve(self, network: Network | None, device: torch.device) -> None:
         """Solve on this device, and label for this network from now on."""
         if self._findings is not None:
             self._findings.require_device(device)
         if self.sampler.notice_edits() or network is not self._network:
             self._network, self._labels, self.rounds = network, {}, []
-        self.sampler.settings, self.sampler.device = self._settings_for(network), device
+        self.sampler.settings = DataSettings.of(self._settings, self.family, network)
+        self.sampler.device = device
         if self.sampler.settings.adaptive:
             adaptive.require_suited(network)
         self.sampler.serve(network)
@@ -162,7 +169,7 @@ class GamesDataModule(lightning.LightningDataModule):
         return loader
 
     def val_dataloader(self) -> DataLoader:
-        return self._loader("validation", _VALIDATION_FACTOR * self.batch_size, None)
+        return self._loader("validation", self.validation_size, None)
 
     def test_dataloader(self) -> "_TestBlocks":
         return _TestBlocks(self.sampler)
@@ -211,12 +218,6 @@ class GamesDataModule(lightning.LightningDataModule):
     @property
     def _module(self) -> lightning.LightningModule | None:
         return None if self.trainer is None else self.trainer.lightning_module
-
-    def _settings_for(self, network: Network | None) -> DataSettings:
-        if network is None:
-            return DataSettings.of(self._settings, self.family, DataSettings.n_samples)
-        games, target = network.default_games(), network.domain.target
-        return DataSettings.of(self._settings, self.family, games, target)
 
     def _loader(self, stream: str, size: int, seed: int | None) -> DataLoader:
         games, trainer = self.games(stream), self.trainer
@@ -289,7 +290,8 @@ class _TestBlocks:
         self._sampler = sampler
 
     def __len__(self) -> int:
-        return math.ceil(self._sampler.settings.count("test") / BLOCK)
+        """There may be fewer, where the cache holds a whole block or no game converged."""
+        return math.ceil(self._sampler.settings.count("test") / self._sampler.piece_size)
 
     def __iter__(self) -> Iterator[Block]:
         blocks = self._sampler.blocks("test", Accurate())

@@ -28,7 +28,7 @@ from mfgflow.solver import Solver
 from mfgflow.solver.search import ROUGH, require_unique
 from mfgflow.solver.status import watched
 from mfgflow.solver.time.norms import WHOLE_ERROR
-from mfgflow.solver.time.paths import Paths, merge
+from mfgflow.solver.time.paths import Paths
 from mfgflow.solver.time.refinement import first_rates
 
 _DEAR_PIECE, _PLANNED_PIECE = 16, 64
@@ -150,17 +150,19 @@ class Sampler:
             disable=not self.progress,
         )
         visited: list[Tensor] = []
-        with bar, closing(self._solved_blocks(drawn, solver, with_flow, field, bar)) as blocks:
-            for start, (parameters, rng, entry) in zip(range(0, total, BLOCK), blocks, strict=True):
+        done = 0
+        with bar, closing(self._solved_pieces(drawn, solver, with_flow, field, bar)) as pieces:
+            for parameters, rng, entry in pieces:
                 mixed += int(entry["mixed"].sum())
                 good = entry["converged"]
                 inexact += int(entry["inexact"].sum()) if "inexact" in entry else 0
                 if stream == "train" and "visited" in entry:
                     visited.append(entry["visited"][::_VISITED_STRIDE].clone())
-                failed += (torch.nonzero(~good)[:, 0] + start + 1).tolist()
+                failed += (torch.nonzero(~good)[:, 0] + done + 1).tolist()
+                done += len(good)
                 if len(failed) > self.settings.max_unconverged * total and stream in _REQUIRED:
                     raise ConvergenceError(
-                        f"{len(failed)} of the first {start + len(good)} {stream} games did not "
+                        f"{len(failed)} of the first {done} {stream} games did not "
                         f"converge ({abridge(failed)}), more than data.max_unconverged allows. "
                         + solver.explain(entry["status"])
                     )
@@ -191,10 +193,11 @@ class Sampler:
         a release that kept none, under a key that only a built-in game still has."""
         return "box" not in entry or fingerprint.fits(entry, self.family, self._box)
 
-    def _solved_blocks(
+    def _solved_pieces(
         self, drawn: list[Drawn], solver: Solver, with_flow: bool, field: bool, bar: tqdm
     ) -> Generator[tuple[Tensor, np.random.Generator, Entry], None, None]:
-        """The parameters of each block, its generator, and its entry, from the cache or anew."""
+        """The parameters of each piece, its block's generator, and its entry, from the cache or
+        anew."""
         start_times = self.settings.start_times if field else None
 
         def key_of(games: Tensor) -> str:
@@ -203,27 +206,27 @@ class Sampler:
 
         def pieces_of(games: Tensor) -> Pieces:
             # An earlier release kept each block whole.
-            is_whole = self._piece == BLOCK or self.cache.find(key_of(games), self._accepts)
-            return {key_of(x): x for x in games.split(BLOCK if is_whole else self._piece)}
+            is_whole = self.piece_size == BLOCK or self.cache.find(key_of(games), self._accepts)
+            return {key_of(x): x for x in games.split(BLOCK if is_whole else self.piece_size)}
 
-        blocks = [(games, rng, pieces_of(games)) for games, rng in drawn]
+        blocks = [(rng, pieces_of(games)) for games, rng in drawn]
         first = self._placed(drawn[0].games, sum(len(block.games) for block in drawn))
         # A GPU needs more games than a piece has.
         together = (
-            1 if first.device.type == "cpu" else max(1, solver.chunk_size(first) // self._piece)
+            1 if first.device.type == "cpu" else max(1, solver.chunk_size(first) // self.piece_size)
         )
         order = Order(self.family, solver, with_flow, start_times, first.device, self._box)
-        pieces = {key: games for _, _, own in blocks for key, games in own.items()}
+        pieces = {key: games for _, own in blocks for key, games in own.items()}
         labour = Labour(order, pieces, self.cache, self._accepts, self.settings.workers, together)
         with closing(labour):
-            for games, rng, own in blocks:
-                entries, before = [], labour.solved
-                for key, piece in own.items():
+            for rng, own in blocks:
+                for key, games in own.items():
+                    before = labour.solved
                     with watched(partial(show_note, bar) if self.progress else None):
-                        entries.append(labour.entry(key))
-                    bar.update(len(piece))
-                self.solved += labour.solved - before
-                yield games, rng, _joined(entries)
+                        entry = labour.entry(key)
+                    bar.update(len(games))
+                    self.solved += labour.solved - before
+                    yield games, rng, entry
 
     @cached_property
     def _stiffness(self) -> float:
@@ -232,7 +235,7 @@ class Sampler:
         return float(first_rates(problem).median()) * problem.horizon
 
     @property
-    def _piece(self) -> int:
+    def piece_size(self) -> int:
         """It follows from the family alone, so that the labels do not depend on the machine."""
         if self.family.domain.d > _LARGE and self._stiffness > _STIFF:
             return _DEAR_PIECE
@@ -264,19 +267,3 @@ class Sampler:
         length = self.settings.field_length(self.family)
         key = [_NUMERICS, self._family_key, self.settings.seed, *weights, *purpose]
         return digest([*key, f"smoothness {length}"] if length else key)
-
-
-def _joined(entries: list[Entry]) -> Entry:
-    """The entry of a block, from those of its pieces."""
-    if len(entries) == 1:
-        return entries[0]
-    counts = [len(entry["converged"]) for entry in entries]
-    positions = torch.arange(sum(counts)).split(counts)
-    rows = ("converged", "status", "mixed", "inexact", "visited")
-    joined = {name: torch.cat([entry[name] for entry in entries]) for name in rows}
-    for name in entries[0].keys() & {"u", "mu"}:
-        paths = merge(
-            [(at, Paths(x["edges"], x[name])) for at, x in zip(positions, entries, strict=True)]
-        )
-        joined |= {"edges": paths.edges, name: paths.values}
-    return joined

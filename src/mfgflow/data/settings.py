@@ -17,6 +17,7 @@ from mfgflow.errors import (
 )
 from mfgflow.games.grid import grid_of
 from mfgflow.model.family import Family
+from mfgflow.networks import Network
 
 MAX_GAMES = 100_000_000
 _FIELD_GAMES = 1000
@@ -83,10 +84,14 @@ class DataSettings:
 
     @classmethod
     def of(
-        cls, settings: Mapping[str, Any], family: Family, default_games: int, target: str = "u"
+        cls, settings: Mapping[str, Any], family: Family, network: Network | None = None
     ) -> "DataSettings":
         """Settings as a user gives them, where `n_samples` may be auto or left out."""
-        defaults = {"n_samples": default_games, "adaptive": 0.0, **family.model.plain.data_defaults}
+        defaults: dict[str, Any] = {"n_samples": cls.n_samples, "adaptive": 0.0}
+        if network is not None:
+            defaults |= {"n_samples": network.default_games(), "batch_size": network.default_batch}
+        defaults |= family.model.plain.data_defaults
+        target = "u" if network is None else network.domain.target
         if target == "master_field":  # each game is solved from every start time
             defaults["n_samples"] = min(defaults["n_samples"], _FIELD_GAMES)
         left = {k: v for k, v in defaults.items() if settings.get(k) in (None, "auto")}

@@ -20,7 +20,7 @@ from mfgflow.errors import InputError
 from mfgflow.games.base import Game
 from mfgflow.model.probes import probes
 from mfgflow.model.snapshot import Snapshot
-from mfgflow.resources import IN_CACHE
+from mfgflow.resources import IN_CACHE, running_sum
 
 At = Callable[[Tensor], Snapshot]
 """A batch of games at given times."""
@@ -170,7 +170,9 @@ def _scan(signal: Signal, known_breaks: Tensor, games: int, T: float) -> tuple[T
     found = _zoomed(signal, left, T, least) if left.shape[1] else left
     known |= _cells_of(found / T)
 
-    smooth = torch.where(known, steps.roll(2, 1).masked_fill(known.roll(2, 1), 0), steps).cumsum(1)
+    smooth = running_sum(
+        torch.where(known, steps.roll(2, 1).masked_fill(known.roll(2, 1), 0), steps), 1
+    )
     bends = []
     for level in range(_LEVELS):
         left_over = _left_over(smooth.view(games, 2**level, -1), _TERMS) / 2**level
@@ -209,7 +211,9 @@ def _zoomed(signal: Signal, left: Tensor, T: float, least: Tensor) -> Tensor:
         width /= _ZOOM_CELLS
         t = (left[..., None] + width * shares.to(left.dtype)).clamp_max(T)
         steps = signal(t.flatten(1)).view_as(t).diff()
-        size, cell = (steps - steps.median(2, keepdim=True).values).abs().max(2)
+        size, cell = (
+            (steps - steps.sort(2).values[:, :, (steps.shape[2] - 1) // 2, None]).abs().max(2)
+        )
         left = left + width * cell.to(left.dtype)
     inside = (left > SAME_TIME * T) & (left < (1 - SAME_TIME) * T)
     return _listed((size > least) & inside, left, T)

@@ -129,9 +129,16 @@ class Domain:
         }
         return {name: slice(start, start + self.d) for name, start in starts.items()}
 
+    @property
+    def numbers(self) -> list[int]:
+        """The columns that belong to none of those."""
+        taken = {k for x in self.functions.values() for k in range(x.start, x.stop)}
+        return [k for k in range(self.size) if k not in taken]
+
     def roughness(self, parameters: Tensor) -> dict[str, Tensor]:
-        """For each of those on a grid, the root mean square (games,) of its second derivatives
-        along the axes. eta counts as a density, so that the number of points does not matter."""
+        """For each of the `functions` on a grid, the root mean square (games,) of its second
+        derivatives along the axes. eta counts as a density, so that the number of points does not
+        matter."""
         grid, roughness = Grid(**self.grid), {}
         for name, columns in self.functions.items():
             values = parameters[:, columns].detach().cpu() * (self.d if name == "eta" else 1)

@@ -6,6 +6,7 @@ from mfgflow.networks.choice import best_for
 from mfgflow.networks.direct import MLP, FixedGrid, ResNet
 from mfgflow.networks.fourier import Fourier
 from mfgflow.networks.graph import GraphNetwork
+from mfgflow.networks.moments import Moments
 from mfgflow.networks.own import Own
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "FixedGrid",
     "Fourier",
     "GraphNetwork",
+    "Moments",
     "Network",
     "Own",
     "ResNet",

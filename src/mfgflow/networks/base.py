@@ -40,6 +40,8 @@ class Network(nn.Module, ABC):
     """Whether the core has so little left to learn that the second-order finish pays."""
     uses_game: ClassVar[bool] = False
     """Whether it evaluates the game of its `family`, and so needs mu beside u in its labels."""
+    default_batch: ClassVar[int] = 64
+    """The games of a minibatch, where `data` does not say."""
     family: Family | None = None
     core: nn.Module
     unit: Tensor

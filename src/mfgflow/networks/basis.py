@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -52,6 +52,8 @@ class Basis(Network):
     kind = "basis"
     flow_accuracy = 1e-6
     smooth = True
+    _input_size: ClassVar[float] = 1.0
+    """The standard deviation of the core's inputs."""
     series: Tensor
     affine: Tensor
     directions: Tensor
@@ -127,7 +129,7 @@ class Basis(Network):
         polynomials = self._polynomials(t)
         self.series = torch.linalg.solve(polynomials, functions.T).contiguous()
         self.affine, self.directions = affine, size * directions[:count]
-        self.shift, self.scale = inputs.flatten(0, -2).mean(0), spread(inputs)
+        self.shift, self.scale = inputs.flatten(0, -2).mean(0), spread(inputs) / self._input_size
         self.unit = size * (count * len(functions) / (rows.shape[-1] * len(t))) ** 0.5
         self.rescale.size.copy_(energies[:count].sqrt() / size)
 

@@ -7,7 +7,10 @@ from mfgflow.model.domain import Domain
 from mfgflow.networks.base import Network
 from mfgflow.networks.basis import Basis, Equivariant
 from mfgflow.networks.graph import MOST_IMPLICIT, GraphNetwork
+from mfgflow.networks.moments import Moments
 
+_FEW_POINTS = 32
+"""Up to so many states of a grid, a network can learn a weight for each."""
 _LAYERS = ("width", "depth", "activation")
 _ON_A_GRID: dict[str, Any] = {"times": 64, "goal": 1e-5}
 """Stiff games have thin layers at both ends of time. Their hardest games also need more rounds than
@@ -16,6 +19,7 @@ the typical one, by which the goal is judged."""
 
 def best_for(domain: Domain, **arguments: Any) -> Network:
     """Shared weights where the family allows them: among all states, or along a graph or a grid.
+    A large grid that the graph network does not suit is seen through its moments.
 
     It takes the arguments of `Basis`. One that changes the time basis asks for such a network.
     """
@@ -25,4 +29,6 @@ def best_for(domain: Domain, **arguments: Any) -> Network:
     suits = is_local and domain.target != "master_field" and not domain.breaks_move
     if suits and chosen.keys() <= {*_LAYERS}:
         return GraphNetwork(domain, **chosen, **(_ON_A_GRID if domain.on_grid else {}))
+    if domain.grid and domain.d > _FEW_POINTS:
+        return Moments(domain, **chosen)
     return Basis(domain, **arguments) if domain.asymmetry else Equivariant(domain, **arguments)

@@ -35,6 +35,7 @@ class Fourier(ByState):
     """
 
     kind = "fno"
+    default_batch = 8
 
     def __init__(
         self,
@@ -65,13 +66,8 @@ class Fourier(ByState):
         domain, centred = self.domain, self.centred(parameters)
         density = domain.d * domain.split(parameters)[0]
         functions = [x for name, x in domain.functions.items() if name != "eta"]
-        numbers = [
-            k
-            for k in range(domain.d, domain.size)
-            if not any(x.start <= k < x.stop for x in functions)
-        ]
         own = torch.stack([density, *(centred[:, x] for x in functions)], 2)
-        shared = centred[:, None, numbers].expand(-1, domain.d, -1)
+        shared = centred[:, None, domain.numbers].expand(-1, domain.d, -1)
         places = parameters.new_tensor(_places(self._grid)).expand(len(parameters), -1, -1)
         plain = torch.cat([own, shared, places], 2)
         logarithm = (density + _LEAST_DENSITY).log()[..., None]

@@ -6,6 +6,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from mfgflow.resources import running_sum
+
 
 def with_one(features: Tensor) -> Tensor:
     return torch.nn.functional.pad(features, (0, 1), value=1)
@@ -30,7 +32,7 @@ def principal(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 def enough(energies: Tensor, allowed: float | Tensor, most: int) -> int:
     """How many leading directions leave no more than `allowed` energy behind."""
-    left = energies.flip(0).cumsum(0).flip(0)
+    left = running_sum(energies.flip(0), 0).flip(0)
     return max(1, min(most, int((left > allowed).sum())))
 
 

@@ -73,6 +73,8 @@ class Attempt:
         if plan.init is not None and not self.resumes:
             self.module.description = plan.load_init()
         options = plan.trainer | {"accelerator": plan.sampler.device.type}
+        if index := str(plan.trainer["accelerator"]).partition(":")[2]:
+            options["devices"] = [int(index)] if plan.sampler.device.type == "cuda" else 1
         self.threads = options.pop("threads", None)
         with naming("logger"):
             all_loggers = self._loggers(logger, Path.cwd() if folder is None else folder.path)
@@ -188,11 +190,12 @@ class Attempt:
                 history[-1] |= trainer.validate(module, self.data, verbose=False)[0]
         metrics = {key: history[-1][key] for key in ("train/loss", "time/train_s")}
         if held_out := [row["val/loss"] for row in history if "val/loss" in row]:
-            metrics["val/loss"] = min(held_out) if keeps_best else held_out[-1]
+            # A callback may have replaced the weights since, as one that averages them does.
+            metrics["val/loss"] = module.held_out_loss()
             if metrics["val/loss"] > 3 * min(held_out) > 0:
                 warn(
-                    f"The held-out loss ended {held_out[-1] / min(held_out):.0f} times above its "
-                    "lowest. Raise data.n_samples, or set trainer.early_stopping=10."
+                    f"The held-out loss ended {metrics['val/loss'] / min(held_out):.0f} times "
+                    "above its lowest. Raise data.n_samples, or set trainer.early_stopping=10."
                 )
         if len(history) < (trainer.max_epochs or 0) and trainer.is_global_zero:
             log.info("Stopped after %d of %d epochs.", len(history), trainer.max_epochs)

@@ -20,11 +20,16 @@ class KeepBest(EarlyStopping):
     def state_key(self) -> str:
         return "KeepBest"
 
+    def on_validation_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
+        """The weights are copied now, since a callback may validate others than it trains."""
+        core = trainer.lightning_module.get_submodule("network.core")
+        self._validated = {name: x.clone() for name, x in core.state_dict().items()}
+
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if "val/loss" in module.history[-1]:
             super().on_train_epoch_end(trainer, module)
             if self.wait_count == 0:
-                self.weights = {k: x.clone() for k, x in module.network.core.state_dict().items()}
+                self.weights = self._validated
 
     def on_fit_start(self, trainer: lightning.Trainer, module: Any) -> None:
         trainer.should_stop |= self.wait_count >= self.patience

@@ -1,9 +1,8 @@
 """A run's checkpoint: when and how it is written, reading it, and its earlier format."""
 
 import io
+import os
 import pickle
-import signal
-import threading
 import time
 import zipfile
 from pathlib import Path
@@ -11,26 +10,31 @@ from typing import Any
 
 import lightning
 import torch
+from fsspec.utils import get_protocol
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from mfgflow.errors import warn
+from mfgflow.errors import InputError, warn
 from mfgflow.formats.whole import require_version, write_file
 from mfgflow.runs.run_folder import RunFolder
 from mfgflow.training.callbacks import KeepBest
+from mfgflow.training.termination import Termination
 
 FORMAT_VERSION = 3
 
 
 class WholeCheckpoints(TorchCheckpointIO):
-    """Lightning's own goes through the system's temporary folder, so a kill can leave a half."""
+    """Lightning's own goes through the system's temporary folder, so a kill can leave a half. A
+    URL such as s3://... is left to it."""
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
+        if not isinstance(path, Path) and get_protocol(str(path)) != "file":
+            return super().save_checkpoint(checkpoint, path, storage_options)
         buffer = io.BytesIO()
         torch.save(checkpoint, buffer)
-        write_file(Path(path), buffer.getvalue())
+        write_file(Path(str(path).removeprefix("file://")), buffer.getvalue())
 
 
 class LastCheckpoint(ModelCheckpoint):
@@ -39,12 +43,27 @@ class LastCheckpoint(ModelCheckpoint):
     def __init__(self, folder: RunFolder, seconds: float) -> None:
         super().__init__(folder.checkpoint.parent, save_top_k=0, save_on_train_epoch_end=True)
         self.folder, self.seconds, self.due, self.stopped = folder, seconds, 0.0, False
-        self.terminating = False
-        self._handler: Any = None
+        self._termination = Termination()
 
     @property
     def state_key(self) -> str:
         return "LastCheckpoint"
+
+    def setup(self, trainer: Any, module: Any, stage: str) -> None:
+        """It comes after that of the user's callbacks, which have then chosen their folders."""
+        super().setup(trainer, module, stage)
+        self._termination.note_handler()
+        for other in trainer.checkpoint_callbacks:
+            is_beside = isinstance(other, ModelCheckpoint) and os.path.realpath(
+                str(other.dirpath)
+            ) == os.path.realpath(str(self.dirpath))
+            if other is not self and is_beside:
+                if other.filename == self.folder.checkpoint.stem:
+                    raise InputError(
+                        "checkpoints/last.ckpt is the run's own. Choose another filename."
+                    )
+                if self.folder.checkpoint.stem == other.CHECKPOINT_NAME_LAST:
+                    other.CHECKPOINT_NAME_LAST = "latest"
 
     # With max_steps, Lightning takes any checkpoint for one from the middle of an epoch, and would
     # repeat or skip a part of it. These two hooks tell it that the epoch is over.
@@ -57,39 +76,30 @@ class LastCheckpoint(ModelCheckpoint):
         self.due = time.monotonic() + self.seconds
         trainer.fit_loop.on_iteration_done()
         trainer.fit_loop.epoch_loop.on_iteration_done()
-        # Lightning itself sees to it that all ranks of DDP stop at once.
-        if trainer.world_size == 1 and threading.current_thread() is threading.main_thread():
-            self._handler = signal.signal(signal.SIGTERM, self._hold_back)
+        self._termination.hold_back()
 
     def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        self._release()
+        self._termination.let_through()
+        if self._termination.is_agreed(trainer):
+            self._termination.carry_out(trainer)
 
-    def _hold_back(self, number: int, frame: Any) -> None:
-        """A SIGTERM waits until the epoch is saved, but a second one does not."""
-        if self.terminating:
-            self._release()
-        self.terminating = True
-
-    def _release(self) -> None:
-        if (handler := self._handler) is not None:
-            signal.signal(signal.SIGTERM, handler)
-            self._handler = None
-            if self.terminating:
-                signal.raise_signal(signal.SIGTERM)
+    def on_test_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        self._termination.let_through()
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        start, self.stopped, terminating = time.monotonic(), trainer.should_stop, self.terminating
         if trainer.fast_dev_run:  # type: ignore[attr-defined]
             return
+        start, self.stopped = time.monotonic(), trainer.should_stop
+        terminating = self._termination.is_agreed(trainer)
         last = len(module.history) == trainer.max_epochs or trainer.global_step == trainer.max_steps
         if trainer.strategy.broadcast(last or self.stopped or terminating or start >= self.due):
-            self._save_checkpoint(trainer, str(self.folder.checkpoint))
+            trainer.save_checkpoint(self.folder.checkpoint, weights_only=False)
             if trainer.is_global_zero:
                 self.folder.write_history(module.history)
             # A large model is saved less often, so that saving takes a tenth of the time at most.
             self.due = start + (self.seconds and max(self.seconds, 10 * (time.monotonic() - start)))
         if terminating:
-            self._release()
+            self._termination.carry_out(trainer)
 
     def state_dict(self) -> dict[str, Any]:
         """No paths, so that the folder can move."""

@@ -2,9 +2,14 @@
 
 from typing import Any
 
+from lightning.pytorch.callbacks import (
+    LearningRateFinder,
+    StochasticWeightAveraging,
+    WeightAveraging,
+)
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
-from mfgflow.errors import InputError
+from mfgflow.errors import InputError, warn
 from mfgflow.training.recipe import Finish
 
 
@@ -28,6 +33,8 @@ def require_compatible(trainer: Any, finish: Finish | None) -> None:
         "it takes a share of the epochs, so max_epochs or max_steps must be set": (
             trainer.max_epochs in (None, -1) and trainer.max_steps == -1
         ),
+        "it takes all epochs, so there is no learning rate to find": finish.share == 1
+        and any(isinstance(x, LearningRateFinder) for x in trainer.callbacks),
         "overfit_batches would not hold, since it takes all games": trainer.overfit_batches,
         "its epoch is one batch, of which limit_train_batches leaves none": 0 < limit < 1,
         "its epoch is one batch, less than val_check_interval": counted and interval > 1,
@@ -37,6 +44,16 @@ def require_compatible(trainer: Any, finish: Finish | None) -> None:
             f"The second-order finish cannot run: {reason}. Change that, or train without the "
             "finish: optimizer=adam, or finish=None in Python."
         )
+
+
+def warn_of_averaging(trainer: Any, finish: Finish | None) -> None:
+    for callback in trainer.callbacks if finish else ():
+        if isinstance(callback, WeightAveraging | StochasticWeightAveraging):
+            warn(
+                f"{type(callback).__name__} will make the operator worse: the finish has no noise "
+                "to average out, and an average lags behind it. Leave it out, or train without "
+                "the finish: optimizer=adam, or finish=None in Python."
+            )
 
 
 def _is_stock(strategy: object) -> bool:

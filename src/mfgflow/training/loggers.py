@@ -12,13 +12,17 @@ from pathlib import Path
 from typing import Any
 
 import lightning
-from lightning.fabric.loggers.logger import _DummyExperiment, rank_zero_experiment
+from lightning.fabric.loggers.logger import rank_zero_experiment
 from lightning.pytorch import loggers
 from lightning.pytorch.loggers import Logger
+from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.utilities import rank_zero_only
 
 from mfgflow.errors import InputError, require_choice, require_number, suggest, warn
 from mfgflow.runs.run_folder import RunFolder
+
+_NO_RUN: Any = DummyLogger().experiment
+"""It takes the place of a W&B run that could not start, and ignores every call."""
 
 
 class WandbLogger(loggers.WandbLogger):
@@ -84,7 +88,7 @@ class WandbLogger(loggers.WandbLogger):
     @rank_zero_experiment
     def experiment(self) -> Any:
         if self._experiment is None:
-            self._experiment = _DummyExperiment()  # type: ignore[assignment]
+            self._experiment = _NO_RUN
             with self._guarded():
                 self._experiment = self._open()
                 self._experiment.define_metric("epoch", hidden=True)
@@ -203,7 +207,7 @@ def log_results(trainer: lightning.Trainer, folder: RunFolder, metrics: dict[str
 
             with _costing_no_run():
                 run = logger.experiment
-                if not isinstance(run, _DummyExperiment):
+                if run is not _NO_RUN:
                     run.log({key: wandb.Image(str(path)) for key, path in figures.items()})
                     run.summary.update(metrics)
                     _log_operator(run, folder.operator)

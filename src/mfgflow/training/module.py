@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,7 +28,9 @@ from mfgflow.runs import fingerprint
 from mfgflow.runs.description import describe
 from mfgflow.training import checkpoints, recipe
 from mfgflow.training.bfgs import BFGS
-from mfgflow.training.compatibility import require_compatible
+from mfgflow.training.compatibility import require_compatible, warn_of_averaging
+from mfgflow.training.epochs import Epochs
+from mfgflow.training.ranks import led_by_first_rank
 from mfgflow.training.recipe import Finish, Loss, OptimizerLike, SchedulerLike
 
 
@@ -102,7 +103,8 @@ class FlowMapModule(lightning.LightningModule):
         """Whether the Trainer's optimizer is that of the finish."""
         self._started = time.perf_counter()
         self._family: Family | None = None
-        self._minibatch_epochs: float = math.inf
+        self._is_fitting = False
+        """It is false during the trials of a callback that searches for a learning rate."""
         self._losses: dict[str, list[tuple[Tensor, int]]] = {"train/loss": []}
         self._loaded_recipe: list[str] | None = None
 
@@ -114,7 +116,9 @@ class FlowMapModule(lightning.LightningModule):
 
     @property
     def wants_full_batch(self) -> bool:
-        return self.finishing or self.current_epoch >= self._minibatch_epochs
+        return self.finishing or (
+            self._is_fitting and self.current_epoch >= self._epochs.of_minibatches
+        )
 
     def operator(
         self,
@@ -167,6 +171,7 @@ class FlowMapModule(lightning.LightningModule):
         self.prepare(data, trainer.strategy.root_device, fit=stage == "fit")
         if stage != "fit":
             return
+        warn_of_averaging(trainer, self.finish)
         if trainer.world_size > 1:  # on another machine, rounding can give another basis
             state = {name: x.cpu() for name, x in self.network.state_dict().items()}
             self.network.load_state_dict(trainer.strategy.broadcast(state))
@@ -177,7 +182,14 @@ class FlowMapModule(lightning.LightningModule):
                 f"The checkpoint was trained with {', '.join(self._loaded_recipe or ())}, and this "
                 f"goes on with {', '.join(self._recipe())}. Pass yours to load_from_checkpoint."
             )
-        self._plan_epochs(len(data.labels("train").u) + self._adaptive_games)
+        games, share = (
+            len(data.labels("train").u) + self._adaptive_games,
+            self.finish.share if self.finish else 0,
+        )
+        self._epochs = Epochs.of(trainer, games, data.batch_size, share)
+        self.finishing, self._is_fitting = self._epochs.of_minibatches == 0, False
+        if share:  # The loader must be able to change when the finish starts.
+            trainer.reload_dataloaders_every_n_epochs = 1
 
     def _build(self, data: GamesDataModule) -> None:
         if not hasattr(self, "network"):
@@ -185,36 +197,15 @@ class FlowMapModule(lightning.LightningModule):
             domain = data.sampler.suited_domain(self._target)
             self.network = build_network("auto" if given is None else given, domain)
 
-    def _plan_epochs(self, games: int) -> None:
-        """Share the epochs between the minibatches and the finish."""
-        trainer, share = self.trainer, self.finish.share if self.finish else 0
-        batches, limit = math.ceil(games / self._data.batch_size), trainer.limit_train_batches
-        batches = min(batches, limit) if isinstance(limit, int) else int(batches * limit)
-        self._steps_each = max(1, math.ceil(batches / trainer.accumulate_grad_batches))
-        epochs = math.inf if trainer.max_epochs in (None, -1) else trainer.max_epochs
-        if math.isinf(epochs) and trainer.max_steps > 0:
-            epochs = math.ceil(trainer.max_steps / ((1 - share) * self._steps_each + share))
-        self._minibatch_epochs = epochs - round(share * epochs) if share else math.inf
-        if trainer.fast_dev_run:
-            self._minibatch_epochs = math.inf
-        self._scheduled_epochs = max(1, min(epochs, self._minibatch_epochs))
-        self.finishing = self._minibatch_epochs == 0
-        if self._adaptive_games and math.isinf(epochs):
-            raise InputError("data.adaptive needs the run's length. Set max_epochs or max_steps.")
-        if self._adaptive_games:
-            first = self._minibatch_epochs if self._minibatch_epochs < epochs else 0
-            self._adaptive_epochs = range(int(first), int(epochs))
-        if share:  # so that the loader can change when the finish starts
-            trainer.reload_dataloaders_every_n_epochs = 1
-
     def configure_optimizers(self) -> Any:
         weights = [weight for weight in self.parameters() if weight.requires_grad]
-        self._unit, self._scale = float(self.network.unit), 1.0
+        self._unit = float(self.network.unit)
         if self.finishing and self.finish:
             is_steep = self.network.domain.has_steep_labels(self._data.sampler.settings.adaptive)
-            optimizer, scale = self.finish.resolved(is_steep).optimizer(weights)
-            self._scale = scale * self.trainer.accumulate_grad_batches
-            return optimizer
+            optimizer, self._scale = self.finish.resolved(is_steep).optimizer(weights)
+            if self.trainer.world_size == 1:
+                return optimizer
+            return led_by_first_rank(optimizer, self.trainer.is_global_zero)
         # Lightning cannot clip for a fused optimizer under mixed precision.
         optimizer = recipe.build_optimizer(
             self._optimizer, weights, fuse="mixed" not in self.trainer.precision
@@ -223,10 +214,7 @@ class FlowMapModule(lightning.LightningModule):
             group["lr"] = self.lr
         if self.schedule is None:
             return optimizer
-        steps = self._scheduled_epochs * self._steps_each
-        steps = min(steps, self.trainer.max_steps) if self.trainer.max_steps > 0 else steps
-        moves = steps if self.schedule.interval == "step" else steps / self._steps_each
-        scheduler = self.schedule(optimizer, math.ceil(moves) if steps < math.inf else None)
+        scheduler = self.schedule(optimizer, self._epochs.moves(self.schedule.interval))
         if isinstance(scheduler, ReduceLROnPlateau) and not self.trainer.enable_validation:
             raise InputError("A plateau scheduler follows val/loss. Leave validation on.")
         options = {"interval": self.schedule.interval, "reduce_on_plateau": False}
@@ -246,7 +234,7 @@ class FlowMapModule(lightning.LightningModule):
             super().configure_gradient_clipping(*arguments, **options)
 
     def on_fit_start(self) -> None:
-        self._started = time.perf_counter()
+        self._started, self._is_fitting = time.perf_counter(), True
 
     def on_train_start(self) -> None:
         del self.history[self.current_epoch :]
@@ -257,7 +245,7 @@ class FlowMapModule(lightning.LightningModule):
         if self.wants_full_batch:  # after a checkpoint from within the epoch before
             self._start_finish()
         games = len(self._data.games("train"))
-        if self._adaptive_games and not self.trainer.fast_dev_run:
+        if self._has_rounds:
             self._add_due_rounds()
         seed = epoch_draws(self.seed, self.current_epoch, games)[1] + self.global_rank
         torch.default_generator.manual_seed(seed)
@@ -270,7 +258,7 @@ class FlowMapModule(lightning.LightningModule):
             self._row["lr"] = float(self.trainer.optimizers[0].param_groups[0]["lr"])
 
     def _add_due_rounds(self) -> None:
-        due = adaptive.rounds_due(self._adaptive_games, self.current_epoch, self._adaptive_epochs)
+        due = adaptive.rounds_due(self._adaptive_games, self.current_epoch, self._epochs.of_rounds)
         while len(self._data.rounds) < due:
             with self._as_saved():
                 self._data.add_round(self.operator())
@@ -290,7 +278,8 @@ class FlowMapModule(lightning.LightningModule):
             if self.finishing or isinstance(self.trainer.optimizers[0], torch.optim.LBFGS):
                 # A line search must see the very same value on every rank.
                 loss = self.trainer.strategy.reduce(loss.detach().clone()) + (loss - loss.detach())
-        return loss if self._scale == 1 else self._scale * loss
+        # Lightning divides by the batches that it accumulates, and the finish has only one.
+        return self._scale * self.trainer.accumulate_grad_batches * loss if self.finishing else loss
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         trainer, losses = self.trainer, self._losses["train/loss"]
@@ -329,7 +318,8 @@ class FlowMapModule(lightning.LightningModule):
         self.history.append(
             {"epoch": self.current_epoch + 1, "step": self.global_step, **self._row}
         )
-        if self.current_epoch + 1 == self._minibatch_epochs != self.trainer.max_epochs:
+        is_last = self.current_epoch + 1 == self._epochs.of_minibatches != self.trainer.max_epochs
+        if is_last and self._is_fitting:
             self._start_finish()
 
     def _start_finish(self) -> None:
@@ -341,11 +331,22 @@ class FlowMapModule(lightning.LightningModule):
         if self.finishing:
             self.network.train()
         added = sum(map(len, self._data.rounds))
-        if added < self._adaptive_games and not self.trainer.fast_dev_run:
+        if self._has_rounds and added < self._adaptive_games:
             warn(
                 f"Training stopped with {added} of its {self._adaptive_games} adaptive games. Let "
                 "it run longer, or set data.adaptive=0."
             )
+
+    @torch.no_grad()
+    def held_out_loss(self) -> float:
+        """`val/loss` of the network as it is now, whatever a callback has made of it."""
+        device, total = self.network.unit.device, 0.0
+        games, self._unit = self._data.games("validation"), float(self.network.unit)
+        with self.network.evaluating():
+            for rows in torch.arange(len(games)).split(self._data.validation_size):
+                batch = tuple(values[rows].to(device) for values in games.tensors)
+                total += len(rows) * float(self._in_units_of_u(*self._rows(batch)))
+        return total / len(games)
 
     def on_test_start(self) -> None:
         if not self.network.prepared:
@@ -378,7 +379,7 @@ class FlowMapModule(lightning.LightningModule):
         if "mfgflow" not in checkpoint:
             if self.description is None:
                 raise InputError("This checkpoint names no network. Use mfgflow.load on its run.")
-            checkpoints.upgrade(checkpoint, self._minibatch_epochs, self._steps_each)
+            checkpoints.upgrade(checkpoint, self._epochs.of_minibatches, self._epochs.steps_in(0))
         own, weights = checkpoints.own_part(checkpoint), checkpoint["state_dict"]
         prefixed = (key for key in weights if key.startswith("network."))
         state = {key.removeprefix("network."): weights[key] for key in prefixed}
@@ -423,6 +424,10 @@ class FlowMapModule(lightning.LightningModule):
     @property
     def _adaptive_games(self) -> int:
         return self._data.sampler.settings.n_adaptive
+
+    @property
+    def _has_rounds(self) -> bool:
+        return self._adaptive_games > 0 and self._is_fitting and not self.trainer.fast_dev_run
 
     def _recipe(self) -> list[str]:
         parts = self._optimizer, self.schedule and self.schedule.scheduler, self.loss

@@ -16,7 +16,7 @@ from mfgflow.data import adaptive
 from mfgflow.data.labels import Labeller
 from mfgflow.data.sampler import Sampler
 from mfgflow.data.settings import DataSettings
-from mfgflow.errors import InputError, naming, require_choice, require_count, require_flag
+from mfgflow.errors import InputError, naming, require_choice, require_count, require_flag, warn
 from mfgflow.model.checker import Findings
 from mfgflow.model.domain import TARGETS, Domain
 from mfgflow.model.family import Family
@@ -89,7 +89,7 @@ class Plan:
         with naming("trainer"):
             self._check_trainer()
         with naming("data"):
-            settings = DataSettings.of(data, family, DataSettings.n_samples)
+            settings = DataSettings.of(data, family)
         self.findings = family.check() if self.check_game else None
         shown = self.trainer.get("enable_progress_bar", True)
         self.sampler = Sampler(family, settings, choose_device(self.trainer["accelerator"]), shown)
@@ -107,8 +107,7 @@ class Plan:
         if not is_automatic or isinstance(self.network, Basis):
             data["adaptive"] = share
         with naming("data"):
-            games, target = self.network.default_games(), self.network.domain.target
-            self.sampler.settings = DataSettings.of(data, family, games, target)
+            self.sampler.settings = DataSettings.of(data, family, self.network)
         if share := self.sampler.settings.adaptive:
             adaptive.require_suited(self.network)
         self.finish = self.finish and self.finish.resolved(domain.has_steep_labels(share))
@@ -123,12 +122,21 @@ class Plan:
         if self.network.domain.target != "master_field":
             yield "data.start_times", "the target is not master_field"
         if self.finish and self.finish.share == 1:
-            for key in ("optimizer.lr", "scheduler", "trainer.gradient_clip_val"):
+            settings = [f"optimizer.{name}" for name in getattr(self.optimizer, "keywords", ())]
+            for key in (*settings, "scheduler", "trainer.gradient_clip_val"):
                 yield key, "the finish takes all epochs"
         if self.solver.update == "fictitious_play":
             yield "solver.damping", "fictitious play takes the mean of all flows"
         if not self.trainer.get("gradient_clip_val"):
             yield "trainer.gradient_clip_algorithm", "trainer.gradient_clip_val is not set"
+
+    def warn_of_decay(self) -> None:
+        decay = getattr(self.optimizer, "keywords", {}).get("weight_decay")
+        if decay and self.finish and 0 < self.finish.share < 1:
+            warn(
+                "optimizer.weight_decay acts only before the finish, which minimises the plain "
+                "loss. To keep it to the end, use optimizer=adamw, or finish=None in Python."
+            )
 
     def load_init(self) -> dict[str, Any]:
         """Give the network the weights of the run `init`, and return that run's family."""
@@ -220,6 +228,11 @@ class Plan:
             trainer.get("devices"), int
         ):
             choose_device(f"cuda:{max(trainer['devices'], 1) - 1}")
+        if ":" in str(trainer["accelerator"]) and trainer.get("devices", 1) != 1:
+            raise InputError(
+                f"accelerator={trainer['accelerator']} names one device, and devices names others. "
+                "Use accelerator=gpu with devices."
+            )
         if trainer.get("threads") is not None:
             require_count("threads", trainer["threads"], high=4096)
 

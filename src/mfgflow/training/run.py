@@ -123,8 +123,12 @@ def _attempt(
     plan = Plan(family=family, checkpoint=checkpoint, **given)
     if origin is None:
         chosen = [f"{group}.{key}" for group in ("data", "trainer") for key in given[group]]
+        if plan.optimizer is not recipe.ADAM:
+            chosen += [f"optimizer.{key}" for key in getattr(plan.optimizer, "keywords", ())]
+        chosen += ["scheduler"] * (plan.scheduler not in (None, recipe.COSINE))
         origin = Origin(record.config_of(plan), chosen)
     warn_of_idle(origin.chosen, plan.unused())
+    plan.warn_of_decay()
     identity = None
     if run_folder is not None:
         try:

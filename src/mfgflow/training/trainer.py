@@ -13,6 +13,7 @@ from lightning.pytorch.callbacks import Callback, ProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 from lightning.pytorch.plugins.io import CheckpointIO
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
@@ -78,13 +79,18 @@ def build_trainer(
         if not has_environment and _starts_its_own_ranks(options):
             plugins.append(LightningEnvironment())
     try:
-        return call(
+        trainer = call(
             lightning.Trainer, callbacks=[*callbacks, *own], logger=loggers or False, **options
         )
     except InputError:
         raise
     except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
         raise InputError(str(error)) from None
+    if trainer.world_size == 1:
+        # Lightning takes Slurm's number of the task for the rank, and its loggers would keep
+        # silent in all tasks but the first, though each has a run of its own.
+        rank_zero_only.rank = 0  # type: ignore[attr-defined]
+    return trainer
 
 
 def _starts_its_own_ranks(options: dict[str, Any]) -> bool:

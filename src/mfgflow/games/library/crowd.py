@@ -37,6 +37,7 @@ class Crowd(Game):
     exits: Sequence[Region] = ()
 
     continuous_control = True
+    data_defaults = {"n_corners": 8}
 
     def __post_init__(self) -> None:
         if isinstance(self.potential, Sequence) and not self.potential:
@@ -79,11 +80,15 @@ class Crowd(Game):
         place = self.potential + self.congestion * self.grid.density(mu)
         return self.grid.sum_by_state(control**2) / 2 + self._inside(place)
 
+    @cached_property
+    def _is_inside(self) -> np.ndarray:
+        return ~self.grid.within(self.exits)
+
     def _inside(self, values: Tensor) -> Tensor:
         """Values of the states, or velocities, with zeros in the exits."""
         if not self.exits:
             return values
-        is_inside = values.new_tensor(~self.grid.within(self.exits))[:, None, None]
+        is_inside = values.new_tensor(self._is_inside)[:, None, None]
         return (values.unflatten(0, (-1, len(is_inside))) * is_inside).flatten(0, 1)
 
     def example(self) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from mfgflow.errors import require_count, require_number
 from mfgflow.games.base import Constant, Game, jumps_of
 from mfgflow.games.library.shared import names_of_jumps
+from mfgflow.resources import running_sum
 
 
 @dataclass(kw_only=True)
@@ -108,7 +109,7 @@ class _Bands:
 
     def sums(self, values: Tensor) -> Tensor:
         """The sum of `values` over each of the three bands: (3, d, games, times)."""
-        running = values.movedim(0, -1).gather(-1, self.order).cumsum(-1)
+        running = running_sum(values.movedim(0, -1).gather(-1, self.order), -1)
         running = torch.nn.functional.pad(running, (1, 0))
         low, high = running.gather(-1, self.low), running.gather(-1, self.high)
         return torch.stack([low, high - low, running[..., -1:] - high]).movedim(-1, 1)

@@ -62,8 +62,9 @@ class Savings(Game):
     @property
     def data_defaults(self) -> Mapping[str, Any]:  # type: ignore[override]
         """Training starts from economies around a capital of 5, most of them below the steady
-        state."""
-        return {"eta_weights": np.exp(-self.grid.coordinates[0] / 5).round(12).tolist()}
+        state. There are few, since a game takes seconds."""
+        weights = np.exp(-self.grid.coordinates[0] / 5).round(12).tolist()
+        return {"eta_weights": weights, "n_samples": 200, "n_test": 24, "n_corners": 4}
 
     def capital(self, mu: Tensor) -> Tensor:
         return (self.grid.x(mu) * mu).sum(0).clamp_min(_LEAST_CAPITAL)

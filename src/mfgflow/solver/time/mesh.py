@@ -11,6 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from mfgflow.resources import running_sum
 from mfgflow.solver.time.elements import NODES, Direction, Element, element, polynomials
 from mfgflow.solver.time.paths import Paths
 
@@ -59,7 +60,7 @@ class Mesh:
         """From each node to T, of (games, nodes)."""
         scaled = self.by_element(y) * self.lengths[..., None]
         whole = scaled @ self.element.weights
-        later = whole.sum(-1, keepdim=True) - whole.cumsum(-1)
+        later = whole.sum(-1, keepdim=True) - running_sum(whole, -1)
         return (scaled @ self.element.to_end + later[..., None]).flatten(1)
 
     def defect(self, y: Tensor, start: Tensor, slope: Tensor, backward: bool) -> Tensor:

@@ -19,7 +19,7 @@ from mfgflow.model.breaks import SAME_TIME, Cuts, side_by_side
 from mfgflow.model.problem import Problem
 from mfgflow.model.snapshot import Snapshot
 from mfgflow.model.traits import Traits
-from mfgflow.resources import AT_ONCE, IN_CACHE
+from mfgflow.resources import AT_ONCE, IN_CACHE, running_sum
 from mfgflow.solver.equations import Equations
 from mfgflow.solver.time.elements import NODES, element, polynomials
 from mfgflow.solver.time.mesh import Mesh
@@ -82,7 +82,7 @@ def first_mesh(problem: Problem) -> Mesh:
     count = 2
     while sum(lengths := [_GROWTH ** min(e, count - 1 - e) for e in range(count)]) < span:
         count += 1
-    edges = initial.new_tensor([0, *lengths]).cumsum(0)
+    edges = running_sum(initial.new_tensor([0, *lengths]), 0)
     edges = (edges / edges[-1] * horizon)[None]
     return Mesh(_with_cuts(edges, problem.cuts) if problem.timed else edges)
 

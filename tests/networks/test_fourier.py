@@ -1,0 +1,98 @@
+"""The Fourier neural operator, and its answers on other grids."""
+
+import json
+import sys
+from functools import partial
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+
+import mfgflow
+from mfgflow import InputError
+from mfgflow.games import Crowd, Family, Linear, Pension, Quadratic, Savings
+from mfgflow.networks import Fourier
+
+COST = Linear(low=-0.3, high=0.3)
+Gentle = partial(Crowd, nu=0.05, congestion=0.2, T=0.2)
+SMALL = partial(Fourier, width=12, depth=2, modes=8, times=17)
+
+
+def smooth_game(n):
+    x = np.arange(n) / n
+    eta = np.exp(0.5 * np.sin(2 * np.pi * x))
+    return eta / eta.sum(), 0.1 * np.cos(2 * np.pi * x + 1)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    data = {"n_samples": 100, "n_test": 4, "smoothness": 0.2}
+    folder = tmp_path_factory.mktemp("fno") / "run"
+    return mfgflow.train(Gentle(n=16), COST, network=SMALL, data=data, max_epochs=32, folder=folder)
+
+
+@pytest.mark.slow
+def test_it_learns_and_is_saved_as_real_tensors(run):
+    assert run.metrics["test/rmse_u"] < run.metrics["baseline/affine_rmse_u"]
+    weights = safetensors.torch.load_file(run.folder / "operator/weights.safetensors")
+    assert all(x.is_floating_point() for x in weights.values())
+    assert (
+        json.loads((run.folder / "operator/operator.json").read_text())["network"]["kind"] == "fno"
+    )
+    game = smooth_game(16)
+    assert torch.equal(mfgflow.load(run.folder).u(*game), run.operator.u(*game))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::mfgflow.MfgflowWarning")
+def test_on_a_finer_grid_it_is_off_by_little_more_than_the_two_grids_differ(run, tmp_path):
+    coarse, fine = (mfgflow.solve(Gentle(n=n), COST, *smooth_game(n)).u for n in (16, 48))
+    mfgflow.load(run.folder).on(Gentle(n=48)).save(tmp_path)
+    u = mfgflow.load(tmp_path).predict(*smooth_game(48)).u
+    at_home = run.operator.u(*smooth_game(16))
+    error, gap = ((x - coarse).abs().max() for x in (at_home, fine[..., ::3]))
+    assert (u[..., ::3] - at_home).abs().max() < error / 2
+    assert (u - fine).abs().max() < gap + 1.5 * error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        ({"congestion": 2}, "congestion = 0.2"),
+        ({"potential": [1.0] * 32}, "potential = "),
+        ({"walls": True}, "only in its number of points"),
+    ],
+)
+def test_another_game_is_refused(run, other, message):
+    with pytest.raises(InputError, match=message):
+        run.operator.on(Gentle(n=32, **other))
+
+
+@pytest.mark.parametrize(
+    ("game", "cost", "vary"),
+    [
+        (Crowd(n=6, dims=2, walls=True, obstacles=[[[0.3, 0.5], [0, 0.5]]]), COST, {"nu": (0, 1)}),
+        (Crowd(n=7), COST, {"potential": (-1, 1)}),
+        (Savings(n=5), Pension(), {}),
+    ],
+    ids=["room", "potential", "layers"],
+)
+def test_every_input_reaches_every_state(game, cost, vary):
+    family = Family(game, cost, vary)
+    network, games = SMALL(family.domain), family.draw(np.random.default_rng(0), 30)
+    t = network.label_times()
+    network.fit_outside(games, t, torch.randn(30, len(t), family.domain.d).double())
+    slopes = torch.autograd.functional.jacobian(lambda x: network(x[None], t[:1])[0, 0], games[0])
+    assert slopes.shape == (family.domain.d, family.domain.size) and (slopes != 0).all()
+
+
+def test_what_it_needs_is_named(trained, monkeypatch):
+    with pytest.raises(InputError, match="needs a game with a grid"):
+        Fourier(Family(Quadratic(), COST).domain)
+    with pytest.raises(InputError, match="Only network=fno"):
+        mfgflow.load(trained).on(Quadratic(d=6))
+    monkeypatch.setitem(sys.modules, "neuralop.models", None)
+    with pytest.raises(InputError, match=r"\[fno\]"):
+        Fourier(Family(Crowd(n=8), COST).domain)
