@@ -4,7 +4,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: run quick test lint
+.PHONY: run quick test lint docs
 
 run: $(VENV)/.installed
 	$(BIN)/mfgflow-train $(ARGS)
@@ -19,6 +19,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # A current pip resolves the dependencies twice as fast as the one that comes with Python.
 # A torch that $(PYTHON) already has is kept: the new environment sees its folder, after its own.

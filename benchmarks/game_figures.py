@@ -1,11 +1,12 @@
 """The pictures of docs/games.md and of the README: python benchmarks/game_figures.py"""
 
 import numpy as np
-from measure import FIGURES
+from measure import FIGURES, ROOT
 
 import mfgflow
 from mfgflow import games
 from mfgflow.analysis.canvas import save
+from mfgflow.analysis.maps import Map
 from mfgflow.games import Conformity, Linear, Zero
 
 EXAMPLES = {
@@ -26,6 +27,15 @@ if __name__ == "__main__":
     found = mfgflow.equilibria(games.Herding(), Conformity(), [0.495, 0.505], 0)
     save(mfgflow.plot(found), FIGURES / "herding.png")
 
+    first = {
+        "quadratic": (games.Quadratic(), games.LinearCongestion(), [0.8, 0.2, 0], [1, 0, 0.5]),
+        "cybersecurity": (games.Cybersecurity(), games.Infection(), [0.25] * 4, 10),
+        "epidemic": (games.Epidemic(), games.Infection(), [0.95, 0.05, 0], 2),
+    }
+    for name, game in first.items():
+        results = mfgflow.solve(*game, control=name != "quadratic")
+        save(mfgflow.plot(results), FIGURES / f"{name}.png")
+
     room = {"walls": True, "obstacles": [[[0.45, 0.55], [0, 0.7]]], "exits": [[[1, 1], [0.1, 0.3]]]}
     richer = {
         "crowd": (games.Crowd(), Linear()),
@@ -40,8 +50,18 @@ if __name__ == "__main__":
     both = (mfgflow.solve(*epidemic, control=True, planner=x) for x in (True, False))
     save(mfgflow.plot(*both), FIGURES / "plan.png")
 
-    # A crowd in one corner, whose players want to end near the other.
-    row, column = np.divmod(np.arange(49), 7)
-    grid = games.build_graph(rows=7, columns=7, T=4, congestion=5)
-    results = mfgflow.solve(grid, Linear(), np.eye(49)[0], 2 * np.hypot(row - 5, column - 5))
-    save(mfgflow.plot(results), FIGURES / "grid.png")
+    # This is the example of docs/roads.md, with its start and its target marked.
+    files = {
+        "edges": ROOT / "examples/town_roads.csv",
+        "positions": ROOT / "examples/town_crossings.csv",
+    }
+    town = games.build_graph(**files, weights="length", weight_scale="auto", T=6, congestion=5)
+    start, target = (np.eye(48)[town.states.index(node)] for node in ("3", "46"))
+    results = mfgflow.solve(town, games.LinearCongestion(), start, -30 * target)
+    figure, places = mfgflow.plot(results), Map(results).places
+    for name, node, shift in (("stadium", start, (14, -34)), ("station", target, (-22, 30))):
+        line = {"arrowprops": {"arrowstyle": "->"}, "textcoords": "offset points", "ha": "center"}
+        figure.axes[0].annotate(
+            name, node @ places, shift, bbox={"fc": "w", "lw": 0, "pad": 1}, **line
+        )
+    save(figure, FIGURES / "town.png")

@@ -109,6 +109,16 @@ def test_the_examples_of_a_page_run_without_a_warning(name, shell):
     assert "Warning" not in shell(f"python -c {shlex.quote(script)}")
 
 
+@pytest.mark.parametrize("name", ["first_steps", "roads"])
+def test_a_worked_example_runs_outside_the_checkout(name, shell, tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    page, small = f"docs/{name}.md", " data.n_samples=100 trainer.max_epochs=8 logger=csv"
+    for line in "".join(blocks(page, "sh")).splitlines():
+        shell(line + small * line.startswith("mfgflow-train"))
+    shell(f"python -c {shlex.quote(*blocks(page, 'python'))}")
+    assert (tmp_path / "predicted.png").is_file()
+
+
 def test_the_tutorial_runs_outside_the_checkout(shell, tmp_path):
     page = "docs/your_game.md"
     game, script = blocks(page, "python")

@@ -137,7 +137,7 @@ def test_a_table_with_one_reading_needs_no_setting(tmp_path, content, edges):
         ("300 4 5\n320 5 6\n340 4 6\n360 4 5\n", "node_columns", [2, 3], "45 56 46 45"),
         ("300 4 5 x y\n320 5 6 y y\n", "node_columns", [2, 3], "45 56"),
         ("ROAD,P,Q,min\n1,1,2,4\n2,2,3,6\n3,3,4,4\n", "node_columns", ["P", "Q"], "12 23 34"),
-        ("A,pp,B\nB,pd,C\n", "node_columns", [1, 3], "AB BC"),
+        ("A,pp,B\nB,pp,C\n", "node_columns", [1, 3], "AB BC"),
         ("K,5,A,1,B,2,,0\nK,5,B,2,C,3,Y,0\nL,6,C,3,A,1,,\n", "node_columns", [3, 5], "AB BC CA"),
     ],
 )

@@ -101,7 +101,11 @@ def test_a_stored_cache_is_reused_and_gives_the_same_run(cli):
     cli("train", *SMALL, "data.cache_dir=cache", "hydra.run.dir=run")
     found, stored = metrics("run"), json.loads((STORED / "cache_metrics.json").read_text())
     # data/solved counts the training games alone, and the entries show the test games too.
-    assert found["data/solved"] == 0 and entries(Path("cache")) == entries(STORED / "cache")
+    # Only the games near the faces are new, which that release did not test.
+    now, before = entries(Path("cache")), entries(STORED / "cache")
+    assert (
+        found["data/solved"] == 0 and now.items() >= before.items() and len(now) == len(before) + 1
+    )
     for key in ("baseline/affine_rmse_u", "test/std_u"):
         assert found[key] == pytest.approx(stored[key], rel=1e-6), key
     # These follow many steps of BFGS, which magnify the rounding of another processor.

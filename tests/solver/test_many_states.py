@@ -52,6 +52,7 @@ def test_picard_iteration_alone_takes_stiff_rates_too():
     assert (found.u - true.u).abs().max() < 2e-6 and (found.mu - true.mu).abs().max() < 2e-6
 
 
+@pytest.mark.filterwarnings("ignore:The fastest edge allows")
 def test_rates_that_span_five_orders_of_magnitude_against_the_matrix_exponential():
     rng = np.random.default_rng(0)
     pairs = [(x, (x + step) % 60) for x in range(60) for step in (1, 7, -1)]
@@ -69,6 +70,7 @@ def test_rates_that_span_five_orders_of_magnitude_against_the_matrix_exponential
         assert abs(u.numpy() - scipy.linalg.expm((1 - t) * generator) @ kappa).max() < 1e-6
 
 
+@pytest.mark.filterwarnings("ignore:The fastest edge allows")
 def test_mass_from_one_state_reaches_the_far_end_of_a_stiff_chain_in_a_few_steps():
     """Every tenth link is slow, so that little arrives. The state before the chain stays empty."""
     links = np.where(np.arange(79) % 10 == 9, 3, 1e4)

@@ -145,8 +145,10 @@ class Map:
 
 def scale_of(field: str, values: np.ndarray) -> tuple[ScalarMappable, str]:
     """That of a field's values (times, ...), and at which end some values lie beyond it. A crowd
-    that starts in one place would leave all later times pale, so the first time has no say."""
-    most = np.nanmax(values[len(values) > 1 :]) if field in _MASSES else np.inf
+    that starts or ends in one place would leave all other times pale, so those have little say."""
+    most = np.inf
+    if field in _MASSES and len(values) > 2:
+        most = min(np.nanmax(values), 1.5 * np.nanmax(values[1:-1]))
     beyond = "max" if np.nanmax(values) > most else "neither"
     return ScalarMappable(colour_norm(field, values.clip(max=most)), MAPS[field]), beyond
 

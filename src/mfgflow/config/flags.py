@@ -55,7 +55,7 @@ def read_command_line(name: str, description: str | None) -> argparse.Namespace:
 
 def admitting_lazy_help() -> AbstractContextManager[object]:
     """Since Python 3.14, argparse refuses the object that Hydra 1.3 gives as a flag's help."""
-    if sys.version_info < (3, 14):
+    if not hasattr(argparse.ArgumentParser, "_check_help"):
         return nullcontext()
     from unittest.mock import patch
 

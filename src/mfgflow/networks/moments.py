@@ -7,6 +7,7 @@ Source: Krusell and Smith, "Income and Wealth Heterogeneity in the Macroeconomy"
 """
 
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import torch
@@ -61,7 +62,7 @@ class Moments(Basis):
 
 def _weights(grid: Grid, degree: int) -> np.ndarray:
     """(d, moments). Each layer of the grid has moments of its own."""
-    factors = [np.eye(len(grid.layers) or 1)]
+    factors: list[Any] = [np.eye(len(grid.layers) or 1)]
     for x, low, high, is_ring in zip(grid.axes, grid.low, grid.high, grid.periodic, strict=True):
         share = (x - low) / (high - low)
         if is_ring:
