@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from mfgflow.analysis.report import markdown_table
 from mfgflow.config.flags import path_override
@@ -58,16 +59,30 @@ def draw(family: Family, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def command(name: str, *arguments: str, env: dict[str, str] | None = None) -> tuple[float, float]:
-    """Run a command; return its seconds and its peak memory in GB."""
+    """Run a command; return its seconds and its peak memory in GB, with that of its workers."""
     start = time.perf_counter()
     line = [sys.executable, "-m", f"mfgflow.cli.{name}", *arguments]
     with tempfile.TemporaryFile("w+") as output:
         process = subprocess.Popen(line, stdout=output, stderr=output, env=env)
-        _, status, usage = os.wait4(process.pid, 0)
+        together, ended = 0, (0,)
+        while not ended[0]:
+            together = max(together, _resident_bytes(process.pid))
+            time.sleep(0.2)
+            ended = os.wait4(process.pid, os.WNOHANG)
+        _, status, usage = ended
         output.seek(0)
         if status:
             sys.exit(output.read())
-    return time.perf_counter() - start, peak_gigabytes(usage)
+    return time.perf_counter() - start, max(peak_gigabytes(usage), together / 1e9)
+
+
+def _resident_bytes(pid: int) -> int:
+    """Those of a process and of its workers."""
+    try:
+        process = psutil.Process(pid)
+        return sum(x.memory_info().rss for x in (process, *process.children()))
+    except psutil.Error:
+        return 0
 
 
 def peak_gigabytes(usage: resource.struct_rusage) -> float:

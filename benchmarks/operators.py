@@ -19,7 +19,8 @@ from mfgflow.games import Crowd, Family, Linear
 SCRATCH = Path(tempfile.mkdtemp())
 atexit.register(shutil.rmtree, SCRATCH)
 MODELS = sorted(path.stem for path in (ROOT / "conf" / "model").glob("*.yaml"))
-RICHER = "age_epidemic", "charging", "crowd", "savings"
+RICHER = "age_epidemic", "charging", "savings", "lockdown_schedule +vary.schedule=[0.4,1]"
+BETA = "model=epidemic +vary.infection_rate=[0.5,1.5]"
 BATCH = 4000
 SHARE = "test/error_estimate_share"
 
@@ -34,17 +35,50 @@ def slower(result: dict, than: str = "model=quadratic") -> float:
     return result["wall"] / run(than)["wall"]
 
 
-def games() -> None:
+def _families(title: str, models: list[str]) -> None:
     rows = []
-    for name in (name for name in MODELS if name not in RICHER):
+    for name in models:
         result = run(f"model={name}")
-        keys = "test/rmse_u", "baseline/affine_rmse_u", "test/edge_max_u", "test/rmse_mu", SHARE
-        relative = result["test/rmse_u"] / result["test/std_u"]
-        costs = result["data/unconverged"], result["wall"], slower(result), result["peak"]
-        rows.append([name, result["data/solved"], relative, *(result[key] for key in keys), *costs])
-    header = ["model", "games", "RMSE / std", "RMSE in u", "affine fit", "at corners", "RMSE in mu"]
-    header += ["estimates", "unconverged", "seconds", "times the default", "peak GB"]
-    show("The built-in games", header, rows)
+        keys = "baseline/affine_rmse_u", "test/edge_max_u", "test/face_max_u", "test/rmse_mu", SHARE
+        errors = result["test/rmse_u"], result["test/rmse_u"] / result["test/std_u"]
+        costs = result["data/unconverged"], result["wall"], result["peak"]
+        rows.append([name, result["data/solved"], *errors, *(result[key] for key in keys), *costs])
+        print(rows[-1], flush=True)
+    header = [
+        "model",
+        "games",
+        "RMSE in u",
+        "over the std of u",
+        "affine fit",
+        "at corners",
+        "near faces",
+    ]
+    header += ["RMSE in mu", "estimates", "unconverged", "seconds", "peak GB"]
+    show(title, header, rows)
+
+
+def games() -> None:
+    others = "crowd", *(name.split()[0] for name in RICHER)
+    _families("The built-in games", [name for name in MODELS if name not in others])
+
+
+def richer() -> None:
+    _families("Richer games and the planner", [*RICHER, "epidemic planner=true"])
+
+
+def adaptive() -> None:
+    """All have the same number of labels, and 2,000 corners and games near the faces."""
+    recipes = {
+        "adaptive": "",
+        "blind, in the same time": "data.adaptive=0 network.depth=3 optimizer.finish.iterations=60",
+        "blind": "data.adaptive=0",
+    }
+    keys, rows = ("test/rmse_u", "test/edge_max_u", "test/face_max_u", "seconds"), []
+    for family in (BETA, "model=lockdown"):
+        for name, recipe in recipes.items():
+            result = run(f"{family} {recipe} data.n_corners=2000")
+            rows.append([family, name, *(result[key] for key in keys)])
+    show("Draws", ["family", "draws", "RMSE in u", "at corners", "near faces", "seconds"], rows)
 
 
 def workers() -> None:
@@ -122,8 +156,8 @@ def states() -> None:
 
 
 def checked() -> None:
-    """On the corners of the box, where the operator is at its worst."""
-    result = run("model=epidemic +vary.infection_rate=[0.5,1.5]")
+    """On the corners of the box, where an operator of blind draws is at its worst."""
+    result = run(f"{BETA} data.adaptive=0 data.n_corners=2000")
     operator, rows = result["operator"], []
     family = operator.family
     rng = np.random.default_rng(12345)
@@ -173,4 +207,4 @@ def payoff() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(games, graphs, targets, states, checked, payoff, workers)
+    run_parts(games, richer, adaptive, graphs, targets, states, checked, payoff, workers)

@@ -12,6 +12,7 @@ from mkdocs.structure.files import File, Files
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGES = "mfgflow", "mfgflow.games", "mfgflow.networks", "mfgflow.solver", "mfgflow.training"
 LIGHTNING = "GamesDataModule", "FlowMapModule"
+STYLE = "\n\n<style>.md-typeset table code {word-break: normal}</style>"
 
 
 def on_files(files, config):
@@ -28,7 +29,7 @@ def on_page_markdown(markdown, **_):
         lines = (convert(line, display="block") for line in block[1].strip().split("\\\\\n"))
         return "\n".join(f'<div style="overflow-x: auto; padding: 0.3em">{x}</div>' for x in lines)
 
-    return re.sub(r"```math\n(.*?)```", typeset, markdown, flags=re.DOTALL)
+    return re.sub(r"```math\n(.*?)```", typeset, markdown, flags=re.DOTALL) + STYLE
 
 
 def _linked(start):

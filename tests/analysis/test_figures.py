@@ -8,7 +8,7 @@ import mfgflow
 from mfgflow.analysis.layout import positions
 from mfgflow.analysis.sweep import read_sweep
 from mfgflow.analysis.sweep_figures import error_against_swept, loss_curves
-from mfgflow.games import Epidemic, Infection, Quadratic, Zero, build_graph
+from mfgflow.games import Epidemic, Graph, Infection, Lockdown, Quadratic, Zero, build_graph
 from support.commands import SMALL
 
 
@@ -27,7 +27,7 @@ def test_a_graph_game_is_drawn_on_its_graph(cli):
     results = mfgflow.solve(build_graph(rows=3, columns=4, b=2), Zero(), np.eye(12)[5])
     figure = mfgflow.plot(results)
     assert figure.get_suptitle() == "Graph: 12 states, b = 2 (solved)"
-    panels = drawn(figure, PathCollection)
+    panels = [x for x in drawn(figure, PathCollection) if x.get_array() is not None]
     assert len(panels) == 8 and panels[0].get_offsets()[5].tolist() == [1, -1]
     assert panels[3].get_array().tolist() == results.mu[0, -1].tolist()
     assert panels[4].get_array().tolist() == results.u[0, 0].tolist()
@@ -35,6 +35,35 @@ def test_a_graph_game_is_drawn_on_its_graph(cli):
     for game in (ring, (*ring, "view=curves")):
         cli("solve", *game, "figure=flow.gif")
         assert Image.open("flow.gif").n_frames == 5
+
+
+def test_a_road_network_is_drawn_as_its_map_with_its_traffic():
+    places = {"a": (0, 0), "b": (10, 0), "c": (10, 1), "d": (0, 1)}
+    game = Graph(edges=[*zip("abcd", "bcda", strict=True)], title="roads.csv", congestion=0)
+    results = mfgflow.solve(game, Zero(), [1, 0, 0, 0])
+    # Without costs every jump has the rate 1, so its traffic is the mass of its source.
+    sources = [results.states.index(source) for source, _ in results.jumps]
+    assert results.traffic == pytest.approx(results.mu[0][:, sources])
+    figure = mfgflow.plot(results, positions=places)
+    nodes = next(x for x in drawn(figure, PathCollection) if x.get_array() is not None)
+    assert np.ptp(nodes.get_offsets(), axis=0).tolist() == [10, 1]
+    assert nodes.get_sizes()[0] > 5 * nodes.get_sizes()[1]
+    assert (
+        figure.get_suptitle().startswith("roads.csv")
+        and "net flow" in figure.legends[0].texts[0].get_text()
+    )
+
+
+def test_a_control_has_its_name_and_jumps_upright_at_the_breaks():
+    results = mfgflow.solve(Lockdown(start=10.2), Zero(), [0.95, 0.05, 0], control=True)
+    (line,) = mfgflow.plot(results).axes[2].lines
+    t, contact = line.get_data()
+    assert line.get_label() == "contact" and results.breaks == [10.2, 30]
+    assert (
+        t[1:][np.abs(np.diff(contact)) > 0.1].tolist()
+        == t[:-1][np.abs(np.diff(contact)) > 0.1].tolist()
+        == [10.2, 30]
+    )
 
 
 @pytest.mark.parametrize("count", [9, 400])

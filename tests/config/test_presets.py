@@ -30,8 +30,9 @@ def build_plan(config):
 def test_any_combination_of_groups_builds():
     groups = ("network", "optimizer", "loss", "scheduler")
     sections = {g: [compose(f"{g}={option}")[g] for option in options(g)] for g in groups}
-    base = compose()
+    plain, on_grid = compose(), compose("model=crowd", "model.n=4")
     for chosen in itertools.product(*sections.values()):
+        base = on_grid if chosen[0]["_target_"].endswith(("Fourier", "Moments")) else plain
         plan = build_plan(base | dict(zip(groups, chosen, strict=True)))
         assert plan.network.arguments["width"] == chosen[0]["width"]
 

@@ -137,6 +137,10 @@ def test_a_table_with_one_reading_needs_no_setting(tmp_path, content, edges):
         ("300 4 5\n320 5 6\n340 4 6\n360 4 5\n", "node_columns", [2, 3], "45 56 46 45"),
         ("300 4 5 x y\n320 5 6 y y\n", "node_columns", [2, 3], "45 56"),
         ("ROAD,P,Q,min\n1,1,2,4\n2,2,3,6\n3,3,4,4\n", "node_columns", ["P", "Q"], "12 23 34"),
+        (",2,3,4\n1,0,7,0\n2,0,0,8\n3,9,0,0\n", "format", "matrix", "24 32 13"),
+        ("SEATS,KM,P,Q\n100,500,A,B\n20,700,B,C\n", "node_columns", ["P", "Q"], "AB BC"),
+        ("# time,one,other\n0,1,2\n0,2,3\n9,1,3\n", "node_columns", ["one", "other"], "12 23 13"),
+        ("0 0 1 2.5\n1 1 2 1.5\n2 0 3 4.5\n", "node_columns", [2, 3], "01 12 03"),
         ("A,pp,B\nB,pp,C\n", "node_columns", [1, 3], "AB BC"),
         ("K,5,A,1,B,2,,0\nK,5,B,2,C,3,Y,0\nL,6,C,3,A,1,,\n", "node_columns", [3, 5], "AB BC CA"),
     ],
@@ -148,6 +152,11 @@ def test_a_table_with_two_readings_is_refused_until_a_setting_decides(
         read(tmp_path, content, weights="ignore")
     game = read(tmp_path, content, weights="ignore", **{setting: value})
     assert " ".join(map("".join, game.edges)) == edges
+
+
+def test_a_column_says_which_links_are_one_way(tmp_path):
+    game = read(tmp_path, "from_node_id,to_node_id,directed\n1,2,1\n2,3,0\n")
+    assert sorted(game.jumps) == [("1", "2"), ("2", "3"), ("3", "2")]
 
 
 def test_a_loop_is_dropped_with_a_note(tmp_path):
@@ -243,6 +252,7 @@ def test_coordinates_come_with_the_graph(tmp_path, name):
         "Node\tX\tY\t;\n1\t0\t0\t;\n2\t10\t0\t;\n3\t10\t1\t;\n",
         "node X Y ;\r\n3 10 1 ;\r\n2 10 0 ;\r\n1 0 0 ;\r\n9 5 5 ;\r\n",
         "A title\ny;x;id;zone\n0;0;1;a\n0;10,0;2;a\n1;10;3;b\n",
+        "code,name,x,y\n1,One,0,0\n2,Two,10,0\n3,Three,10,1\n",
         ",x,y\n1,0,0\n2,10,0\n3,10,1\n",
     ],
 )
@@ -290,6 +300,9 @@ def test_the_gexf_of_a_recent_gephi(tmp_path):
         ("bus,from,to\nint,int,int\n1,1,2\n2,2,3\n", {}, "line 2: 'int,int,int' has words"),
         ("from,to,a,b\nP,Q,1,5\nQ,R,1,6\n", {"weights": "rate"}, "numbers in the columns a, b"),
         (TNTP.replace("\t6\t", "\t0\t"), {"weights": "length"}, "set model.min_length"),
+        ("from,to,count\na,b,8\nb,c,9\n", {"weights": "count"}, "would drop the column count"),
+        (",a,b,All\na,0,1,1\nb,2,0,2\nAll,2,1,3\n", {}, "ends with the totals 'All'"),
+        ("from,to\n01,2\n2,1\n", {}, "both '01' and '1'"),
         ("A,B\n", {"weight_scale": 2}, "weight_scale needs weights"),
         ("digraph G {\n a -> b;\n}\n", {}, "DOT or METIS"),
         ('"from","to"\n"a",NA\n', {}, "line 2: expected two nodes"),

@@ -61,13 +61,27 @@ def test_on_a_finer_grid_it_is_off_by_little_more_than_the_two_grids_differ(run,
     ("other", "message"),
     [
         ({"congestion": 2}, "congestion = 0.2"),
-        ({"potential": [1.0] * 32}, "potential = "),
+        ({"potential": [1.0] * 32}, "potential is another function"),
+        ({"potential": np.array(Crowd(n=32).potential) + 0.2}, "potential is another function"),
+        ({"potential": Crowd(n=32).potential + np.eye(32)[5]}, "potential is another function"),
+        ({"exits": [(0.4, 0.6)]}, "exits = "),
         ({"walls": True}, "only in its number of points"),
     ],
 )
 def test_another_game_is_refused(run, other, message):
     with pytest.raises(InputError, match=message):
         run.operator.on(Gentle(n=32, **other))
+
+
+@pytest.mark.slow
+def test_it_exports_and_has_a_forward_derivative(run):
+    eta, kappa = map(torch.from_numpy, smooth_game(16))
+    t, operator = torch.tensor([0, 0.1], dtype=torch.float64), run.operator
+    exported = operator.export().module()(operator.domain.parameters(eta, kappa), t)
+    assert exported == pytest.approx(operator.u(eta, kappa, times=t), abs=1e-6)
+    ways = torch.func.jacfwd, torch.func.jacrev
+    forward, backward = (way(lambda x: operator.u(eta, x, times=t))(kappa) for way in ways)
+    assert forward == pytest.approx(backward, abs=1e-5)
 
 
 @pytest.mark.parametrize(

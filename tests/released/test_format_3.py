@@ -29,8 +29,10 @@ def test_a_stopped_run_reuses_its_cache_and_ends_like_the_unbroken_one(cli):
     cli("train", "resume=run", "trust=[own_parts.Bridge,own_parts.Small,own_parts.log_cosh]")
     begun = (STORED / "stopped" / "history.csv").read_text()
     assert Path("run/history.csv").read_text().startswith(begun)
-    for entry in Path("cache").glob("*.safetensors"):
-        assert entry.read_bytes() == (STORED / entry).read_bytes()
+    stored = [*(STORED / "cache").glob("*.safetensors")]
+    assert all(x.read_bytes() == Path("cache", x.name).read_bytes() for x in stored)
+    # Only the games near the faces are new, which that run did not test.
+    assert len([*Path("cache").glob("*.safetensors")]) == len(stored) + 1
     found, unbroken = metrics("run"), metrics(STORED / "whole")
     for key in ("train/epochs", "train/loss", "val/loss", "test/rmse_u", "test/rmse_mu"):
         assert found[key] == pytest.approx(unbroken[key], rel=1e-3), key

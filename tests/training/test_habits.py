@@ -74,6 +74,11 @@ def test_the_finder_of_the_learning_rate_stays_out_of_the_finish():
         train(callbacks=finder, finish=Finish(share=1))
 
 
+def test_a_misspelt_monitor_gets_the_names_that_there_are():
+    with pytest.raises(InputError, match="`val_loss` which is not available.*val/loss"):
+        train(callbacks=callbacks.EarlyStopping("val_loss"))
+
+
 def test_a_checkpoint_goes_to_a_url():
     train(callbacks=callbacks.ModelCheckpoint("memory://kept", "best"), max_epochs=2)
     assert fsspec.filesystem("memory").exists("kept/best.ckpt") and not [*Path().iterdir()]

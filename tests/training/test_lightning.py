@@ -171,7 +171,10 @@ def test_trainer_arguments_pass_through(options, steps, epochs):
     options = {"max_epochs": 3, "data": {"batch_size": 16}, **QUICK, **options}
     run = mfgflow.train(*PARTS, finish=None, folder="run", **options)
     assert (run.history[-1]["step"], run.metrics["train/epochs"]) == (steps, epochs)
-    assert run.metrics["val/loss"] == run.history[-1]["val/loss"]
+    # These two validate on a part of the games, or before the last step.
+    is_of_saved = not options.keys() & {"overfit_batches", "val_check_interval"}
+    logged = pytest.approx(run.history[-1]["val/loss"], rel=1e-5)
+    assert (run.metrics["val/loss"] == logged) == is_of_saved
 
 
 @pytest.mark.slow

@@ -49,7 +49,7 @@ def colour_norm(field: str, values: np.ndarray) -> Normalize:
         return CenteredNorm(halfrange=max(-low, high, 1e-16))
     if field in ("mu", "equilibrium"):
         return PowerNorm(0.5, 0, high) if high > 5 * np.nanmean(values) else Normalize(0, high)
-    return Normalize(low, max(high, low + 1e-9))
+    return Normalize(low, high) if high > low + 1e-9 else Normalize(low - 0.5, low + 0.5)
 
 
 def colour_bar(scale: ScalarMappable, label: str, beside: Any, **options: Any) -> None:

@@ -47,8 +47,10 @@ class Map:
             places = np.array([results.positions[state] for state in results.states])
         # From here on, the unit is the usual distance from a node to its nearest one.
         gaps = KDTree(places).query(places, 2)[0][:, 1]
-        self.places = (places - places.min(0)) / (np.median(gaps[gaps > 0]) if gaps.any() else 1)
-        span = self.places.max(0) + 1.4
+        self.places = places / (np.median(gaps[gaps > 0]) if gaps.any() else 1)
+        for x in np.flatnonzero(gaps == 0):  # Nodes in one place would hide each other.
+            self.places[x] += 0.25 * np.array([np.cos(2.4 * x), np.sin(2.4 * x)])
+        span = np.ptp(self.places, axis=0) + 1.4
         shape = np.clip(span[1] / span[0], 0.4, 1.6)
         self.size = side, side * shape
         spacing = 72 * min(self.size / span)  # in points
@@ -71,10 +73,7 @@ class Map:
             if field in _MASSES:
                 shares = np.asarray(scale.norm(values)).clip(0, 1)
                 areas = 0.12 * areas + shares * max(1.6 * self.diameter**2, 45)
-            order = np.argsort(values)
-            ax.scatter(
-                *self.places[order].T, areas[order], values[order], ec="0.3", lw=thin / 3, **style
-            )
+            ax.scatter(*self.places.T, areas, values, ec="0.3", lw=thin / 3, **style)
             if field not in _MASSES:
                 self._arrows(ax, lines[self.reverse < 0], 4 * thin, "0.6")
         ax.update_datalim([self.places.min(0) - 0.7, self.places.max(0) + 0.7])
@@ -194,5 +193,5 @@ def plot_on_graph(results: Results, true: Results | None, games: int) -> Figure:
     if heaviest > 1e-9:
         drawing.traffic_key(figure, heaviest)
     drawing.name_nodes(axes[0, 0])
-    figure.suptitle(heading(results, 0 if games == 1 else None))
+    figure.suptitle(heading(results, 0 if games == 1 else None), wrap=True)
     return figure

@@ -140,9 +140,10 @@ class Domain:
         derivatives along the axes. eta counts as a density, so that the number of points does not
         matter."""
         grid, roughness = Grid(**self.grid), {}
+        places = torch.from_numpy(grid.unfolded(np.arange(self.d))).to(parameters.device)
         for name, columns in self.functions.items():
-            values = parameters[:, columns].detach().cpu() * (self.d if name == "eta" else 1)
-            values = torch.from_numpy(grid.unfolded(values.numpy()))
+            values = parameters[:, columns].detach() * (self.d if name == "eta" else 1)
+            values = values[:, places.nan_to_num(0).long()] + 0 * places  # An obstacle is NaN.
             bends = (values.diff(2, axis) / h**2 for axis, h in enumerate(grid.spacing, 2))
             squares = torch.cat([x.flatten(1) for x in bends], 1).square()
             roughness[name] = squares.nanmean(1).nan_to_num(0).sqrt()

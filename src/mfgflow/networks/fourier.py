@@ -4,6 +4,8 @@ Source: Li et al., "Fourier Neural Operator for Parametric Partial Differential 
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -68,7 +70,7 @@ class Fourier(ByState):
         functions = [x for name, x in domain.functions.items() if name != "eta"]
         own = torch.stack([density, *(centred[:, x] for x in functions)], 2)
         shared = centred[:, None, domain.numbers].expand(-1, domain.d, -1)
-        places = parameters.new_tensor(_places(self._grid)).expand(len(parameters), -1, -1)
+        places = parameters.new_tensor(_places(self._grid)).expand(parameters.shape[0], -1, -1)
         plain = torch.cat([own, shared, places], 2)
         logarithm = (density + _LEAST_DENSITY).log()[..., None]
         return linear.with_one(plain), torch.cat([plain, logarithm], 2)
@@ -136,5 +138,24 @@ class _FourierLayers(nn.Module):
                 self._is_complex.items(), self.weights, strict=True
             )
         }
-        y = torch.func.functional_call(self._fno[0], weights, x.reshape(len(x), -1, *shape))
+        with _exportable():
+            y = torch.func.functional_call(
+                self._fno[0], weights, x.unflatten(2, (self._layers, *shape)).flatten(1, 2)
+            )
         return y.unflatten(1, (-1, self._layers)).flatten(2).index_select(2, places).mT
+
+
+@contextmanager
+def _exportable() -> Iterator[None]:
+    """The library has TensorLy plan each product for its shapes, which would fix an exported
+    program's number of games."""
+    from tensorly import plugins
+
+    if not torch.compiler.is_compiling():
+        yield
+        return
+    plugins.use_default_einsum()
+    try:
+        yield
+    finally:
+        plugins.use_opt_einsum("optimal")

@@ -392,6 +392,14 @@ class FlowMapModule(lightning.LightningModule):
             if own["family"] != self.description:
                 raise InputError("The checkpoint is of another family than the data. Use its own.")
             experience = self.network.experience
+            shares = [
+                x.get("adaptive", 0) for x in (own["network"].get("experience", {}), experience)
+            ]
+            if shares[0] != shares[1] and self.trainer.state.fn == "fit":
+                raise InputError(
+                    f"The checkpoint has adaptive={shares[0]}, and the data {shares[1]}. Use "
+                    "its own."
+                )
             load_weights(self.network, own["network"], state)
             if self._family is not None and _is_edited(self.network, self._family):
                 raise InputError(

@@ -126,6 +126,10 @@ def calm() -> Iterator[None]:
             yield
     except MisconfigurationException as error:
         raise InputError(str(error)) from error
+    except RuntimeError as error:
+        if not str(error).startswith("Early stopping conditioned on metric"):
+            raise
+        raise InputError(str(error)) from error
     except SIGTERMException:  # its exit code would be 0
         raise SystemExit(143) from None
     except SystemExit as error:  # which would end a notebook's kernel

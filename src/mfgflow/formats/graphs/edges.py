@@ -52,10 +52,11 @@ def require_size(source: object, nodes: int = 0, edges: int = 0) -> None:
 
 
 def twins(nodes: Iterable[str]) -> str:
-    """A phrase on two names that differ only in case, in a last dot or in their Unicode form."""
+    """A phrase on two names that differ only in case, in a last dot or in leading zeros."""
     seen: dict[str, str] = {}
     for node in nodes:
         key = unicodedata.normalize("NFKC", node).casefold().strip().removesuffix(".")
+        key = key.lstrip("0") if key.isdecimal() else key
         if (first := seen.setdefault(key, node)) != node:
             return f"both '{first}' and '{node}'"
     return ""

@@ -25,6 +25,8 @@ def as_edges(graph: Any) -> Edges:
     if hasattr(graph, "to_csv"):
         is_matrix = len(graph) > 1 and set(graph.index) == set(graph.columns)
         is_matrix = is_matrix and (len(graph) > 3 or not graph.to_numpy().diagonal().any())
+        # The names of a square's rows may be nodes, even if its columns have others.
+        is_matrix |= len(graph) == len(graph.columns) > 3 and [*graph.index] != [*range(len(graph))]
         return read_table(
             "The DataFrame", graph.to_csv(sep="\t", index=is_matrix), Layout(header=True)
         )

@@ -41,7 +41,9 @@ def positions_of_nodes(
     return _projected(found) if in_degrees else found
 
 
-def read_positions(file: str | Path, encoding: str | None = None) -> Positions:
+def read_positions(
+    file: str | Path, nodes: Sequence[str], encoding: str | None = None
+) -> Positions:
     """From a table with a node a row, under a header such as node,x,y. TNTP's node file is one."""
     path = Path(file).expanduser()
     text = tables.decode(path, tables.read_bytes(path), encoding, "model.encoding")
@@ -49,9 +51,12 @@ def read_positions(file: str | Path, encoding: str | None = None) -> Positions:
     for separator in tables.SEPARATORS:
         for line, header in tables.first_rows(text, separator):
             keys = [column_key(name) for name in header[header[0] in ("#", "%", "~") :]]
+            keys = [re.sub(r"^(stop|node)(?=l[aon]|[xy]$)", "", key) for key in keys]
             if (axes := _axes_among(keys)) and len(keys) > 2:
-                body = (row for row in tables.rows(path, text, separator) if row[0] > line)
-                found = _rows_of_nodes(path, body, keys, axes)
+                rows = (row for row in tables.rows(path, text, separator) if row[0] > line)
+                body = [x for x in rows if len(x[1]) == len(keys) or not tables.is_comment(x[1][0])]
+                columns = [_node_column(path, body, keys, axes, nodes), *map(keys.index, axes)]
+                found = _rows_of_nodes(path, body, columns, nodes)
                 return _projected(found) if axes in _DEGREES else found
     raise InputError(f"{path} has no header such as node,x,y or node,lon,lat. Add one.")
 
@@ -59,32 +64,44 @@ def read_positions(file: str | Path, encoding: str | None = None) -> Positions:
 def checked_positions(given: Any, nodes: Sequence[str]) -> Positions:
     """Those of these nodes, from a file, a mapping of nodes to (x, y), or an array (nodes, 2)."""
     if isinstance(given, str | Path):
-        given = read_positions(given)
+        given = read_positions(given, nodes)
     elif hasattr(given, "to_csv"):
         given = positions_of_nodes(given.to_dict("index").items(), False) or {}
     elif not isinstance(given, Mapping):
         if not hasattr(given, "__len__") or len(given) != len(nodes):
             raise InputError(f"positions must give (x, y) for each of the {len(nodes)} nodes.")
         given = dict(zip(nodes, given, strict=True))
-    known = {unicodedata.normalize("NFC", str(node)): point for node, point in given.items()}
-    points = {node: _point(known.get(unicodedata.normalize("NFC", node))) for node in nodes}
+    known = {_spelled(node): point for node, point in given.items()}
+    points = {node: _point(known.get(_spelled(node))) for node in nodes}
     if missing := [node for node, point in points.items() if point is None]:
         raise InputError(f"positions has no x and y for the node(s) {abridge(missing)}. Add them.")
     return {node: point for node, point in points.items() if point is not None}
 
 
-def _rows_of_nodes(
-    path: Path, body: Iterable[tables.Row], keys: list[str], axes: tuple[str, str]
-) -> Positions:
-    named = next((keys.index(x) for x in _NODE_COLUMNS if x in keys), None)
-    others = [x for x, key in enumerate(keys) if key not in axes]
-    if named is None and len(others) > 1:
+def _node_column(
+    path: Path, body: list[tables.Row], keys: list[str], axes: tuple[str, str], nodes: Sequence[str]
+) -> int:
+    """The one that holds the most nodes. Where several do, the header must tell."""
+    wanted, others = {*map(_spelled, nodes)}, [x for x, key in enumerate(keys) if key not in axes]
+    held = {
+        x: len(wanted & {_spelled(node_name(row[x])) for _, row in body if x < len(row)})
+        for x in others
+    }
+    best = [x for x in others if held[x] == max(held.values())]
+    named = [x for name in _NODE_COLUMNS for x in best if keys[x] == name]
+    if len(best) > 1 and not named:
         raise InputError(f"{path} does not say which column names the nodes. Head it with node.")
-    columns, found = [others[0] if named is None else named, *map(keys.index, axes)], Positions()
+    return (named or best)[0]
+
+
+def _rows_of_nodes(
+    path: Path, body: list[tables.Row], columns: list[int], nodes: Sequence[str]
+) -> Positions:
+    wanted, found = {*map(_spelled, nodes)}, Positions()
     for line, cells in body:
-        if tables.is_comment(cells[0]) and len(cells) != len(keys):
-            continue
         node, *values = (cells[x] if x < len(cells) else "" for x in columns)
+        if _spelled(node_name(node)) not in wanted:
+            continue
         point = _point(values)
         if point is None or found.setdefault(node_name(node), point) != point:
             raise InputError(
@@ -92,6 +109,10 @@ def _rows_of_nodes(
                 f"{abridge(cells)}. Mend it."
             )
     return found
+
+
+def _spelled(node: object) -> str:
+    return unicodedata.normalize("NFC", str(node))
 
 
 def _axes_among(keys: Any) -> tuple[str, str] | None:
@@ -107,5 +128,7 @@ def _point(values: Any) -> list[float] | None:
 
 def _projected(degrees: Positions) -> Positions:
     """A degree of longitude is shorter than one of latitude, by the cosine of the latitude."""
+    if any(abs(y) > 90 for _, y in degrees.values()):
+        raise InputError("A latitude lies beyond 90 degrees. Swap it with the longitude.")
     latitude = sum(y for _, y in degrees.values()) / max(1, len(degrees))
     return {node: [x * math.cos(math.radians(latitude)), y] for node, (x, y) in degrees.items()}

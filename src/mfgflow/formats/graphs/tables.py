@@ -17,16 +17,17 @@ from typing import Any
 from mfgflow.errors import InputError, abridge, require_choice, require_flag, suggest, warn
 from mfgflow.formats import tables
 from mfgflow.formats.graphs.edges import Edges, require_size, twins
-from mfgflow.formats.graphs.matrices import matrix_in_table
+from mfgflow.formats.graphs.matrices import Square
 from mfgflow.formats.tables import NO_VALUE, TITLE_ROWS, Row, column_key, node_name, parse_number
 
 _HEADERS = (
     *(("source", "target"), ("from", "to"), ("src", "dst"), ("start", "end"), ("tail", "head")),
     *(("endnodes1", "endnodes2"), ("origin", "destination"), ("source", "destination")),
     *(("init", "term"), ("node1", "node2"), ("var1", "var2"), ("nodea", "nodeb")),
-    *(("u", "v"), ("v1", "v2")),
+    *(("u", "v"), ("v1", "v2"), ("origin", "dest"), ("orig", "dest")),
 )
 """The usual names of an edge's two ends."""
+_YES, _NO = ("1", "true", "yes"), ("0", "false", "no", "")
 _SHOWN_ROWS, _COMPARED_ROWS, _COMPARED_COLUMNS = 3, 10_000, 12
 Ends = tuple[int, int]
 
@@ -79,8 +80,21 @@ class _Table:
                 self.rows.append((line, cells[cells[0] in ("#", "%") and separator == " " :]))
             else:
                 self.comments.append((line, cells))
+        if self.rows and layout.header is not False and not _named_ends(self.rows[0][1]):
+            self._take_commented_header(separator)
         titles = next((k for k, (_, cells) in enumerate(self.rows) if len(cells) > 1), 0)
         del self.rows[:titles]
+
+    def _take_commented_header(self, separator: str) -> None:
+        """A comment just above the first row names its columns, if it has a word for each."""
+        line, cells = self.rows[0]
+        for _, names in (row for row in self.comments if row[0] == line - 1):
+            names = [names[0].lstrip("#% "), *names[1:]][
+                names[0] in ("#", "%") and separator == " " :
+            ]
+            is_konect = names[:1] in (["sym"], ["asym"], ["bip"])
+            if len(names) == len(cells) > 2 and not any(map(parse_number, names)) and not is_konect:
+                self.rows.insert(0, (line - 1, names))
 
     def read(self) -> Edges:
         notes = "".join(self.lines[line - 1] for line, _ in self.comments[:TITLE_ROWS]).lower()
@@ -104,12 +118,13 @@ class _Table:
         layout, table = self.layout, [cells for _, cells in self.rows if len(cells) > 1]
         if layout.format == "edges" or layout.node_columns or not table:
             return None
-        if layout.format is None and _named_ends(table[0]) and len(table) != len(table[0]):
+        square = Square.of(table, layout.header)
+        if layout.format is None and _named_ends(table[0]) and not (square and square.is_matrix):
             return None
-        found, is_sure = matrix_in_table(self.path, table, layout.header)
-        if found is not None and (is_sure or layout.format == "matrix"):
-            return found
-        if found is not None and is_sure is None:
+        if square and (square.is_matrix or layout.format == "matrix"):
+            return square.edges(self.path)
+        # A table that starts with an empty corner names its rows, as a matrix does.
+        if square and (square.is_matrix is None or (len(table) > 3 and not table[0][0])):
             raise self._in_two_ways(
                 "an adjacency matrix, or edges", "format=matrix or format=edges"
             )
@@ -187,24 +202,29 @@ class _Table:
         width = min(_COMPARED_COLUMNS, *(len(cells) for _, cells in body[:_COMPARED_ROWS]))
         columns = {x: {*_column(body, x)} for x in range(start, width)}
         kinds, ends = {x: _kind(values) for x, values in columns.items()}, (start, start + 1)
-        if not any(kinds[x] in (kinds[start], kinds[start + 1]) for x in range(start + 2, width)):
+
+        def shared(pair: Ends) -> float:
+            """The values that two columns share, times their part of all the values of the two."""
+            first, second = (columns[x] for x in pair)
+            return len(first & second) ** 2 / len(first | second)
+
+        later = [*combinations(range(start + 2, width), 2)]
+        looks_alike = any(
+            kinds[x] in (kinds[start], kinds[start + 1]) for x in range(start + 2, width)
+        )
+        if not looks_alike and not any(kinds[x] != "number" and shared((x, y)) for x, y in later):
             return ends
-
-        def overlap(pair: Ends) -> float:
-            return len(columns[pair[0]] & columns[pair[1]]) / len(
-                columns[pair[0]] | columns[pair[1]]
-            )
-
         # Without a header, "source target weight" is the custom. The ends of edges share many
-        # values, so the custom holds unless later columns share more.
-        rivals = [pair for pair in combinations(columns, 2) if pair[0] > start or not overlap(ends)]
-        likely = max([ends, *rivals], key=overlap)
-        if names is None and likely == ends and overlap(ends):
+        # values, so the custom holds unless later columns share more, or the first counts the rows.
+        rivals = [pair for pair in combinations(columns, 2) if pair[0] > start or not shared(ends)]
+        is_numbered = width > start + 3 and tables.counts(_column(body, start))
+        likely = max([ends] * (not is_numbered) + rivals, key=shared)
+        if names is None and likely == ends and shared(ends):
             return ends
         labels = [names[x] if names and x < len(names) else str(x + 1) for x in likely]
         raise self._in_two_ways(
             "the ends of its edges in several pairs of columns",
-            f"node_columns, as in model.node_columns=[{','.join(labels)}]",
+            f"node_columns to the right two, perhaps [{','.join(labels)}]",
         )
 
     def _place_of(self, column: str | int, names: list[str] | None, body: list[Row]) -> int:
@@ -235,6 +255,14 @@ class _Table:
         if key == "type" and kinds <= {"directed", "undirected"}:  # Gephi writes this.
             edges.one_way = [value.lower() == "directed" for value in values]
             edges.directed = any(edges.one_way)
+        elif key in ("directed", "oneway") and kinds <= {*_YES, *_NO}:  # GMNS and OSM write these.
+            edges.one_way = [value.lower() in _YES for value in values]
+            edges.directed = any(edges.one_way)
+        elif key in ("dirflag", "direction", "reversecost"):
+            warn(
+                f"{self.path}: the column {name} is not used. Only model.directed sets directions."
+            )
+            edges.columns[name] = values
         elif not (is_index or kinds == {""}):
             edges.columns[name] = values
             if (

@@ -21,8 +21,14 @@ def weights_of(
         raise InputError(
             f"{graph.source} has weights, in {_columns(varying)}. Say what they mean: "
             "model.weights=rate multiplies an edge's rates, length divides them, and ignore drops "
-            "them."
+            "them. count drops them too, and takes the number of an edge's rows for its rate."
         )
+    for name in _varying(graph) if meaning == "count" else ():
+        if column_key(name) in ("count", "weight"):
+            raise InputError(
+                f"weights=count counts rows, and would drop the column {name} of {graph.source}. "
+                f"To use that, set model.weights=rate model.weight_column={name}."
+            )
     if meaning not in ("rate", "length"):
         return None
     name = _weight_column(graph, meaning, column)
@@ -66,7 +72,10 @@ def _weight_column(graph: Edges, meaning: str, column: object) -> str:
             )
         return named["weight"]
     if not numeric:
-        raise InputError(f"{graph.source} has no weights. Leave out model.weights={meaning}.")
+        why = f" It has no plain numbers in {_columns([*graph.columns])}." * bool(graph.columns)
+        raise InputError(
+            f"{graph.source} has no weights.{why} Mend that, or leave out model.weights={meaning}."
+        )
     if len(numeric) > 1:
         likely = next((x for x in numeric if not column_key(x).endswith("id")), numeric[0])
         raise InputError(

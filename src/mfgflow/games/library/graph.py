@@ -27,7 +27,7 @@ from mfgflow.games.base import MAX_STATES, Constant, Game, jumps_of
 from mfgflow.games.constants import ONLY_DRAWN, OPTIONAL
 from mfgflow.games.library.shared import names_of_jumps
 
-_STILL, _RUSHED = 0.02, 1e4
+_STILL, _RUSHED = 0.1, 1e4
 """The jumps within T, along a typical edge and along the fastest, at which a unit looks wrong."""
 
 
@@ -204,8 +204,6 @@ def build_graph(
         raise InputError(f"there is no setting '{name}'. {suggest(name, known)}")
     if layout is None and nodes is not None and (rows, columns) != (None, None) and edges is None:
         raise InputError("nodes is the size of a ring, and rows and columns of a grid. Give one.")
-    if isinstance(positions := constants.get("positions"), str | int | os.PathLike):
-        constants["positions"] = read_positions(str(positions), encoding)
     layout = layout or ("ring" if (rows, columns) == (None, None) else "grid")
     require_choice("layout", layout, ("ring", "grid"))
     nodes, rows, columns = (y if x is None else x for x, y in ((nodes, 8), (rows, 3), (columns, 3)))
@@ -220,9 +218,11 @@ def build_graph(
         warn(f"{name} has no effect, since the graph is {edges if in_file else f'a {layout}'}.")
     if edges is not None:
         is_path = isinstance(edges, str | int | os.PathLike)
-        return Graph(
-            edges=read_graph(str(edges), encoding, table) if is_path else edges, **constants
-        )
+        graph = read_graph(str(edges), encoding, table) if is_path else as_edges(edges)
+        if encoding and isinstance(file := constants.get("positions"), str | os.PathLike):
+            named = graph.nodes or [node for pair in graph.pairs for node in pair]
+            constants["positions"] = read_positions(str(file), named, encoding)
+        return Graph(edges=graph, **constants)
     if layout == "ring":
         require_count("nodes", nodes, 2, MAX_STATES)
         pairs = [(x, (x + 1) % nodes) for x in range(nodes)]

@@ -104,7 +104,8 @@ def stationary(
     _warn_of_others([reason for _, reason in found], results.name)
     if strict:
         require_steady_states(results)
-    return results.of(problem.model.plain, "planned" if planner else "solved", domain.vary)
+    results.of(problem.model.plain, "planned" if planner else "solved", domain.vary)
+    return results.following(problem[:1])
 
 
 def require_steady_states(results: Results) -> None:
