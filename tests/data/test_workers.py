@@ -87,11 +87,11 @@ def test_dear_games_are_kept_in_pieces_through_an_interruption(tmp_path, monkeyp
         labels(sampler(family, tmp_path, 25))
     monkeypatch.undo()
     made = sampler(family, tmp_path, 25)
-    (block,) = made.blocks("train", Accurate())
-    true = mfgflow.solve(
-        family.game, Linear(), *family.domain.split(block.parameters[-5:])[:2], times=T
-    )
-    assert made.solved == 4 and (block.u.at(T).permute(1, 2, 0)[-5:] - true.u).abs().max() < 1e-5
+    kept, last = made.blocks("train", Accurate())
+    games = torch.cat([kept.parameters[-1:], last.parameters])
+    true = mfgflow.solve(family.game, Linear(), *family.domain.split(games)[:2], times=T)
+    u = torch.cat([kept.u.at(T)[:, -1:], last.u.at(T)], 1).permute(1, 2, 0)
+    assert made.solved == 4 and (u - true.u).abs().max() < 1e-5
 
 
 def test_a_piece_that_another_process_has_claimed_is_left_for_last(tmp_path):

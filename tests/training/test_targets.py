@@ -185,4 +185,5 @@ def test_the_documented_commands_run(cli, page):
     lines = "".join(blocks(f"docs/{page}.md", "sh")).splitlines()
     assert lines
     for program, *arguments in map(shlex.split, lines):
+        arguments += ["model.n=8", "model.T=0.1"] * ("model=crowd" in arguments)
         cli(program.removeprefix("mfgflow-"), *SMALL * program.endswith("train"), *arguments)

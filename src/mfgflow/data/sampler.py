@@ -39,8 +39,9 @@ _LARGE, _STIFF = 16, 100.0
 _REQUIRED = ("train", "validation", "test", "edge")
 """`max_unconverged` holds for these streams. Games near the faces and adaptive ones are hard by
 design, so a run goes on without those that fail."""
-_SURVEYED = 12
-"""The games that are searched for several equilibria, and for mixed ones."""
+_SURVEYED, _SURVEYED_IF_DEAR = 12, 3
+"""The games that are searched for several equilibria, and for mixed ones. Large stiff games take
+seconds from each start, so fewer of them are searched for several."""
 _VISITED_STRIDE = 15
 """Of the points in a block's fingerprint, which has 16 a game, every so many are handed on."""
 _NUMERICS = 2
@@ -108,7 +109,9 @@ class Sampler:
         def search() -> Entry:
             problem = self._surveyed()
             if not problem.is_surely_unique:
-                require_unique(problem)
+                require_unique(
+                    problem[:_SURVEYED_IF_DEAR] if self.piece_size == _DEAR_PIECE else problem
+                )
             return {}
 
         if not self.family.domain.planner:  # A planner takes the cheapest of several plans.
