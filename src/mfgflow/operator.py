@@ -28,7 +28,7 @@ from mfgflow.runs import earlier_formats, fingerprint
 from mfgflow.runs.description import describe, rebuild
 from mfgflow.runs.other_grid import require_same_but_points
 from mfgflow.runs.run_folder import RunFolder
-from mfgflow.solver.time.refinement import games_at_once
+from mfgflow.solver.response import replies_at_once
 
 FORMAT_VERSION = 3
 _DESCRIPTION, _WEIGHTS = "operator.json", "weights.safetensors"
@@ -178,7 +178,7 @@ class Operator:
         jumps = list(self.family.model.plain.jumps)
         numbers = len(t) * ((2 + is_field) * self.domain.d + len(jumps) * (control + rates))
         collector = Collector(len(parameters), numbers, progress)
-        size = min(games_at_once(self.family.problem(parameters.detach())), chunk_limit(numbers))
+        size = min(replies_at_once(self.family.problem(parameters.detach())), chunk_limit(numbers))
         for chunk in collector.chunks(size):
             own = parameters[chunk]
             prediction = Prediction(self.network, self.family.problem(own), own)

@@ -39,7 +39,7 @@ _LARGE, _STIFF = 16, 100.0
 _REQUIRED = ("train", "validation", "test", "edge")
 """`max_unconverged` holds for these streams. Games near the faces and adaptive ones are hard by
 design, so a run goes on without those that fail."""
-_SURVEYED, _SURVEYED_IF_DEAR = 12, 3
+_SURVEYED, _SURVEYED_IF_DEAR = 12, 2
 """The games that are searched for several equilibria, and for mixed ones. Large stiff games take
 seconds from each start, so fewer of them are searched for several."""
 _VISITED_STRIDE = 15

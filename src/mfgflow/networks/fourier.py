@@ -37,6 +37,7 @@ class Fourier(ByState):
     """
 
     kind = "fno"
+    flow_accuracy = 1e-4  # Its u is no more accurate than that.
     default_batch = 8
 
     def __init__(

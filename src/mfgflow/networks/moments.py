@@ -29,6 +29,7 @@ class Moments(Basis):
     """
 
     kind = "moments"
+    flow_accuracy = 1e-4  # Its u is no more accurate than that.
     _input_size = 0.25  # Small inputs keep the core nearly linear, so that few games fix it.
 
     def __init__(

@@ -11,12 +11,13 @@ from mfgflow.games.controls import is_continuous
 from mfgflow.model.problem import Function, Problem
 from mfgflow.resources import AT_ONCE
 from mfgflow.solver.newton.box import MixedControl
+from mfgflow.solver.picard.linear import SPARSE_RATES
 from mfgflow.solver.picard.relaxation import Relaxation
 from mfgflow.solver.time.elements import NODES
 from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.norms import distance, magnitude
 from mfgflow.solver.time.paths import Paths
-from mfgflow.solver.time.refinement import first_mesh, refine
+from mfgflow.solver.time.refinement import first_mesh, first_rates, games_at_once, refine
 from mfgflow.solver.time.roughness import has_kinks, unfollowed_jumps
 from mfgflow.solver.time.switches import Switches, break_moves
 
@@ -24,6 +25,9 @@ _MOST_ROUNDS = 30
 """Of refinement. Halving an element so often takes it to a billionth."""
 _MOST_ELEMENTS = 256
 """A value function that needs more is rough throughout, as with rounding errors or chatter."""
+_MANY_STATES, _STIFF_GAMES = 100, 2
+"""Stiff games with more states each hold a sparse LU for every element, and gain nothing from a
+larger batch than this."""
 _SOLVE_SHARE = 0.1
 """Each solve is carried this far below the accuracy of the mesh."""
 _ROUNDING = 1e-11
@@ -35,6 +39,15 @@ class Response(NamedTuple):
     exploitability: Tensor | None
     error_estimate: Tensor | None
     """The largest gap (games,) between u and the value of the best reply to the flow."""
+
+
+def replies_at_once(problem: Problem) -> int:
+    """How many games of a batch to give to `respond` together."""
+    most = games_at_once(problem)
+    if problem.eta.shape[1] <= _MANY_STATES:
+        return most
+    is_stiff = float(first_rates(problem[:most]).median()) * problem.horizon > SPARSE_RATES
+    return min(most, _STIFF_GAMES) if is_stiff else most
 
 
 def respond(
