@@ -27,7 +27,6 @@ def trained(overrides: str) -> tuple[dict[str, float], mfgflow.Operator]:
 
 
 def fresh_games(operator: mfgflow.Operator, count: int = GAMES) -> dict:
-    """A seed draws the same functions on any number of points."""
     draws = Draws(operator.family, DataSettings(seed=12345))
     return operator.domain.arguments(draws.block("test", 0, count).games)
 
@@ -42,10 +41,6 @@ def solved(operator: mfgflow.Operator, games: dict) -> tuple[float, torch.Tensor
 def predicted(operator: mfgflow.Operator, games: dict) -> tuple[float, torch.Tensor]:
     seconds, u = timed(operator.u, **games)
     return seconds / len(u), u
-
-
-def rmse(errors: torch.Tensor) -> float:
-    return float(errors.square().mean().sqrt())
 
 
 def line() -> None:
@@ -77,9 +72,8 @@ def line() -> None:
     finer = fourier.on(Crowd(n=256))
     games = fresh_games(finer)
     (solver, true), (each, u) = solved(finer, games), predicted(finer, games)
-    row = [rmse(u - true), rmse(u[..., ::4] - coarse), rmse(true[..., ::4] - coarse), solver / each]
-    header = ["against 256 points", "against 64", "between the two solves", "times faster"]
-    show("The FNO on 256 points: RMSE in u", header, [row])
+    error = float((u - true).square().mean().sqrt())
+    show("The FNO on 256 points", ["RMSE in u", "times faster"], [[error, solver / each]])
 
 
 def _draw(points: dict[str, tuple[float, float, float]], solver: float) -> None:

@@ -73,12 +73,12 @@ def adaptive() -> None:
         "blind, in the same time": "data.adaptive=0 network.depth=3 optimizer.finish.iterations=60",
         "blind": "data.adaptive=0",
     }
-    keys, rows = ("test/rmse_u", "test/edge_max_u", "test/face_max_u", "seconds"), []
-    for family in (BETA, "model=lockdown"):
-        for name, recipe in recipes.items():
-            result = run(f"{family} {recipe} data.n_corners=2000")
-            rows.append([family, name, *(result[key] for key in keys)])
-    show("Draws", ["family", "draws", "RMSE in u", "at corners", "near faces", "seconds"], rows)
+    keys, rows = ("test/rmse_u", "test/edge_max_u", "test/face_max_u", "seconds", "wall"), []
+    for name, recipe in recipes.items():
+        result = run(f"{BETA} {recipe} data.n_corners=2000")
+        rows.append([name, *(result[key] for key in keys)])
+    header = ["draws", "RMSE in u", "at corners", "near faces", "seconds", "whole command"]
+    show("The epidemic with a varied infection rate", header, rows)
 
 
 def workers() -> None:

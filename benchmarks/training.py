@@ -65,7 +65,6 @@ def constants() -> None:
     families = (
         "model.d=5 +vary.b=[2,6] +vary.congestion=[0.5,2]",
         "model=cybersecurity +vary.k_I=[0.3,1] +vary.v_H=[0.3,0.9]",
-        "model=epidemic +vary.infection_rate=[0.5,1.5]",
     )
     _compare("Varied constants", {f"`{family}`": family for family in families})
 

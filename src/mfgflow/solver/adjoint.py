@@ -17,7 +17,6 @@ from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +25,7 @@ from mfgflow.games.controls import is_continuous
 from mfgflow.model.problem import Problem
 from mfgflow.solver.base import Solution
 from mfgflow.solver.equations import Equations
+from mfgflow.solver.krylov import gmres
 from mfgflow.solver.picard.linear import MATRIX_STATES, corrections
 from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.paths import Paths, parts_of
@@ -221,29 +221,21 @@ def _change_of(values: Tensor) -> Tensor:
 
 def _fixed_point(product: Callable[[Tensor], Tensor], parts: list[Tensor]) -> Tensor:
     """The w = product(w) + b, where b is the `parts` (rows, games, columns), one after another."""
-    from scipy.sparse.linalg import LinearOperator, gmres
-
     # Each game is scaled to one, so that all get the same relative accuracy.
     sizes = torch.stack([y.square().sum((0, 2)) for y in parts]).sum(0).sqrt().clamp_min(1e-300)
     unit = torch.cat([sizes[:, None].expand_as(y).flatten() for y in parts])
 
-    def residual(values: np.ndarray) -> np.ndarray:
-        return values - (product(unit.new_tensor(values) * unit) / unit).cpu().numpy()
+    def image(values: Tensor) -> Tensor:
+        return values - product(values * unit) / unit
 
-    wanted = (torch.cat([y.flatten() for y in parts]) / unit).cpu().numpy()
-    operator = LinearOperator((len(wanted),) * 2, residual, dtype=float)
-    found, norm = None, np.linalg.norm
-    limits = {"rtol": 0, "atol": _ACCURACY * len(sizes) ** 0.25, "restart": _RESTART, "maxiter": 1}
+    wanted, found = torch.cat([y.flatten() for y in parts]) / unit, None
+    allowed = _ACCURACY * len(sizes) ** 0.25
     for _ in range(_MOST_RESTARTS):
-        steps: list[float] = []
-        with np.errstate(all="ignore"):
-            found, is_short = gmres(
-                operator, wanted, found, **limits, callback=steps.append, callback_type="pr_norm"
-            )
-        if is_short and len(steps) < _RESTART:
-            is_short = not norm(residual(found) - wanted) <= _ROUNDING * norm(found)
-        if not is_short and np.isfinite(found).all():
-            return unit.new_tensor(found) * unit
+        found, residuals, is_converged = gmres(image, wanted, _RESTART, found, atol=allowed)
+        if not is_converged and len(residuals) < _RESTART:  # Rounding may have ended the cycle.
+            is_converged = bool((image(found) - wanted).norm() <= _ROUNDING * found.norm())
+        if is_converged and found.isfinite().all():
+            return found * unit
     raise ConvergenceError(
         "The gradient of the solve did not converge. The equilibrium may not depend smoothly on "
         "the game there; take differences of solves."

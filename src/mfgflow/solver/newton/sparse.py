@@ -17,11 +17,11 @@ applications".
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from mfgflow.solver.equations import Equations
+from mfgflow.solver.krylov import gmres
 from mfgflow.solver.newton.linear import Jacobian, LinearSolver
 from mfgflow.solver.newton.system import Point, System
 from mfgflow.solver.time.sweeps import Pattern, Sweeps
@@ -89,19 +89,12 @@ class SparseJacobian(Jacobian):
         return float((self._preconditioned(defect) / self._unit).norm())
 
     def solve(self, defect: Tensor, accuracy: float) -> tuple[Tensor, float]:
-        from scipy.sparse.linalg import LinearOperator, gmres
+        def product(values: Tensor) -> Tensor:
+            return self._preconditioned(self._times(values * self._unit)) / self._unit
 
-        def product(values: np.ndarray) -> np.ndarray:
-            move = torch.from_numpy(values).view_as(defect) * self._unit
-            return (self._preconditioned(self._times(move)) / self._unit).numpy().ravel()
-
-        wanted = (self._preconditioned(defect) / self._unit).numpy().ravel()
-        operator = LinearOperator((len(wanted),) * 2, product, dtype=float)
-        left = [1.0 if wanted.any() else 0.0]
-        limits = {"rtol": accuracy, "restart": _MOST_PRODUCTS, "maxiter": 1}
-        with np.errstate(all="ignore"):  # A step that overflows is not finite, and is given up.
-            found = gmres(operator, wanted, **limits, callback=left.append, callback_type="pr_norm")
-        return torch.from_numpy(found[0]).view_as(defect) * self._unit, left[-1]
+        wanted = self._preconditioned(defect) / self._unit
+        found, residuals, _ = gmres(product, wanted, _MOST_PRODUCTS, rtol=accuracy)
+        return found * self._unit, residuals[-1] if residuals else float(wanted.any())
 
     def _times(self, move: Tensor) -> Tensor:
         """-J times a move."""

@@ -31,6 +31,7 @@ from torch import Tensor
 from mfgflow.games.populations import Shares
 from mfgflow.model.problem import Problem
 from mfgflow.solver.equations import Equations
+from mfgflow.solver.krylov import gmres
 from mfgflow.solver.newton.box import box_of
 from mfgflow.solver.time.sweeps import pattern_of
 
@@ -233,15 +234,7 @@ def value_tolerance(u: Tensor) -> float:
 
 
 def _gmres(product: Solve, wanted: Tensor) -> Tensor:
-    from scipy.sparse.linalg import LinearOperator, gmres
-
-    def times(values: np.ndarray) -> np.ndarray:
-        return product(torch.from_numpy(values)).numpy()
-
-    operator = LinearOperator((len(wanted),) * 2, times, dtype=float)
-    with np.errstate(all="ignore"):  # A step that overflows is not finite, and is given up.
-        found = gmres(operator, wanted.numpy(), rtol=_FORCING, restart=_MOST_PRODUCTS, maxiter=1)
-    return torch.from_numpy(found[0])
+    return gmres(product, wanted, _MOST_PRODUCTS, rtol=_FORCING).solution
 
 
 def _size(u: Tensor) -> float:
