@@ -52,14 +52,14 @@ def test_picard_iteration_alone_takes_stiff_rates_too():
     assert (found.u - true.u).abs().max() < 2e-6 and (found.mu - true.mu).abs().max() < 2e-6
 
 
-@pytest.mark.filterwarnings("ignore:The fastest edge allows")
 def test_rates_that_span_five_orders_of_magnitude_against_the_matrix_exponential():
     rng = np.random.default_rng(0)
     pairs = [(x, (x + step) % 60) for x in range(60) for step in (1, 7, -1)]
     rates = 10 ** rng.uniform(0, 5, len(pairs))
     edges = [(*pair, rate) for pair, rate in zip(pairs, rates, strict=True)]
     # So dear an effort leaves each rate at its base, to within 1e-9.
-    game = Graph(edges=edges, directed=True, weights="rate", congestion=0, b=1e9)
+    with pytest.warns(mfgflow.MfgflowWarning, match="The fastest edge allows"):
+        game = Graph(edges=edges, directed=True, weights="rate", congestion=0, b=1e9)
     generator = np.zeros((60, 60))
     generator[tuple(np.transpose(pairs))] = rates
     generator -= np.diag(generator.sum(1))
@@ -70,14 +70,14 @@ def test_rates_that_span_five_orders_of_magnitude_against_the_matrix_exponential
         assert abs(u.numpy() - scipy.linalg.expm((1 - t) * generator) @ kappa).max() < 1e-6
 
 
-@pytest.mark.filterwarnings("ignore:The fastest edge allows")
 def test_mass_from_one_state_reaches_the_far_end_of_a_stiff_chain_in_a_few_steps():
     """Every tenth link is slow, so that little arrives. The state before the chain stays empty."""
     links = np.where(np.arange(79) % 10 == 9, 3, 1e4)
     generator = np.pad(np.diag(links, 1) + np.diag(0.7 * links, -1), (1, 0))
     generator[0, 1] = 1
     edges = [(x, y, generator[x, y]) for x, y in np.argwhere(generator).tolist()]
-    game = Graph(edges=edges, directed=True, weights="rate", congestion=0, b=1e9)
+    with pytest.warns(mfgflow.MfgflowWarning, match="The fastest edge allows"):
+        game = Graph(edges=edges, directed=True, weights="rate", congestion=0, b=1e9)
     results = mfgflow.solve(game, Zero(), np.eye(81)[1], times=[1.0])
     true = scipy.linalg.expm(generator - np.diag(generator.sum(1)))[1]
     assert abs(results.mu[0, 0].numpy() - true).max() < 1e-7 < true[-1] / 100
