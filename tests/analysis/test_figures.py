@@ -54,6 +54,16 @@ def test_a_road_network_is_drawn_as_its_map_with_its_traffic():
     )
 
 
+def test_a_large_map_names_its_crowds_and_survives_a_node_far_out():
+    places = [(500_000 + x % 8, 4_000_000 + x // 8) for x in range(47)] + [(0, 0)]
+    town = build_graph(rows=6, columns=8, positions=places)
+    results = mfgflow.solve(town, Zero(), [float(x == 19) for x in range(48)])
+    with pytest.warns(mfgflow.MfgflowWarning, match="shows 48 at its rim"):
+        first = mfgflow.plot(results).axes[0]
+    assert [text.get_text() for text in first.texts] == ["20"]
+    assert np.ptp(first.get_xlim()) < 15 and np.ptp(first.get_ylim()) < 15
+
+
 def test_a_control_has_its_name_and_jumps_upright_at_the_breaks():
     results = mfgflow.solve(Lockdown(start=10.2), Zero(), [0.95, 0.05, 0], control=True)
     (line,) = mfgflow.plot(results).axes[2].lines

@@ -159,6 +159,51 @@ def test_a_column_says_which_links_are_one_way(tmp_path):
     assert sorted(game.jumps) == [("1", "2"), ("2", "3"), ("3", "2")]
 
 
+@pytest.mark.filterwarnings("error::mfgflow.MfgflowWarning")
+def test_a_two_way_road_that_is_listed_both_ways_counts_once(tmp_path):
+    game = read(tmp_path, "u,v,oneway,length\n1,2,1,5\n2,3,0,7\n3,2,0,7\n", weights="length")
+    assert weights_of(game) == {("1", "2"): 5, ("2", "3"): 7, ("3", "2"): 7}
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (",a,b,c\na,0,,\nb,5,0,\nc,2,3,0\n", "blank on one side"),
+        (",a,b,c\na,-,5,2\nb,-,-,3\nc,-,-,-\n", "blank on one side"),
+        ("from,to,dir_flag,length\na,b,1,5\nb,c,-1,3\nc,a,0,2\n", "column dir_flag"),
+        ("from,to,oneway,length\na,b,FT,5\nb,c,TF,3\nc,a,B,2\n", "column oneway"),
+    ],
+)
+def test_directions_in_doubt_are_left_to_the_user(tmp_path, content, cause):
+    with pytest.raises(InputError, match=f"{cause}.*model.directed"):
+        read(tmp_path, content, weights="length")
+    for directed, jumps in ((False, 6), (True, 3)):
+        assert len(read(tmp_path, content, weights="length", directed=directed).jumps) == jumps
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"header": False}, {"format": "edges"}, {"node_columns": [1, 2]}]
+)
+def test_a_setting_keeps_what_the_comments_state(tmp_path, settings):
+    konect = read(tmp_path, "% asym\n1 2 4 1999\n2 3 5 2004\n", weights="rate", **settings)
+    assert weights_of(konect) == {("1", "2"): 4, ("2", "3"): 5}
+    assert read(tmp_path, "% bip\n1 1\n1 2\n", **settings).states == ["L1", "R1", "R2"]
+    snap = read(tmp_path, "# Directed graph\n# FromNodeId\tToNodeId\n1\t2\n2\t3\n", **settings)
+    assert snap.jumps == [("1", "2"), ("2", "3")]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "# columns: from to\n1 2 7\n2 3 7\n",
+        "# roads from north to south\n1 2\n2 3\n",
+        "# my small town\nP Q km\n1 2 .5\n2 3 .5\n",
+    ],
+)
+def test_a_remark_is_no_header(tmp_path, content):
+    assert read(tmp_path, content).edges == [["1", "2"], ["2", "3"]]
+
+
 def test_a_loop_is_dropped_with_a_note(tmp_path):
     with pytest.warns(MfgflowWarning, match="dropped the loop at B"):
         assert read(tmp_path, "A B\nB B\nB C\n").edges == [["A", "B"], ["B", "C"]]
@@ -183,6 +228,11 @@ def test_a_setting_settles_a_guess(tmp_path):
 
 TNTP = """<NUMBER OF LINKS> 2\n<END OF METADATA>\n\n~\tInit node\tTerm node\tCapacity\tLength\t;
 \t1\t2\t900\t6\t;\n\t2\t3\t400\t4\t;\n"""
+
+
+def test_nodes_without_a_link_are_left_out_with_a_note(tmp_path):
+    with pytest.warns(MfgflowWarning, match="left out 2 of its 5 nodes"):
+        assert len(read(tmp_path, "<NUMBER OF NODES> 5\n" + TNTP, weights="ignore").states) == 3
 
 
 def test_a_road_network_names_its_weight(tmp_path):

@@ -61,14 +61,12 @@ def animate(results: Results, file: str | Path, game: int = 0) -> None:
 
 
 def _on_graph(ax: Any, results: Results, game: int, name: str, values: np.ndarray) -> Frame:
-    drawing, (scale, beyond) = (
-        Map(results, _SIDE),
-        scale_of(name, values[chosen_steps(series(results, game)[0])]),
-    )
+    drawing, steps = Map(results, _SIDE), chosen_steps(series(results, game)[0])
+    scale, beyond = scale_of(name, values[steps])
     traffic = traffic_of(results, game) if name == "mu" else None
     flows = None if traffic is None else drawing.net(traffic)
     colour_bar(scale, LABELS[name], ax, extend=beyond, shrink=0.85)
-    drawing.name_nodes(ax)
+    drawing.name_all(ax)
 
     def show(step: int) -> None:
         for collection in [*ax.collections]:

@@ -1,5 +1,6 @@
 """A game on its graph: the crowd at the nodes, and its traffic along the edges."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.spatial import KDTree
 from mfgflow.analysis.canvas import LABELS, MAPS, canvas, colour_bar, colour_norm, literal
 from mfgflow.analysis.layout import positions
 from mfgflow.analysis.series import behind, chosen_steps, heading, label, series
-from mfgflow.errors import InputError
+from mfgflow.errors import InputError, abridge, warn
 from mfgflow.results import Results
 
 _LABELS = LABELS | {
@@ -23,9 +24,15 @@ _LABELS = LABELS | {
     "rates": "rate out of the nearer node",
 }
 _MASSES = ("mu", "equilibrium")
-_NAMED_NODES = 30
+_NAMED_NODES, _NAMED_CROWDS = 30, 3
+"""A map of up to so many nodes names them all. A larger one names a few of the most crowded."""
+_FAR = 8
+"""A node is too far out to be drawn in its place if it is so many times further from the middle
+than nine tenths of the nodes are."""
 _PANEL = 1.9
 """The side of a square map, in inches."""
+_FULLEST = 45
+"""The fullest node covers at least so many square points."""
 _TRAFFIC = "#1f78b4"
 _FAINTEST = 0.01
 """Traffic below this share of the heaviest is not drawn."""
@@ -45,6 +52,7 @@ class Map:
             places = positions(len(index), self.ends.T)
         else:
             places = np.array([results.positions[state] for state in results.states])
+            places = _without_outliers(places, results.states)
         # From here on, the unit is the usual distance from a node to its nearest one.
         gaps = KDTree(places).query(places, 2)[0][:, 1]
         self.places = places / (np.median(gaps[gaps > 0]) if gaps.any() else 1)
@@ -72,7 +80,7 @@ class Map:
             areas = np.full(len(values), self.diameter**2)
             if field in _MASSES:
                 shares = np.asarray(scale.norm(values)).clip(0, 1)
-                areas = 0.12 * areas + shares * max(1.6 * self.diameter**2, 45)
+                areas = 0.12 * areas + shares * max(1.6 * self.diameter**2, _FULLEST)
             ax.scatter(*self.places.T, areas, values, ec="0.3", lw=thin / 3, **style)
             if field not in _MASSES:
                 self._arrows(ax, lines[self.reverse < 0], 4 * thin, "0.6")
@@ -89,10 +97,8 @@ class Map:
     def draw_traffic(self, ax: Any, shares: np.ndarray) -> None:
         """The width of each edge goes with the root of its share of the heaviest traffic."""
         shown = shares > _FAINTEST
-        lines, widths = (
-            self.places[self.ends[shown]],
-            shares[shown].clip(max=1) ** 0.5 * self._widest,
-        )
+        lines = self.places[self.ends[shown]]
+        widths = shares[shown].clip(max=1) ** 0.5 * self._widest
         ax.add_collection(LineCollection(list(lines), colors=_TRAFFIC, lw=widths, zorder=1))
         if self.diameter > 4:
             self._arrows(ax, lines, 2.2 * widths + 1.5, _TRAFFIC)
@@ -105,10 +111,26 @@ class Map:
         labels = [f"net flow of {amounts[0]:g} a unit of time", f"{amounts[1]:g}"]
         figure.legend(keys, labels, loc="outside lower center", ncols=2, frameon=False)
 
-    def name_nodes(self, ax: Any) -> None:
+    def name_all(self, ax: Any) -> None:
+        if len(self.states) <= _NAMED_NODES:
+            self._name(ax, range(len(self.states)))
+
+    def name_crowded(self, ax: Any, mu: np.ndarray) -> None:
+        """The fullest nodes of a large map, if they hold over three times the mean mass, and lie
+        far enough apart for their names."""
+        named: list[int] = []
+        room = 0.2 * np.ptp(self.places, axis=0).max()
+        for x in np.argsort(-mu)[:_NAMED_CROWDS] if len(self.states) > _NAMED_NODES else ():
+            gaps = np.linalg.norm(self.places[named] - self.places[x], axis=1)
+            if mu[x] > 3 * mu.mean() and (gaps > room).all():
+                named.append(x)
+        self._name(ax, named, max(self.diameter, _FULLEST**0.5))
+
+    def _name(self, ax: Any, nodes: Iterable[int], diameter: float | None = None) -> None:
         """Each name stands beside its node, in the widest gap between the node's edges."""
         halo = [withStroke(linewidth=1.5, foreground="white")]
-        for x, state in enumerate(self.states if len(self.states) <= _NAMED_NODES else ()):
+        offset = 0.65 * (diameter or self.diameter) + 1
+        for x in nodes:
             others = self.ends[(self.ends == x).any(1)].sum(1) - x
             angles = np.sort(np.arctan2(*(self.places[others] - self.places[x]).T[::-1]))
             gaps = np.diff(angles, append=angles[:1] + 2 * np.pi)
@@ -119,9 +141,9 @@ class Map:
                 "ha": ("right", "center", "left")[right],
                 "va": ("top", "center", "bottom")[up],
             }
-            shift = {"xytext": way * (0.65 * self.diameter + 1), "textcoords": "offset points"}
+            shift = {"xytext": way * offset, "textcoords": "offset points"}
             ax.annotate(
-                literal(state, 14),
+                literal(self.states[x], 14),
                 self.places[x],
                 fontsize=7,
                 path_effects=halo,
@@ -142,6 +164,22 @@ class Map:
         drawn.set_paths([Path(head) for head in heads])
 
 
+def _without_outliers(places: np.ndarray, states: list[str]) -> np.ndarray:
+    """A node far out, as at a missing (0, 0), would shrink the others to a speck."""
+    middle = np.median(places, axis=0)
+    distances = np.linalg.norm(places - middle, axis=1)
+    usual = np.quantile(distances, 0.9, method="lower")
+    far = distances > _FAR * usual
+    if len(places) < 10 or not usual or not far.any():
+        return places
+    names = abridge(states[x] for x in np.flatnonzero(far))
+    warn(f"The map shows {names} at its rim, though far beyond it. Check those coordinates.")
+    moved = places.copy()
+    shrink = 1.3 * distances[~far].max() / distances[far, None]
+    moved[far] = middle + shrink * (places[far] - middle)
+    return moved
+
+
 def scale_of(field: str, values: np.ndarray) -> tuple[ScalarMappable, str]:
     """That of a field's values (times, ...), and at which end some values lie beyond it. A crowd
     that starts or ends in one place would leave all other times pale, so those have little say."""
@@ -160,9 +198,8 @@ def traffic_of(results: Results, game: int) -> np.ndarray | None:
         return fields["rates"] * fields["mu"][:, [index[source] for source, _ in results.jumps]]
     if game or results.traffic is None or "mu" not in fields:
         return None
-    return results.traffic.cpu().numpy()[
-        np.unique(results.t.detach().cpu().numpy(), return_index=True)[1]
-    ]
+    _, in_order = np.unique(results.t.detach().cpu().numpy(), return_index=True)
+    return results.traffic.cpu().numpy()[in_order]
 
 
 def plot_on_graph(results: Results, true: Results | None, games: int) -> Figure:
@@ -185,6 +222,8 @@ def plot_on_graph(results: Results, true: Results | None, games: int) -> Figure:
         scale, beyond = scale_of(field, values[steps])
         for column, (ax, step) in enumerate(zip(row, steps, strict=True)):
             drawing.draw(ax, field, values[step], scale)
+            if field == "mu":
+                drawing.name_crowded(ax, values[step])
             if field == "mu" and game in flows and heaviest > 1e-9:
                 drawing.draw_traffic(ax, flows[game][column] / heaviest)
             notes = label(results, game) * (games > 1), f"t = {t[step]:.3g}" * (not results.steady)
@@ -192,6 +231,6 @@ def plot_on_graph(results: Results, true: Results | None, games: int) -> Figure:
         colour_bar(scale, _LABELS[field], row, extend=beyond, shrink=0.85)
     if heaviest > 1e-9:
         drawing.traffic_key(figure, heaviest)
-    drawing.name_nodes(axes[0, 0])
+    drawing.name_all(axes[0, 0])
     figure.suptitle(heading(results, 0 if games == 1 else None), wrap=True)
     return figure

@@ -31,6 +31,11 @@ class Edges:
     """What messages call it."""
     file_name: str | None = None
     positions: Positions | None = None
+    doubt: str | None = None
+    """Why the user must say whether the edges are directed."""
+
+    def state_direction(self, directed: bool) -> None:
+        self.directed, self.doubt = directed, None
 
 
 def columns_of(records: list[Mapping[Any, Any]]) -> dict[str, list[Any]]:
@@ -49,6 +54,11 @@ def require_size(source: object, nodes: int = 0, edges: int = 0) -> None:
             raise InputError(
                 f"{source} has {count:,} {what}, and a game can have {most:,}. Take a part of it."
             )
+
+
+def spelled(node: object) -> str:
+    """Unicode can write an accent in two ways, which name the same node."""
+    return unicodedata.normalize("NFC", str(node))
 
 
 def twins(nodes: Iterable[str]) -> str:

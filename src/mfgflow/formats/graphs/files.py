@@ -17,7 +17,8 @@ from mfgflow.formats.graphs.edges import MAX_EDGES, Edges, columns_of, require_s
 from mfgflow.formats.graphs.matrices import from_matrix
 from mfgflow.formats.graphs.objects import from_networkx, from_rows
 from mfgflow.formats.graphs.positions import positions_of_nodes
-from mfgflow.formats.graphs.tables import Layout, read_table
+from mfgflow.formats.graphs.sheet import Layout
+from mfgflow.formats.graphs.tables import read_table
 
 MAX_BYTES = 128 * 2**20
 _NOT_READ = (".lgl", ".tgf", ".gdf", ".graph", ".metis", ".dot", ".gv", ".dl", ".g6")
@@ -71,7 +72,10 @@ def _read(path: Path, encoding: str | None, layout: Layout) -> Edges:
             f"{path} looks like a format that is not read, such as DOT or METIS. Save it as "
             "GraphML or as an edge list, or set model.format=edges if it is one."
         )
-    require_size(path, edges=text.count("\n") if text.count("\n") > MAX_EDGES + 100 else 0)
+    # A file with far too many edges is refused before its rows take memory. Each may have a blank
+    # line or a comment beside it.
+    if text.count("\n") > 2 * MAX_EDGES + tables.TITLE_ROWS:
+        require_size(path, edges=len(re.findall(r"(?m)^[^#%\n]", text)))
     return read_table(path, text, layout)
 
 
@@ -193,6 +197,9 @@ def _from_tntp(path: Path, text: str) -> Edges:
         )
     sources, targets, *others = map(list, zip(*rows, strict=True))
     columns = dict(zip(names[2:], others, strict=False))
+    stated = re.search(r"<NUMBER OF NODES>\s*(\d+)", text)
+    if stated and (unlinked := int(stated[1]) - len({*sources, *targets})) > 0:
+        warn(f"{path}: left out {unlinked} of its {stated[1]} nodes, since no link reaches them.")
     return Edges([*zip(sources, targets, strict=True)], columns, directed=True)
 
 

@@ -9,7 +9,8 @@ from mfgflow.formats.graphs.edges import Edges, require_size
 from mfgflow.formats.graphs.files import read_graph
 from mfgflow.formats.graphs.matrices import from_matrix
 from mfgflow.formats.graphs.objects import from_networkx, from_rows
-from mfgflow.formats.graphs.tables import Layout, read_table
+from mfgflow.formats.graphs.sheet import Layout
+from mfgflow.formats.graphs.tables import read_table
 from mfgflow.formats.graphs.weights import weights_of
 
 
@@ -53,6 +54,11 @@ def checked_edges(
     weights have a meaning. Nodes are None if the edges tell them."""
     if directed is not None:
         require_flag("directed", directed)
+    elif graph.doubt:
+        raise InputError(
+            f"{graph.source} {graph.doubt}. Set model.directed=false if every edge goes both ways, "
+            "or true if each goes only as it is listed."
+        )
     if meaning is not None:
         require_choice("weights", meaning, ("rate", "length", "count", "ignore"))
     if column is not None and meaning in ("count", "ignore"):
@@ -66,8 +72,7 @@ def checked_edges(
     for edge, weight in zip(edges, weights or (), strict=False):
         edge.append(weight)
     if directed is None and graph.directed and graph.one_way:
-        both = (edge for edge, one_way in zip(edges, graph.one_way, strict=True) if not one_way)
-        edges += [[target, source, *rest] for source, target, *rest in both]
+        edges += _ways_back(edges, graph.one_way)
     directed = bool(graph.directed) if directed is None else directed
 
     joined = [node for edge in edges for node in edge[:2]]
@@ -89,6 +94,14 @@ def checked_edges(
     told = list(dict.fromkeys(node for edge in edges for node in edge[:2]))
     is_told = told == listed or (len(told) == len(listed) and all(map(str.isdecimal, told)))
     return edges, None if is_told else listed, directed, meaning
+
+
+def _ways_back(edges: list[list[Any]], one_way: list[bool]) -> list[list[Any]]:
+    """The reverse of each two-way edge, unless that has a row of its own, as it has in OSMnx."""
+    two_way = [edge for edge, is_one_way in zip(edges, one_way, strict=True) if not is_one_way]
+    listed = {tuple(edge) for edge in two_way}
+    back = ([target, source, *rest] for source, target, *rest in two_way)
+    return [edge for edge in back if tuple(edge) not in listed]
 
 
 def _counted(edges: list[list[Any]], directed: bool) -> list[list[Any]]:

@@ -2,14 +2,13 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mfgflow.errors import InputError, abridge
 from mfgflow.formats import tables
-from mfgflow.formats.graphs.edges import Positions, as_number
+from mfgflow.formats.graphs.edges import Positions, as_number, spelled
 from mfgflow.formats.tables import column_key, node_name
 
 _AXES = (("x", "y"), ("xcoord", "ycoord"), ("easting", "northing"))
@@ -23,22 +22,20 @@ def positions_of_nodes(
     """Those in the attributes of a networkx graph's nodes, if every node has some."""
     found = {}
     for node, attributes in nodes:
-        # GEXF and GML keep them with the styles.
-        nested = (
-            attributes.get("viz", {}).get("position")
-            if isinstance(attributes.get("viz"), dict)
-            else attributes.get("graphics")
-        )
-        own = {
-            column_key(str(k)): x
-            for k, x in {**(nested if isinstance(nested, dict) else {}), **attributes}.items()
-        }
+        own = {column_key(str(k)): x for k, x in {**_styled(attributes), **attributes}.items()}
         axes = _axes_among(own)
         point = _point([own[x] for x in axes] if axes else own.get("pos"))
         if point is None:
             return None
         found[str(node)], in_degrees = point, in_degrees or axes in _DEGREES
     return _projected(found) if in_degrees else found
+
+
+def _styled(attributes: Mapping[str, Any]) -> Mapping[str, Any]:
+    """GEXF and GML keep a node's position with its style."""
+    viz = attributes.get("viz")
+    style = viz.get("position") if isinstance(viz, dict) else attributes.get("graphics")
+    return style if isinstance(style, dict) else {}
 
 
 def read_positions(
@@ -71,8 +68,8 @@ def checked_positions(given: Any, nodes: Sequence[str]) -> Positions:
         if not hasattr(given, "__len__") or len(given) != len(nodes):
             raise InputError(f"positions must give (x, y) for each of the {len(nodes)} nodes.")
         given = dict(zip(nodes, given, strict=True))
-    known = {_spelled(node): point for node, point in given.items()}
-    points = {node: _point(known.get(_spelled(node))) for node in nodes}
+    known = {spelled(node): point for node, point in given.items()}
+    points = {node: _point(known.get(spelled(node))) for node in nodes}
     if missing := [node for node, point in points.items() if point is None]:
         raise InputError(f"positions has no x and y for the node(s) {abridge(missing)}. Add them.")
     return {node: point for node, point in points.items() if point is not None}
@@ -82,9 +79,9 @@ def _node_column(
     path: Path, body: list[tables.Row], keys: list[str], axes: tuple[str, str], nodes: Sequence[str]
 ) -> int:
     """The one that holds the most nodes. Where several do, the header must tell."""
-    wanted, others = {*map(_spelled, nodes)}, [x for x, key in enumerate(keys) if key not in axes]
+    wanted, others = {*map(spelled, nodes)}, [x for x, key in enumerate(keys) if key not in axes]
     held = {
-        x: len(wanted & {_spelled(node_name(row[x])) for _, row in body if x < len(row)})
+        x: len(wanted & {spelled(node_name(row[x])) for _, row in body if x < len(row)})
         for x in others
     }
     best = [x for x in others if held[x] == max(held.values())]
@@ -97,10 +94,10 @@ def _node_column(
 def _rows_of_nodes(
     path: Path, body: list[tables.Row], columns: list[int], nodes: Sequence[str]
 ) -> Positions:
-    wanted, found = {*map(_spelled, nodes)}, Positions()
+    wanted, found = {*map(spelled, nodes)}, Positions()
     for line, cells in body:
         node, *values = (cells[x] if x < len(cells) else "" for x in columns)
-        if _spelled(node_name(node)) not in wanted:
+        if spelled(node_name(node)) not in wanted:
             continue
         point = _point(values)
         if point is None or found.setdefault(node_name(node), point) != point:
@@ -109,10 +106,6 @@ def _rows_of_nodes(
                 f"{abridge(cells)}. Mend it."
             )
     return found
-
-
-def _spelled(node: object) -> str:
-    return unicodedata.normalize("NFC", str(node))
 
 
 def _axes_among(keys: Any) -> tuple[str, str] | None:

@@ -61,7 +61,6 @@ def _weight_column(graph: Edges, meaning: str, column: object) -> str:
             hint = suggest(str(column), graph.columns)
             raise InputError(f"{graph.source} has no weight_column '{column}'. {hint}")
         return named[column_key(str(column))]
-    numeric = [name for name, cells in graph.columns.items() if _numbers(cells)]
     if meaning in named:
         return named[meaning]
     if "weight" in named:
@@ -71,8 +70,9 @@ def _weight_column(graph: Edges, meaning: str, column: object) -> str:
                 "model.weight_column."
             )
         return named["weight"]
+    numeric = [name for name, cells in graph.columns.items() if _numbers(cells)]
     if not numeric:
-        why = f" It has no plain numbers in {_columns([*graph.columns])}." * bool(graph.columns)
+        why = f" It has no plain numbers in {_columns([*graph.columns])}." if graph.columns else ""
         raise InputError(
             f"{graph.source} has no weights.{why} Mend that, or leave out model.weights={meaning}."
         )

@@ -22,7 +22,7 @@ from mfgflow.errors import (
 from mfgflow.formats.graphs.files import read_graph
 from mfgflow.formats.graphs.given import as_edges, checked_edges
 from mfgflow.formats.graphs.positions import checked_positions, read_positions
-from mfgflow.formats.graphs.tables import Layout
+from mfgflow.formats.graphs.sheet import Layout
 from mfgflow.games.base import MAX_STATES, Constant, Game, jumps_of
 from mfgflow.games.constants import ONLY_DRAWN, OPTIONAL
 from mfgflow.games.library.shared import names_of_jumps

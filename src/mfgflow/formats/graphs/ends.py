@@ -1,0 +1,77 @@
+"""Which two columns of a table hold the ends of its edges."""
+
+from itertools import combinations
+
+from mfgflow.errors import InputError, suggest
+from mfgflow.formats.graphs.sheet import (
+    COMPARED_ROWS,
+    Ends,
+    Layout,
+    Sheet,
+    column,
+    kind_of,
+    named_ends,
+)
+from mfgflow.formats.tables import Row, column_key, counts
+
+_COMPARED_COLUMNS = 12
+
+
+def ends_of(sheet: Sheet, layout: Layout, names: list[str] | None, body: list[Row]) -> Ends:
+    """Those that the user names, or else the header, or else the first two if no others fit."""
+    if layout.node_columns is not None:
+        source, target = (_place_of(x, sheet, names, body) for x in layout.node_columns)
+        return source, target
+    if names and (ends := named_ends(names)):
+        return ends
+    # A first column without a heading holds the names of the rows.
+    first = 1 if names and len(names) > 2 and not names[0] else 0
+    width = min(_COMPARED_COLUMNS, *(len(cells) for _, cells in body[:COMPARED_ROWS]))
+    values = {x: {*column(body, x)} for x in range(first, width)}
+    ends = first, first + 1
+    if not _has_rivals(values, ends):
+        return ends
+    likely = _likeliest(values, ends, is_numbered=width > first + 3 and counts(column(body, first)))
+    # Without a header, "source target weight" is the custom, and holds if the values bear it out.
+    if names is None and likely == ends and _overlap(values, ends):
+        return ends
+    labels = [names[x] if names and x < len(names) else str(x + 1) for x in likely]
+    raise sheet.in_two_ways(
+        "the ends of its edges in several pairs of columns",
+        f"node_columns to the right two, perhaps [{','.join(labels)}]",
+    )
+
+
+def _place_of(given: str | int, sheet: Sheet, names: list[str] | None, body: list[Row]) -> int:
+    if isinstance(given, int) and 1 <= given <= len(body[0][1]):
+        return given - 1
+    keys = [column_key(name) for name in names or ()]
+    if column_key(str(given)) not in keys:
+        hint = suggest(str(given), names) if names else "Count them from 1."
+        raise InputError(f"{sheet.source} has no column '{given}'. {hint}")
+    return keys.index(column_key(str(given)))
+
+
+def _has_rivals(values: dict[int, set[str]], ends: Ends) -> bool:
+    """Whether a later column is of the same kind as an end, or two later ones share names."""
+    kinds = {x: kind_of(cells) for x, cells in values.items()}
+    later = [x for x in values if x not in ends]
+    return any(kinds[x] == kinds[end] for x in later for end in ends) or any(
+        kinds[x] != "number" and values[x] & values[y] for x, y in combinations(later, 2)
+    )
+
+
+def _likeliest(values: dict[int, set[str]], ends: Ends, is_numbered: bool) -> Ends:
+    """The pair that overlaps most. Small weights overlap with the nodes by chance, so the first
+    column is paired with a later one only if it shares nothing with the second."""
+    pairs = [*combinations(values, 2)]
+    if _overlap(values, ends):
+        customary = [] if is_numbered else [ends]
+        pairs = customary + [pair for pair in pairs if pair[0] != ends[0]]
+    return max(pairs, key=lambda pair: _overlap(values, pair))
+
+
+def _overlap(values: dict[int, set[str]], pair: Ends) -> float:
+    """Most nodes stand at both ends of edges, so for the true ends |A & B|^2 / |A | B| is large."""
+    first, second = (values[x] for x in pair)
+    return len(first & second) ** 2 / len(first | second)
