@@ -13,7 +13,7 @@ from mfgflow.resources import IN_CACHE
 from mfgflow.results import policy
 from mfgflow.solver import Accurate
 from mfgflow.solver.equilibrium import trajectories
-from mfgflow.solver.planner import solve_in_chunks
+from mfgflow.solver.planner import solve_or_plan
 from mfgflow.solver.response import Response, respond
 from mfgflow.solver.time.paths import Paths, as_distribution
 
@@ -81,7 +81,7 @@ class Prediction:
         games, grid = torch.nonzero(solved)[:, 0], self._grid()
         problem, solver = self.problem[games], Accurate(accuracy=min(1e-6, max(tolerance, 1e-9)))
         start = Paths(grid[None], self._flow(grid)[:, games].nan_to_num(1 / problem.eta.shape[1]))
-        solution = solve_in_chunks(solver, problem, start)
+        solution = solve_or_plan(solver, problem, start)
         control, rates = (arrays.get(name) is not None for name in ("control", "rates"))
         exact = trajectories(problem, solution, t, control, rates)
         exact["exploitability"] = solver.exploitability(problem, solution)

@@ -96,10 +96,8 @@ class Results:
         """These results, told which game they are of. `drawing` stands for its `drawn_fields`."""
         drawing = drawing or drawn_fields(game)
         self.title, self.source = _title_of(game, varied, drawing.get("title")), source
-        self.on_graph, self.positions = (
-            getattr(game, "on_graph", False) is True,
-            drawing.get("positions"),
-        )
+        self.on_graph = getattr(game, "on_graph", False) is True
+        self.positions = drawing.get("positions")
         self.grid, self.populations = grid_of(game), populations_of(game)
         self.jumps = self.jumps or (list(game.jumps) if self.on_graph else [])
         names = getattr(game, "control_names", ()) if self.control is not None else ()

@@ -195,7 +195,7 @@ def test_a_setting_keeps_what_the_comments_state(tmp_path, settings):
 @pytest.mark.parametrize(
     "content",
     [
-        "# columns: from to\n1 2 7\n2 3 7\n",
+        "# columns: from to km\n1 2 7\n2 3 7\n",
         "# roads from north to south\n1 2\n2 3\n",
         "# my small town\nP Q km\n1 2 .5\n2 3 .5\n",
     ],

@@ -15,7 +15,7 @@ from mfgflow.operator import Operator
 from mfgflow.prediction import forward
 from mfgflow.results import Results
 from mfgflow.solver import Accurate, Solver
-from mfgflow.solver.planner import solve_in_chunks
+from mfgflow.solver.planner import solve_or_plan
 from mfgflow.solver.time.paths import as_distribution
 
 _SHOWN_GAMES = 3
@@ -182,7 +182,7 @@ class Evaluator:
             # Solved anew at these times, since a label is itself interpolated between its starts.
             problem = operator.family.problem(block.parameters).to(self.sampler.device)
             t = self.t[_FIELD_TIMES]
-            solutions = [solve_in_chunks(Accurate(), replace(problem, start=s)) for s in t.tolist()]
+            solutions = [solve_or_plan(Accurate(), replace(problem, start=s)) for s in t.tolist()]
             good = torch.stack([solution.converged for solution in solutions]).all(0).cpu()
             true = torch.cat([x.u.at(0 * t[:1]) for x in solutions], 2).permute(1, 2, 0).cpu()
             arguments = operator.domain.arguments(block.parameters[good])
@@ -202,16 +202,13 @@ class _AffineFit:
     """Least squares at each time, on the training games."""
 
     def __init__(self, operator: Operator, sampler: Sampler, solver: Solver, t: Tensor) -> None:
+        centred = operator.network.centred
         pairs = (
-            (
-                with_one(operator.network.centred(x.parameters)),
-                x.u.at(t).permute(1, 2, 0).flatten(1),
-            )
+            (with_one(centred(x.parameters)), x.u.at(t).permute(1, 2, 0).flatten(1))
             for x in sampler.blocks("train", solver)
         )
-        if (
-            sampler.settings.count("train") <= operator.domain.size
-        ):  # the labels are less than their sums
+        # With fewer games than parameters, the labels take less memory than their sums.
+        if sampler.settings.count("train") <= operator.domain.size:
             features, self.right = map(torch.cat, zip(*pairs, strict=True))
             self.left = torch.linalg.pinv(features, rtol=1e-6)
             return

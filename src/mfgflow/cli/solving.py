@@ -60,7 +60,6 @@ class Solving:
             found = equilibria(self.game, self.cost, **options, **starts)
             return self.query.deliver(found, "Found", time.perf_counter() - started, in_full=True)
         options |= {"strict": False, "progress": True}
-        planner = self.config["planner"]
         results = solve(self.game, self.cost, **options, start=self.start, planner=planner)
         seconds = time.perf_counter() - started
         if isinstance(kappa, Results):  # The equilibrium is given the very same terminal cost.
@@ -118,8 +117,7 @@ class Solving:
         defaults: dict[str, Any] = {
             field.name: field.default for field in dataclasses.fields(self.game)
         }
-        for name in (
-            self.query.arguments["constants"].keys() & self.config["model"].keys() & defaults.keys()
-        ):
+        given = self.query.arguments["constants"]
+        for name in given.keys() & self.config["model"].keys() & defaults.keys():
             if not np.array_equal(self.config["model"][name], defaults[name]):
                 warn(f"model.{name} has no effect, since each game gives its own.")

@@ -144,9 +144,8 @@ def _refuse_if_all_are_wrong(configs: list[DictConfig], searching: bool = False)
         if searching and config["trainer"].get("limit_val_batches") == 0:
             raise InputError("A search follows val/loss. Leave validation on.")
         try:
-            with warnings.catch_warnings(
-                action="ignore", category=MfgflowWarning
-            ):  # each job warns
+            # Each job gives its own warnings.
+            with warnings.catch_warnings(action="ignore", category=MfgflowWarning):
                 rehearse(**training_arguments(config), origin=Origin(config, group="sweep"))
             return
         except InputError as error:

@@ -15,7 +15,7 @@ from mfgflow.data.faces import towards_faces
 from mfgflow.data.fields import with_fields
 from mfgflow.data.settings import DataSettings
 from mfgflow.games.grid import grid_of
-from mfgflow.model.family import Family
+from mfgflow.model.family import Family, evenly_spread
 
 STREAMS = ("train", "validation", "test", "edge", "uniqueness", "face", "candidate", "adaptive")
 """A stream's position is part of its seed, so new ones go last."""
@@ -55,7 +55,7 @@ class Draws:
         if stream == "edge":
             games, sizes = family.corners(rng, count, **options), np.full(count, _CORNER_FIELD)
         elif stream in _NEAR_FACES:
-            is_near = _evenly_spread(_NEAR_FACES[stream], count)
+            is_near = evenly_spread(_NEAR_FACES[stream], count)
             games = family.draw(rng, count, 0, **options)
             # Weights keep eta away from the faces, so only the other parameters go there.
             near = towards_faces(games, family.domain, rng, moves_eta=not weights)
@@ -64,12 +64,7 @@ class Draws:
         else:
             share = self.settings.edge_share if stream in ("train", "validation") else 0
             games = family.draw(rng, count, share, **options)
-            sizes = 1 + (_EDGE_FIELD - 1) * _evenly_spread(share, count)
+            sizes = 1 + (_EDGE_FIELD - 1) * evenly_spread(share, count)
         if (length := self.settings.field_length(family)) and (grid := grid_of(family.model.plain)):
             games = with_fields(games, family.domain, grid, length, rng, sizes, weights)
         return Drawn(games, rng)
-
-
-def _evenly_spread(share: float, count: int) -> np.ndarray:
-    """A mask (count,) that holds for this share of its entries."""
-    return np.diff(np.floor(np.arange(count + 1) * share)) > 0

@@ -190,11 +190,14 @@ class GamesDataModule(lightning.LightningDataModule):
                     self._write_round(games, number)
         return self._encoded[stream]
 
+    @property
+    def added(self) -> int:
+        """The number of games that the adaptive rounds have added so far."""
+        return sum(map(len, self.rounds))
+
     def _write_round(self, games: "_Games", number: int) -> None:
-        sampler, later = (
-            self.sampler,
-            adaptive.round_sizes(self.sampler.settings.n_adaptive)[number:],
-        )
+        sampler = self.sampler
+        later = adaptive.round_sizes(sampler.settings.n_adaptive)[number:]
         rng = sampler.draws.rng("adaptive", number)
         drawn = [Drawn(part, rng) for part in self.rounds[number].split(BLOCK)]
         if blocks := [*sampler.label_blocks(f"adaptive {number + 1}", self.solver, drawn)]:

@@ -22,7 +22,7 @@ from mfgflow.model.family import Family
 from mfgflow.runs import fingerprint
 from mfgflow.solver import Solver
 from mfgflow.solver.field import solve_field
-from mfgflow.solver.planner import solve_in_chunks
+from mfgflow.solver.planner import solve_or_plan
 from mfgflow.solver.time.paths import Paths, merge, parts_of
 
 _WORTH_WORKERS = 20.0
@@ -50,7 +50,7 @@ class Order:
         family, solver = self.family, self.solver
         problem = family.problem(torch.cat([*pieces.values()])).to(self.device)
         if self.start_times is None:
-            solution = solve_in_chunks(solver, problem)
+            solution = solve_or_plan(solver, problem)
         else:
             solution = solve_field(solver, problem, family.domain.breaks, self.start_times)
         u = merge(parts_of(solution.u))

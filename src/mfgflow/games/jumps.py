@@ -1,7 +1,9 @@
 """A game's jumps as indices, and the sums over them. Arrays are (states or jumps, games, times)."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,6 +43,13 @@ class Jumps:
         source, target = self.ends(mu.device)
         flux = rates * mu.index_select(0, source)
         return self.sum_by_source(flux).neg_().index_add_(0, target, flux)
+
+    def graph(self, used: Tensor | slice = slice(None)) -> Any:
+        """SciPy's sparse (d, d) array with a one for each jump that is `used`."""
+        from scipy.sparse import coo_array
+
+        source, target = (x[used].int().numpy() for x in self.ends(_CPU))
+        return coo_array((np.ones(len(source)), (source, target)), (len(self.states),) * 2).tocsr()
 
     def _listed(self) -> list[Tensor]:
         index = {name: i for i, name in enumerate(self.states)}

@@ -98,7 +98,7 @@ class Family:
         unit[:, :d] = self._with_shares(unit[:, :d])
         corners = self._unit_corners(rng, count, eta_weights)
         pull = 1 - (0.05 + 0.95 * rng.random((count, 2))) ** 3
-        moved = np.diff(np.floor(np.arange(count + 1) * edge_share))
+        moved = evenly_spread(edge_share, count)
         pull *= moved[:, None]
         growing = [self.domain.states.index(state) for state in self.domain.growing]
         if growing and not eta_weights:
@@ -168,3 +168,8 @@ def _dirichlet(rng: np.random.Generator, weights: Sequence[float], count: int) -
     eta, used = np.zeros((count, len(weights))), np.flatnonzero(weights)
     eta[:, used] = rng.dirichlet(np.asarray(weights, dtype=float)[used], count)
     return eta
+
+
+def evenly_spread(share: float, count: int) -> np.ndarray:
+    """A mask (count,) that holds for this share of its entries."""
+    return np.diff(np.floor(np.arange(count + 1) * share)) > 0

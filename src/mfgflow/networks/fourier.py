@@ -82,7 +82,8 @@ class Fourier(ByState):
 
 
 def _places(grid: Grid) -> np.ndarray:
-    """Where each state lies, (d, features): a cosine along each axis, and a sine on a ring."""
+    """Where each state lies, (d, features): its share of the way between two walls, and the cosine
+    and the sine of its angle on a ring."""
     features = []
     for x, low, high, is_ring in zip(
         grid.coordinates, grid.low, grid.high, grid.periodic, strict=True

@@ -59,10 +59,8 @@ class ImplicitSolve:
 
     def __call__(self, defect: Tensor) -> Tensor:
         """c, from the defect (d, games, points)."""
-        pending, columns = (
-            (defect.to(self._unitary.dtype) @ self._unitary).movedim(2, 0).contiguous(),
-            [],
-        )
+        pending = (defect.to(self._unitary.dtype) @ self._unitary).movedim(2, 0).contiguous()
+        columns = []
         for k, (resolvent, row) in enumerate(zip(self._resolvents, self._triangle, strict=True)):
             columns.append(resolvent @ pending[0])
             image = (columns[-1] - pending[0]) / row[k]  # This is Q times the column.

@@ -172,10 +172,8 @@ def _readings(family: Family, rows: Tensor) -> Tensor:
         inputs, t, *arrays = part.split([part.shape[1] - 2 * d - 1, 1, d, d], 1)
         problem, (u, mu) = _problem(family, inputs), (y.T.contiguous()[..., None] for y in arrays)
         equations = Equations(problem, t)
-        slope, growth = (
-            equations.value_slope(u, mu),
-            equations.flow_slope(u, mu) / (mu + _SMALL_MASS),
-        )
+        slope = equations.value_slope(u, mu)
+        growth = equations.flow_slope(u, mu) / (mu + _SMALL_MASS)
         readings.append(torch.stack([slope, growth, problem.terminal(mu).expand_as(u)]))
     return torch.cat(readings, 2)
 

@@ -1,7 +1,7 @@
 """What all solvers share: their settings, and the solution that they give."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -128,12 +128,17 @@ class Solver(ABC):
         return torch.zeros_like(solution.converged)
 
     def solve_in_chunks(self, problem: Problem, start: Paths | None = None) -> Solution:
-        parts = self.chunks(problem)
-        return Solution.joined([self.solve(problem[x], start and start[x]) for x in parts])
+        return self.in_chunks(self.solve, problem, start)
 
-    def chunks(self, problem: Problem) -> Iterator[slice]:
+    def in_chunks(
+        self,
+        solve: Callable[[Problem, Paths | None], Solution],
+        problem: Problem,
+        start: Paths | None,
+    ) -> Solution:
         size = self.chunk_size(problem)
-        return (slice(start, start + size) for start in range(0, len(problem), size))
+        parts = (slice(first, first + size) for first in range(0, len(problem), size))
+        return Solution.joined([solve(problem[x], start and start[x]) for x in parts])
 
     def advice(self, status: Status) -> str:
         """What to change for games that stopped with this status."""

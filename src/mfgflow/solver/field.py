@@ -8,7 +8,7 @@ import torch
 from mfgflow.model.problem import Problem
 from mfgflow.solver.base import Solution, Solver
 from mfgflow.solver.newton.box import MixedControl
-from mfgflow.solver.planner import solve_in_chunks
+from mfgflow.solver.planner import solve_or_plan
 from mfgflow.solver.time.elements import polynomials
 from mfgflow.solver.time.paths import Paths
 
@@ -27,7 +27,7 @@ def solve_field(solver: Solver, problem: Problem, breaks: list[float], count: in
     errors = []
     controls: dict[int, MixedControl] = {}
     for start in starts.tolist():
-        solution = solve_in_chunks(solver, replace(problem, start=start))
+        solution = solve_or_plan(solver, replace(problem, start=start))
         values.append(solution.u.at(edges[:1]))
         status = status.maximum(solution.statuses)
         errors += [] if solution.error is None else [solution.error]

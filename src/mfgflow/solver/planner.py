@@ -36,10 +36,10 @@ _TIMES = 101
 """A flow becomes the start of a solve by its values at so many times."""
 
 
-def solve_in_chunks(solver: Solver, problem: Problem, start: Paths | None = None) -> Solution:
+def solve_or_plan(solver: Solver, problem: Problem, start: Paths | None = None) -> Solution:
     """The equilibria of a batch of any size, or its social optima if it is a planner's."""
     solve = partial(best_plan, solver) if problem.model.planner else solver.solve
-    return Solution.joined([solve(problem[x], start and start[x]) for x in solver.chunks(problem)])
+    return solver.in_chunks(solve, problem, start)
 
 
 @torch.no_grad()
@@ -94,10 +94,8 @@ def _plain_policy(players: Problem, equilibrium: Solution) -> tuple[Tensor, Path
     """The cost and the flow of the cheapest among a few policies that draw the players to one end
     of the states, or to one state. Each is the best control for a u that does not change."""
     games, d = players.eta.shape
-    ramp, first = (
-        torch.linspace(0, 1, d).to(players.eta),
-        equilibrium.u.at(players.eta.new_zeros(1)),
-    )
+    ramp = torch.linspace(0, 1, d).to(players.eta)
+    first = equilibrium.u.at(players.eta.new_zeros(1))
     shapes = -torch.eye(d).to(ramp) if d <= _FEW_STATES else torch.stack([ramp, -ramp])
     shapes = torch.cat([pull * shapes for pull in _PULLS]).T
     sizes = first.nan_to_num(0, 0, 0).abs().amax(0)

@@ -107,15 +107,7 @@ class Attempt:
             identity = self.identity if trainer.is_global_zero else None
             if folder is not None and identity is not None:
                 stack.enter_context(folder.claim(self.origin.config, identity))
-                verb = "Resuming" if self.resumes else "Training"
-                where = plan.family.domain.d, folder.shown
-                text = "%s network=%s on %s, %d states, in %s"
-                log.info(text, verb, name_of(plan.network), plan.family.model.name, *where)
-                show_graph(plan.family.game)
-                if plan.target != plan.network.domain.target != "u":
-                    log.info("The target is %s.", plan.network.domain.target)
-                if plan.findings and not self.origin.group:
-                    log.info("%s", plan.findings)
+                self._announce(folder)
             metrics = self._label()
             if folder is not None and identity is not None:
                 folder.write_record(identity.record(plan.network.experience["fingerprint"]))
@@ -143,8 +135,21 @@ class Attempt:
         written = self.folder.path if self.folder and trainer.is_global_zero else None
         return Run(operator, metrics, self.module.history, written)
 
+    def _announce(self, folder: RunFolder) -> None:
+        plan, verb = self.plan, "Resuming" if self.resumes else "Training"
+        game = f"{plan.family.model.name}, {plan.family.domain.d} states"
+        log.info("%s network=%s on %s, in %s", verb, name_of(plan.network), game, folder.shown)
+        show_graph(plan.family.game)
+        if plan.target != plan.network.domain.target != "u":
+            log.info("The target is %s.", plan.network.domain.target)
+        if plan.findings and not self.origin.group:
+            log.info("%s", plan.findings)
+
     def _loggers(self, given: Any, folder: Path) -> list[Logger]:
-        given = given(folder) if callable(given) else "csv" if given is True else given
+        if callable(given):
+            given = given(folder)
+        elif given is True:  # Lightning's own default is this logger too.
+            given = "csv"
         listed = given if isinstance(given, list | tuple) else [given] if given else []
         built = [loggers.named_logger(x, folder) if isinstance(x, str) else x for x in listed]
         name = folder.absolute().name if self.folder else f"run-{secrets.token_hex(3)}"
@@ -200,5 +205,5 @@ class Attempt:
         if len(history) < (trainer.max_epochs or 0) and trainer.is_global_zero:
             log.info("Stopped after %d of %d epochs.", len(history), trainer.max_epochs)
         if self.data.rounds:
-            metrics["data/adaptive"] = sum(map(len, self.data.rounds))
+            metrics["data/adaptive"] = self.data.added
         return metrics | {"train/epochs": len(history), "data/solved": self.data.sampler.solved}

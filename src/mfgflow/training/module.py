@@ -182,10 +182,8 @@ class FlowMapModule(lightning.LightningModule):
                 f"The checkpoint was trained with {', '.join(self._loaded_recipe or ())}, and this "
                 f"goes on with {', '.join(self._recipe())}. Pass yours to load_from_checkpoint."
             )
-        games, share = (
-            len(data.labels("train").u) + self._adaptive_games,
-            self.finish.share if self.finish else 0,
-        )
+        games = len(data.labels("train").u) + self._adaptive_games
+        share = self.finish.share if self.finish else 0
         self._epochs = Epochs.of(trainer, games, data.batch_size, share)
         self.finishing, self._is_fitting = self._epochs.of_minibatches == 0, False
         if share:  # The loader must be able to change when the finish starts.
@@ -330,7 +328,7 @@ class FlowMapModule(lightning.LightningModule):
     def on_train_end(self) -> None:
         if self.finishing:
             self.network.train()
-        added = sum(map(len, self._data.rounds))
+        added = self._data.added
         if self._has_rounds and added < self._adaptive_games:
             warn(
                 f"Training stopped with {added} of its {self._adaptive_games} adaptive games. Let "
@@ -389,34 +387,35 @@ class FlowMapModule(lightning.LightningModule):
             self._loaded_recipe = own["recipe"]
             self.strict_loading = False  # a loss with a state of its own need not be named
         elif "network" in own:  # format 1 has none, and its run's folder was checked
-            if own["family"] != self.description:
-                raise InputError("The checkpoint is of another family than the data. Use its own.")
-            experience = self.network.experience
-            shares = [
-                x.get("adaptive", 0) for x in (own["network"].get("experience", {}), experience)
-            ]
-            if shares[0] != shares[1] and self.trainer.state.fn == "fit":
-                raise InputError(
-                    f"The checkpoint has adaptive={shares[0]}, and the data {shares[1]}. Use "
-                    "its own."
-                )
-            load_weights(self.network, own["network"], state)
-            if self._family is not None and _is_edited(self.network, self._family):
-                raise InputError(
-                    f"{self._family.model.name} or its terminal cost computes something else than "
-                    "it did for this checkpoint. Restore its code, or start a new fit."
-                )
-            if self.trainer.state.fn == "fit":  # That of an earlier format has no fingerprint.
-                self.network.experience = experience
-            other = own["recipe"] != self._recipe() or (own["finishing"] and not self.finish)
-            if other and self.trainer.state.fn == "fit":
-                parts = ", ".join(own["recipe"] + ["the finish"] * own["finishing"])
-                raise InputError(
-                    f"The checkpoint continues with {parts}. Pass those, or start a new fit from "
-                    "load_from_checkpoint."
-                )
+            self._continue_from(own, state)
         self.history, self.finishing = checkpoint["history"], own["finishing"]
         self.seed = checkpoint.get("hyper_parameters", {}).get("seed", self.seed)
+
+    def _continue_from(self, own: dict[str, Any], state: dict[str, Tensor]) -> None:
+        """Take the weights of a checkpoint, if it is of this family and, for a fit, this recipe."""
+        if own["family"] != self.description:
+            raise InputError("The checkpoint is of another family than the data. Use its own.")
+        experience, is_fit = self.network.experience, self.trainer.state.fn == "fit"
+        theirs = own["network"].get("experience", {}).get("adaptive", 0)
+        if is_fit and theirs != (ours := experience.get("adaptive", 0)):
+            raise InputError(
+                f"The checkpoint has adaptive={theirs}, and the data {ours}. Use its own."
+            )
+        load_weights(self.network, own["network"], state)
+        if self._family is not None and _is_edited(self.network, self._family):
+            raise InputError(
+                f"{self._family.model.name} or its terminal cost computes something else than "
+                "it did for this checkpoint. Restore its code, or start a new fit."
+            )
+        if not is_fit:
+            return
+        self.network.experience = experience  # That of an earlier format has no fingerprint.
+        if own["recipe"] != self._recipe() or (own["finishing"] and not self.finish):
+            parts = ", ".join(own["recipe"] + ["the finish"] * own["finishing"])
+            raise InputError(
+                f"The checkpoint continues with {parts}. Pass those, or start a new fit from "
+                "load_from_checkpoint."
+            )
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Lightning notes the running hook some forty times a step; that needs no type checks."""

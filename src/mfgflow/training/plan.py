@@ -188,9 +188,9 @@ class Plan:
             adaptive.SHARE if is_tuned and is_wide and adaptive.helps(domain, is_bang_bang) else 0.0
         )
 
-    def _sized(self, domain: Domain, adaptive: float) -> Domain:
+    def _sized(self, domain: Domain, adaptive_share: float) -> Domain:
         """A run that starts from other weights needs their depth."""
-        steep = domain.has_steep_labels(adaptive)
+        steep = domain.has_steep_labels(adaptive_share)
         if self.init is not None and (earlier := self._earlier_network) is not None:
             steep = earlier.get("arguments", {}).get("depth") == STEEP_DEPTH
         return replace(domain, steep=steep)

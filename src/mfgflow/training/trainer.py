@@ -25,6 +25,15 @@ from mfgflow.training.loggers import Replay
 
 _CHATTY = ("pytorch.utilities", "fabric.utilities", "pytorch.accelerators", "pytorch.trainer")
 """Lightning's banners and tips. Its profilers, summaries and callbacks still speak."""
+_DEFAULTS: dict[str, Any] = {
+    "devices": 1,
+    "enable_autolog_hparams": False,
+    "enable_model_summary": False,
+    "num_sanity_val_steps": 0,
+    "check_val_every_n_epoch": 1,
+    "early_stopping": None,
+    "checkpoint_seconds": 2,
+}
 
 
 def build_trainer(
@@ -35,49 +44,20 @@ def build_trainer(
 ) -> lightning.Trainer:
     """A Trainer with these arguments, among which `early_stopping` and `checkpoint_seconds` are
     ours. Nothing is written yet."""
-    quiet = {"enable_model_summary": False, "num_sanity_val_steps": 0}
-    options: dict[str, Any] = {"devices": 1, "enable_autolog_hparams": False, **quiet, **arguments}
-    patience, seconds = options.pop("early_stopping", None), options.pop("checkpoint_seconds", 2)
-    require_number("checkpoint_seconds", seconds, at_least=0)
-    every = options.get("check_val_every_n_epoch", 1)
-    if every is not None:
-        require_count("check_val_every_n_epoch", every)
-    if options.get("gradient_clip_val") is not None:
-        require_number("gradient_clip_val", options["gradient_clip_val"], at_least=0)
-    for name in ("max_steps", "limit_train_batches", "limit_test_batches"):
-        if options.get(name) == 0:
-            raise InputError(f"{name}=0 would leave the run without results. Raise it.")
-    for name in ("barebones", "limit_predict_batches"):
-        if options.get(name):
-            raise InputError(f"{name} does not fit a run, which logs, fits and tests. Remove it.")
+    options = _DEFAULTS | arguments
+    _check(options)
     for part, kind in (*((x, Callback) for x in callbacks), *((x, Logger) for x in loggers)):
         if not isinstance(part, kind):
             raise InputError(f"{type(part).__name__} is no {kind.__name__} of lightning.pytorch.")
 
-    own: list[Callback] = [Replay()] if folder and folder.checkpoint.exists() else []
-    if patience is not None:
-        require_count("early_stopping", patience)
-        if options.get("limit_val_batches") == 0:
-            raise InputError("early_stopping follows val/loss. Leave validation on.")
-        own.append(KeepBest(math.ceil(patience / (every or 1))))
-    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
-    if options.get("enable_progress_bar", True) and not has_bar:
-        own.append(EpochBar())
+    own = _own_callbacks(options, callbacks, folder)
+    del options["early_stopping"], options["checkpoint_seconds"]
     if folder is not None:
         options.setdefault("default_root_dir", folder.path)
-        if options.get("enable_checkpointing", True):
-            own.append(LastCheckpoint(folder, seconds))
     elif not any(isinstance(x, lightning.pytorch.callbacks.Checkpoint) for x in callbacks):
         options.setdefault("enable_checkpointing", False)
 
-    plugins = options.get("plugins") or []
-    options["plugins"] = plugins = list(plugins) if isinstance(plugins, list) else [plugins]
-    if isinstance(options.get("strategy", "auto"), str):
-        if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
-            plugins.append(WholeCheckpoints())
-        has_environment = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
-        if not has_environment and _starts_its_own_ranks(options):
-            plugins.append(LightningEnvironment())
+    options["plugins"] = _plugins(options)
     try:
         trainer = call(
             lightning.Trainer, callbacks=[*callbacks, *own], logger=loggers or False, **options
@@ -91,6 +71,51 @@ def build_trainer(
         # silent in all tasks but the first, though each has a run of its own.
         rank_zero_only.rank = 0  # type: ignore[attr-defined]
     return trainer
+
+
+def _check(options: dict[str, Any]) -> None:
+    """Refuse what Lightning would accept, or would fail on only after the labels are solved."""
+    require_number("checkpoint_seconds", options["checkpoint_seconds"], at_least=0)
+    for name in ("check_val_every_n_epoch", "early_stopping"):
+        if options[name] is not None:
+            require_count(name, options[name])
+    if options["early_stopping"] and options.get("limit_val_batches") == 0:
+        raise InputError("early_stopping follows val/loss. Leave validation on.")
+    if options.get("gradient_clip_val") is not None:
+        require_number("gradient_clip_val", options["gradient_clip_val"], at_least=0)
+    for name in ("max_steps", "limit_train_batches", "limit_test_batches"):
+        if options.get(name) == 0:
+            raise InputError(f"{name}=0 would leave the run without results. Raise it.")
+    for name in ("barebones", "limit_predict_batches"):
+        if options.get(name):
+            raise InputError(f"{name} does not fit a run, which logs, fits and tests. Remove it.")
+
+
+def _own_callbacks(
+    options: dict[str, Any], given: Sequence[Callback], folder: RunFolder | None
+) -> list[Callback]:
+    own: list[Callback] = [Replay()] if folder and folder.checkpoint.exists() else []
+    if epochs := options["early_stopping"]:
+        own.append(KeepBest(math.ceil(epochs / (options["check_val_every_n_epoch"] or 1))))
+    has_bar = any(isinstance(callback, ProgressBar) for callback in given)
+    if options.get("enable_progress_bar", True) and not has_bar:
+        own.append(EpochBar())
+    if folder is not None and options.get("enable_checkpointing", True):
+        own.append(LastCheckpoint(folder, options["checkpoint_seconds"]))
+    return own
+
+
+def _plugins(options: dict[str, Any]) -> list[Any]:
+    """The user's, and ours where theirs leave room. A strategy that is an object has its own."""
+    given = options.get("plugins") or []
+    plugins = list(given) if isinstance(given, list) else [given]
+    if isinstance(options.get("strategy", "auto"), str):
+        if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
+            plugins.append(WholeCheckpoints())
+        has_environment = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
+        if not has_environment and _starts_its_own_ranks(options):
+            plugins.append(LightningEnvironment())
+    return plugins
 
 
 def _starts_its_own_ranks(options: dict[str, Any]) -> bool:

@@ -52,21 +52,7 @@ def checked_edges(
 ) -> tuple[list[list[Any]], list[str] | None, bool, str | None]:
     """(edges, nodes, directed, meaning). An edge is [source, target], and then its weight if
     weights have a meaning. Nodes are None if the edges tell them."""
-    if directed is not None:
-        require_flag("directed", directed)
-    elif graph.doubt:
-        raise InputError(
-            f"{graph.source} {graph.doubt}. Set model.directed=false if every edge goes both ways, "
-            "or true if each goes only as it is listed."
-        )
-    if meaning is not None:
-        require_choice("weights", meaning, ("rate", "length", "count", "ignore"))
-    if column is not None and meaning in ("count", "ignore"):
-        warn(f"weight_column has no effect, since weights={meaning}.")
-    if min_length is not None:
-        require_number("min_length", min_length, above=0)
-        if meaning != "length":
-            raise InputError("min_length needs weights=length. Set that, or leave it out.")
+    _check_settings(graph, directed, meaning, column, min_length)
     weights = weights_of(graph, meaning, column, min_length)
     edges: list[list[Any]] = [[*pair] for pair in graph.pairs]
     for edge, weight in zip(edges, weights or (), strict=False):
@@ -94,6 +80,30 @@ def checked_edges(
     told = list(dict.fromkeys(node for edge in edges for node in edge[:2]))
     is_told = told == listed or (len(told) == len(listed) and all(map(str.isdecimal, told)))
     return edges, None if is_told else listed, directed, meaning
+
+
+def _check_settings(
+    graph: Edges,
+    directed: bool | None,
+    meaning: str | None,
+    column: object,
+    min_length: float | None,
+) -> None:
+    if directed is not None:
+        require_flag("directed", directed)
+    elif graph.doubt:
+        raise InputError(
+            f"{graph.source} {graph.doubt}. Set model.directed=false if every edge goes both ways, "
+            "or true if each goes only as it is listed."
+        )
+    if meaning is not None:
+        require_choice("weights", meaning, ("rate", "length", "count", "ignore"))
+    if column is not None and meaning in ("count", "ignore"):
+        warn(f"weight_column has no effect, since weights={meaning}.")
+    if min_length is not None:
+        require_number("min_length", min_length, above=0)
+        if meaning != "length":
+            raise InputError("min_length needs weights=length. Set that, or leave it out.")
 
 
 def _ways_back(edges: list[list[Any]], one_way: list[bool]) -> list[list[Any]]:

@@ -12,7 +12,6 @@ Source: Ascher, Mattheij and Russell, "Numerical Solution of Boundary Value Prob
 Differential Equations", on the Riccati method.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,16 +37,14 @@ class Banded(Direct):
     @classmethod
     def of(cls, system: System) -> "Banded | None":
         """None if the jumps are too long, or if a state depends on others than its neighbours."""
-        from scipy.sparse import coo_array
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         assert system.box is not None
-        d, game = system.d, system.problem.model.game
-        source, target = (x.int().numpy() for x in jumps_of(game).ends(torch.device("cpu")))
-        graph = coo_array((np.ones(len(source)), (source, target)), (d, d)).tocsr()
+        graph = jumps_of(system.problem.model.game).graph()
+        source, target = graph.nonzero()
         place = reverse_cuthill_mckee(graph + graph.T).argsort()
         reach = int(abs(place[source] - place[target]).max())
-        if reach > _WIDEST * d or (owner := system.box.owners(system.problem)) is None:
+        if reach > _WIDEST * system.d or (owner := system.box.owners(system.problem)) is None:
             return None
         place = torch.from_numpy(place)
         colouring = _colouring(place, owner, reach)

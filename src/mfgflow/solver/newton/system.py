@@ -97,10 +97,8 @@ class System:
         between the edge and the nearest node, which neither element sees. Where a wrong slope dies
         out at a `decay` rate (2 d, elements), it acts for less long.
         """
-        slopes, forward = (
-            point.mesh.by_element(self.slopes_at(point)[0][:, 0]),
-            point.mesh.element.forward,
-        )
+        slopes = point.mesh.by_element(self.slopes_at(point)[0][:, 0])
+        forward = point.mesh.element.forward
         across = (slopes[:, 1:] @ forward.at_inflow - slopes[:, :-1] @ forward.at_outflow).abs()
         across = torch.nn.functional.pad(across, (1, 1))
         blind = float(point.mesh.element.nodes[0] + 1) / 2 * point.lengths

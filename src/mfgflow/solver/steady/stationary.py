@@ -171,12 +171,11 @@ def _settled(problem: Problem, solver: Solver) -> Steady:
 
 
 def _closed_classes(balance: Balance, state: State) -> int:
-    from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
     rates = balance.read(replace(state, mu=state.mu.masked_fill(state.mu < _TRACE, 0))).rates
-    source, target = (x[rates > _STILL].int().numpy() for x in balance.jumps.ends(rates.device))
-    graph = coo_array((np.ones(len(source)), (source, target)), (len(state.mu),) * 2)
+    graph = balance.jumps.graph(rates > _STILL)
+    source, target = graph.nonzero()
     count, classes = connected_components(graph, connection="strong")
     return count - len(np.unique(classes[source][classes[source] != classes[target]]))
 

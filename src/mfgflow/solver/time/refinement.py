@@ -132,10 +132,8 @@ def element_errors(
     `at_rest` marks the games whose edges have stopped following switches. In the others, a switch
     next to an edge is left to that.
     """
-    slope, lengths = (
-        Equations.undiscounted_slope if backward else Equations.flow_slope,
-        mesh.lengths,
-    )
+    slope = Equations.undiscounted_slope if backward else Equations.flow_slope
+    lengths = mesh.lengths
     at_nodes = slope(Equations(problem, mesh.t), u, mu.clamp_min(0))
     fields = mesh.by_element(torch.cat([u, mu, at_nodes]))
 

@@ -39,16 +39,15 @@ def has_tiny_masses(mu: Tensor) -> bool:
 def reached(jumps: Jumps, is_open: Tensor, filled: Tensor) -> Tensor:
     """The states (d, elements) that mass can have reached by each element's end, from those that
     are `filled`, along the jumps (jumps, elements) that are open. All are on the CPU."""
-    from scipy.sparse import coo_array
     from scipy.sparse.csgraph import dijkstra
 
-    ends = np.stack([x.numpy() for x in jumps.ends(filled.device)]).astype(np.int32)
+    ends = np.stack([x.numpy() for x in jumps.ends(filled.device)])
     found = filled.numpy().copy()
     for element, used in enumerate(is_open.numpy().T):
         here, (source, target) = found[:, element], ends[:, used]
         if (here[source] & ~here[target]).any():
-            graph = coo_array((np.ones(len(source)), (source, target)), (len(here),) * 2)
-            steps = dijkstra(graph.tocsr(), indices=np.flatnonzero(here), min_only=True)
+            graph = jumps.graph(is_open[:, element])
+            steps = dijkstra(graph, indices=np.flatnonzero(here), min_only=True)
             found[np.isfinite(steps), element:] = True
     return torch.from_numpy(found)
 
