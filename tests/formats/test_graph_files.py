@@ -154,9 +154,27 @@ def test_a_table_with_two_readings_is_refused_until_a_setting_decides(
     assert " ".join(map("".join, game.edges)) == edges
 
 
-def test_a_column_says_which_links_are_one_way(tmp_path):
-    game = read(tmp_path, "from_node_id,to_node_id,directed\n1,2,1\n2,3,0\n")
-    assert sorted(game.jumps) == [("1", "2"), ("2", "3"), ("3", "2")]
+@pytest.mark.parametrize(
+    "header", ["from_node_id,to_node_id,directed", "from_bus,to_bus,is_oneway"]
+)
+def test_a_column_says_which_links_are_one_way(tmp_path, header):
+    content = f"{header}\n1,2,1\n2,3,0\n"
+    assert sorted(read(tmp_path, content).jumps) == [("1", "2"), ("2", "3"), ("3", "2")]
+    with pytest.warns(MfgflowWarning, match="one-way and two-way"):
+        assert read(tmp_path, content, directed=True).jumps == [("1", "2"), ("2", "3")]
+
+
+@pytest.mark.parametrize("directed", [None, False, True])
+def test_a_symmetric_matrix_keeps_both_halves(tmp_path, directed):
+    game = read(tmp_path, ",a,b,c\na,0,2,0\nb,2,0,3\nc,0,3,0\n", weights="rate", directed=directed)
+    assert weights_of(game) == {("a", "b"): 2, ("b", "a"): 2, ("b", "c"): 3, ("c", "b"): 3}
+
+
+@pytest.mark.parametrize("header", ["from,to,time,line", "from,to,note,length"])
+def test_a_column_that_nobody_named_is_taken_with_a_note(tmp_path, header):
+    with pytest.warns(MfgflowWarning) as notes:
+        read(tmp_path, f"{header}\na,b,0:02,1\nb,c,0:03,7\n", weights="rate")
+    assert f"took the column {header.rpartition(',')[2]} for the rate" in str(notes[-1].message)
 
 
 @pytest.mark.filterwarnings("error::mfgflow.MfgflowWarning")
@@ -170,6 +188,10 @@ def test_a_two_way_road_that_is_listed_both_ways_counts_once(tmp_path):
     [
         (",a,b,c\na,0,,\nb,5,0,\nc,2,3,0\n", "blank on one side"),
         (",a,b,c\na,-,5,2\nb,-,-,3\nc,-,-,-\n", "blank on one side"),
+        (",a,b,c\na,,5,2\nb,,,3\nc,,,\n", "blank on one side"),
+        (",a,b,c\na,,,\nb,5,,\nc,2,3,\n", "blank on one side"),
+        ("# directed: true\na b 5\nb c 3\nc a 2\n", "'directed' in a comment"),
+        ("from,to,is_bidirectional,length\na,b,1,5\nb,c,0,3\nc,a,0,2\n", "is_bidirectional"),
         ("from,to,dir_flag,length\na,b,1,5\nb,c,-1,3\nc,a,0,2\n", "column dir_flag"),
         ("from,to,oneway,length\na,b,FT,5\nb,c,TF,3\nc,a,B,2\n", "column oneway"),
     ],
@@ -252,6 +274,17 @@ def test_a_road_network_names_its_weight(tmp_path):
             {"weights": "length", "weight_column": "k"},
             [4, 4],
         ),
+        (
+            "# from to cap length\n# made by me today\n1 2 9 1\n2 3 8 2\n",
+            {"weights": "length"},
+            [1, 2],
+        ),
+        (
+            "% f t r x\n1\t2\t.1\t.5\n2\t3\t.2\t.9\n",
+            {"weights": "rate", "weight_column": "x"},
+            [0.5, 0.9],
+        ),
+        ("from;to;w\na;b;1.200\nb;c;0.850\nc;a;2\n", {"weights": "rate"}, [1.2, 0.85, 2]),
         ("a,b\nb,a\nb,c\na,b\n", {"weights": "count"}, [3, 1]),
         ("a,b\nb,a\nb,c\na,b\n", {"weights": "count", "directed": True}, [2, 1, 1]),
         (TNTP.replace("\t6\t", "\t0\t"), {"weights": "length", "min_length": 0.5}, [0.5, 4]),
@@ -316,6 +349,8 @@ def test_degrees_are_projected_and_missing_nodes_are_named(tmp_path):
     assert read(tmp_path, "1,2\n", positions=nodes).positions["2"] == pytest.approx([6, 60])
     with pytest.raises(InputError, match=r"no x and y for the node\(s\) 3"):
         read(tmp_path, "1,2\n2,3\n", positions=nodes)
+    nodes.write_text("name,lat,lon\n1,0,179\n2,0,-179\n")
+    assert read(tmp_path, "1,2\n", positions=nodes).positions == {"1": [179, 0], "2": [181, 0]}
 
 
 def test_the_gexf_of_a_recent_gephi(tmp_path):
@@ -347,6 +382,9 @@ def test_the_gexf_of_a_recent_gephi(tmp_path):
         (TNTP, {"weights": "rate", "weight_column": "lenght"}, "Did you mean 'Length'"),
         (TNTP.replace("> 2", "> 3"), {}, "may be cut off"),
         ('from,to,km\nA,B,"1,200"\nB,C,950\n', {"weights": "length"}, "could be 1.2 or 1200"),
+        ("from;to;m\nA;B;1.200\nB;C;850\n", {"weights": "length"}, "could be 1.2 or 1200"),
+        ("from;to;m\nA;B;1.234\nB;C;850,5\n", {"weights": "length"}, "could be 1.234 or 1234"),
+        ("from,to\nA,B\n", {"weight_column": "length"}, "no weight_column 'length'"),
         ("bus,from,to\nint,int,int\n1,1,2\n2,2,3\n", {}, "line 2: 'int,int,int' has words"),
         ("from,to,a,b\nP,Q,1,5\nQ,R,1,6\n", {"weights": "rate"}, "numbers in the columns a, b"),
         (TNTP.replace("\t6\t", "\t0\t"), {"weights": "length"}, "set model.min_length"),

@@ -170,7 +170,7 @@ def _without_outliers(places: np.ndarray, states: list[str]) -> np.ndarray:
     distances = np.linalg.norm(places - middle, axis=1)
     usual = np.quantile(distances, 0.9, method="lower")
     far = distances > _FAR * usual
-    if len(places) < 10 or not usual or not far.any():
+    if len(places) < 5 or not usual or not far.any():
         return places
     names = abridge(states[x] for x in np.flatnonzero(far))
     warn(f"The map shows {names} at its rim, though far beyond it. Check those coordinates.")

@@ -13,6 +13,7 @@ from typing import Any
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf
+from tqdm import tqdm
 
 from mfgflow.config.compose import Composer, resolve
 from mfgflow.config.flags import parse, path_override
@@ -92,7 +93,8 @@ def plan(
         raise InputError(f"A sweep can have {MAX_JOBS:,} jobs at most. Split it.")
     axes = [key for key, count in counts.items() if count > 1]
     (combinations,) = BasicSweeper.split_arguments(list(parsed.values()), None)
-    configs = [compose(combination) for combination in combinations]
+    checking = tqdm(combinations, "Checking", unit=" jobs", delay=3, leave=False)
+    configs = [compose(combination) for combination in checking]
     jobs: dict[str, Job] = {}
     for combination, config in zip(combinations, configs, strict=True):
         job = _job_for(sweep, resolve(config), _choices(combination, axes))

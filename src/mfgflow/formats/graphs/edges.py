@@ -27,6 +27,8 @@ class Edges:
     """None if the source does not say."""
     one_way: list[bool] | None = None
     """For each pair, where the source has edges of both kinds."""
+    is_mirrored: bool = False
+    """Whether the source also states the reverse of each pair, as a symmetric matrix does."""
     source: str = "The graph"
     """What messages call it."""
     file_name: str | None = None

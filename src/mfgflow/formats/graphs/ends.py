@@ -31,14 +31,13 @@ def ends_of(sheet: Sheet, layout: Layout, names: list[str] | None, body: list[Ro
     ends = first, first + 1
     if not _has_rivals(values, ends):
         return ends
-    likely = _likeliest(values, ends, is_numbered=width > first + 3 and counts(column(body, first)))
     # Without a header, "source target weight" is the custom, and holds if the values bear it out.
-    if names is None and likely == ends and _overlap(values, ends):
+    is_numbered = width > first + 3 and counts(column(body, first))
+    if names is None and not is_numbered and _overlaps_most(values, ends):
         return ends
-    labels = [names[x] if names and x < len(names) else str(x + 1) for x in likely]
     raise sheet.in_two_ways(
         "the ends of its edges in several pairs of columns",
-        f"node_columns to the right two, perhaps [{','.join(labels)}]",
+        "node_columns=[FROM,TO], with their names or with their numbers from 1",
     )
 
 
@@ -61,14 +60,10 @@ def _has_rivals(values: dict[int, set[str]], ends: Ends) -> bool:
     )
 
 
-def _likeliest(values: dict[int, set[str]], ends: Ends, is_numbered: bool) -> Ends:
-    """The pair that overlaps most. Small weights overlap with the nodes by chance, so the first
-    column is paired with a later one only if it shares nothing with the second."""
-    pairs = [*combinations(values, 2)]
-    if _overlap(values, ends):
-        customary = [] if is_numbered else [ends]
-        pairs = customary + [pair for pair in pairs if pair[0] != ends[0]]
-    return max(pairs, key=lambda pair: _overlap(values, pair))
+def _overlaps_most(values: dict[int, set[str]], ends: Ends) -> bool:
+    """Small weights overlap with the first column by chance, so only later pairs are compared."""
+    own, later = _overlap(values, ends), combinations(values.keys() - {ends[0]}, 2)
+    return own > 0 and all(_overlap(values, pair) <= own for pair in later)
 
 
 def _overlap(values: dict[int, set[str]], pair: Ends) -> float:

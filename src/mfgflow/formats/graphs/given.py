@@ -59,6 +59,10 @@ def checked_edges(
         edge.append(weight)
     if directed is None and graph.directed and graph.one_way:
         edges += _ways_back(edges, graph.one_way)
+    elif directed and graph.is_mirrored:
+        edges += _ways_back(edges, [False] * len(edges))
+    elif directed is not None and len({*(graph.one_way or ())}) > 1:
+        warn(f"{graph.source} has one-way and two-way edges. To keep both, leave out directed.")
     directed = bool(graph.directed) if directed is None else directed
 
     joined = [node for edge in edges for node in edge[:2]]

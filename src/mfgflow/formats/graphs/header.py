@@ -26,16 +26,22 @@ def commented_header(sheet: Sheet) -> Row | None:
     if not sheet.rows or named_ends(sheet.rows[0][1]):
         return None
     first, width = sheet.rows[0][0], max(len(cells) for _, cells in sheet.rows[:TITLE_ROWS])
-    for line in reversed([line for line, _ in sheet.comments if line < first]):
-        # The names follow the mark of the comment, and any words such as "Columns:".
-        text = re.sub(r"^[#%]+(.*:)? *", "", sheet.text_of(line))
-        names = next((cells for _, cells in first_rows(text, sheet.separator)), [])
+    comments = {line: _words_of(sheet, line) for line, _ in sheet.comments if line < first}
+    for line, names in reversed(comments.items()):
         if named_ends(names) and len(names) <= width:
             return line, names
-        fits = line == first - 1 and len(names) == width > 2 and not any(map(parse_number, names))
-        if fits and not (_counts_the_graph(sheet.rows) or _has_words_above_numbers(sheet.rows)):
-            return line, names
+    names = comments.get(first - 1, [])
+    fits = len(names) == width > 2 and not any(map(parse_number, names))
+    if fits and not (_counts_the_graph(sheet.rows) or _has_words_above_numbers(sheet.rows)):
+        return first - 1, names
     return None
+
+
+def _words_of(sheet: Sheet, line: int) -> list[str]:
+    """Those of a comment, after its mark and after any opening such as "Columns:"."""
+    text = re.sub(r"^[#%]+(.*:)? *", "", sheet.text_of(line))
+    cells = next((cells for _, cells in first_rows(text, sheet.separator)), [])
+    return text.split() if sheet.separator == "\t" and len(cells) == 1 else cells
 
 
 def _header_row(sheet: Sheet, layout: Layout) -> int | None:

@@ -29,15 +29,19 @@ def from_matrix(source: object, matrix: Any, nodes: list[str] | None = None) -> 
     require_size(source, edges=entries.nnz)
     nodes = nodes or [str(x + 1) for x in range(matrix.shape[0])]
     pairs = [(nodes[x], nodes[y]) for x, y in zip(entries.row, entries.col, strict=True)]
-    return Edges(pairs, {"weight": entries.data.tolist()}, nodes, directed)
+    return Edges(
+        pairs, {"weight": entries.data.tolist()}, nodes, directed, is_mirrored=not directed
+    )
 
 
 def read_matrix(sheet: Sheet, layout: Layout) -> Edges | None:
     """The matrix in a table, or None if the table is to be read as edges."""
-    table = [cells for _, cells in sheet.rows if len(cells) > 1]
-    if layout.format == "edges" or layout.node_columns or not table:
+    if layout.format == "edges" or layout.node_columns or not sheet.rows:
         return None
-    top, square = table[0], _square(sheet.source, table, layout.header)
+    # A row of one cell is a footnote, unless it names a node whose entries are all blank.
+    top = sheet.rows[0][1]
+    table = [cells for _, cells in sheet.rows if len(cells) > 1 or cells[0] in top]
+    square = _square(sheet.source, table, layout.header)
     if square and (layout.format == "matrix" or square.is_matrix):
         return square.edges(sheet.source)
     if layout.format is None and named_ends(top):

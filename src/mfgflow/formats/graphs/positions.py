@@ -123,5 +123,9 @@ def _projected(degrees: Positions) -> Positions:
     """A degree of longitude is shorter than one of latitude, by the cosine of the latitude."""
     if any(abs(y) > 90 for _, y in degrees.values()):
         raise InputError("A latitude lies beyond 90 degrees. Swap it with the longitude.")
+    longitudes = [x for x, _ in degrees.values()]
+    if longitudes and min(map(abs, longitudes)) > 90 and min(longitudes) < 0 < max(longitudes):
+        # The map lies across the date line.
+        degrees = {node: [x % 360, y] for node, (x, y) in degrees.items()}
     latitude = sum(y for _, y in degrees.values()) / max(1, len(degrees))
     return {node: [x * math.cos(math.radians(latitude)), y] for node, (x, y) in degrees.items()}

@@ -20,7 +20,9 @@ _USUAL_ENDS = (
     *(("endnodes1", "endnodes2"), ("origin", "destination"), ("source", "destination")),
     *(("init", "term"), ("node1", "node2"), ("var1", "var2"), ("nodea", "nodeb")),
     *(("u", "v"), ("v1", "v2"), ("origin", "dest"), ("orig", "dest")),
+    *(("sender", "receiver"), ("exporter", "importer")),
 )
+_SUFFIX = re.compile(r"(?<=.)(node|vertex|bus|stop|station|zone)?(id|name)?$")
 
 
 @dataclass
@@ -75,15 +77,15 @@ class Sheet:
 
 
 def _fit(text: str, separator: str) -> tuple[bool, bool]:
-    """A separator fits if it finds a usual header, or else if it splits the last row."""
+    """A separator fits if it finds a usual header, or else if it splits one of the last rows."""
     rows = [x for _, x in tables.first_rows(text, separator) if not tables.is_comment(x[0])]
-    return any(map(named_ends, rows)), bool(rows) and len(rows[-1]) > 1
+    return any(map(named_ends, rows)), any(len(cells) > 1 for cells in rows[-2:])
 
 
 def named_ends(cells: list[str]) -> Ends | None:
     """The ends, if this is a usual header such as source,target or from_node_id,to_node_id."""
     keys = [column_key(cell) for cell in cells[:50]]
-    stems = [re.sub(r"(?<=.)(node|vertex)?(id|name)?$", "", key) for key in keys]
+    stems = [_SUFFIX.sub("", key) for key in keys]
     for names in (keys, stems):
         for source, target in _USUAL_ENDS:
             if source in names and target in names:

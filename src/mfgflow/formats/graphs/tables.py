@@ -27,8 +27,10 @@ _DIRECTIONS = {
     "oneway": _ONE_WAY,
 }
 """For the columns of Gephi, GMNS and OpenStreetMap, whether each value makes an edge one-way."""
-_UNREAD_DIRECTIONS = ("directed", "oneway", "dirflag", "direction", "reversecost")
-"""Programs do not agree on what other values in these columns mean."""
+_UNREAD_DIRECTIONS = re.compile(
+    r"oneway|twoway|bothways|bidir|^directed$|^(traf)?dir(ection|flag|travel)?$|reversecost"
+)
+"""Programs do not agree on what the values in such a column mean."""
 
 
 def read_table(source: object, text: str, layout: Layout) -> Edges:
@@ -41,6 +43,8 @@ def read_table(source: object, text: str, layout: Layout) -> Edges:
     edges = read_matrix(sheet, layout) or _read_edges(sheet, layout)
     if stated := re.search(r"\b(un)?directed (graph|network)", notes):
         edges.state_direction(not stated[1])
+    elif edges.directed is None and (word := re.search(r"\b(directed|one-?way)\b", notes)):
+        edges.doubt = f"says '{word[0]}' in a comment"
     return edges
 
 
@@ -84,13 +88,14 @@ def _add_column(edges: Edges, name: str, values: list[str], are_ends_given: bool
     is_index = key in ("", "id", "label") or (tables.is_index(name) and tables.counts(values))
     if is_index or found == {""}:
         return
+    key = key.removeprefix("is")
     if key in _DIRECTIONS and found <= _DIRECTIONS[key].keys():
         edges.one_way = [_DIRECTIONS[key][value.lower()] for value in values]
         edges.state_direction(any(edges.one_way))
         return
     edges.columns[name] = values
-    if key in _UNREAD_DIRECTIONS and edges.directed is None:
-        edges.doubt = f"has the column {name}, whose directions are not read"
+    if _UNREAD_DIRECTIONS.search(key) and edges.directed is None:
+        edges.doubt = f"has the column {name}, and only a column oneway with yes or no is read"
     elif not are_ends_given and not any(parse_number(x) or "," in x for x in found):
         warn(f"{edges.source}: the column {name} is not used.")
 

@@ -17,7 +17,9 @@ def weights_of(
     graph: Edges, meaning: str | None, column: object, min_length: float | None
 ) -> list[float] | None:
     """The weight of each pair, if they are to mean a `rate` or a `length`."""
-    if meaning is None and (varying := _varying(graph) if column is None else [str(column)]):
+    if meaning is None and (
+        varying := _varying(graph) if column is None else [_named(graph, column)]
+    ):
         raise InputError(
             f"{graph.source} has weights, in {_columns(varying)}. Say what they mean: "
             "model.weights=rate multiplies an edge's rates, length divides them, and ignore drops "
@@ -31,14 +33,13 @@ def weights_of(
             )
     if meaning not in ("rate", "length"):
         return None
-    name = _weight_column(graph, meaning, column)
+    name = _weight_column(graph, meaning) if column is None else _named(graph, column)
     cells = graph.columns[name]
     plain = _ungrouped(cells)
-    commas = [cell for cell in plain if isinstance(cell, str) and "," in cell]
-    if commas and plain is cells and all(map(may_be_thousands, commas)):
+    if plain is cells and (cell := _maybe_grouped(cells)):
         raise InputError(
-            f"{graph.source}, column {name}: '{commas[0]}' could be {as_number(commas[0]):g} or "
-            f"{commas[0].replace(',', '')}. Write one of those."
+            f"{graph.source}, column {name}: '{cell}' could be {as_number(cell):g} or "
+            f"{re.sub('[.,]', '', cell)}. Write one of those."
         )
     weights = [max(x, min_length or 0) if x >= 0 else x for x in map(as_number, plain)]
     for (first, second), weight, cell in zip(graph.pairs, weights, cells, strict=True):
@@ -53,14 +54,18 @@ def weights_of(
     return weights
 
 
-def _weight_column(graph: Edges, meaning: str, column: object) -> str:
-    """The one that the user names, or else the header, or else the only one with numbers."""
+def _named(graph: Edges, column: object) -> str:
+    """The column that the user names, as the source spells it."""
+    for name in graph.columns:
+        if column_key(name) == column_key(str(column)):
+            return name
+    hint = suggest(str(column), graph.columns)
+    raise InputError(f"{graph.source} has no weight_column '{column}'. {hint}")
+
+
+def _weight_column(graph: Edges, meaning: str) -> str:
+    """The one that the header names, or else the only one with numbers."""
     named = {column_key(name): name for name in graph.columns}
-    if column is not None:
-        if column_key(str(column)) not in named:
-            hint = suggest(str(column), graph.columns)
-            raise InputError(f"{graph.source} has no weight_column '{column}'. {hint}")
-        return named[column_key(str(column))]
     if meaning in named:
         return named[meaning]
     if "weight" in named:
@@ -82,6 +87,8 @@ def _weight_column(graph: Edges, meaning: str, column: object) -> str:
             f"{graph.source} has numbers in {_columns(numeric)}. Name one, as in "
             f"model.weight_column={likely}."
         )
+    if len(graph.columns) > 1 or column_key(numeric[0]) in ("rate", "length"):
+        warn(f"{graph.source}: took the column {numeric[0]} for the {meaning} of an edge.")
     return numeric[0]
 
 
@@ -109,6 +116,19 @@ def _ungrouped(cells: Sequence[Any]) -> Sequence[Any]:
                 for x in cells
             ]
     return cells
+
+
+def _maybe_grouped(cells: Sequence[Any]) -> str | None:
+    """A cell such as 1,200 whose mark could also stand between thousands."""
+    texts = [x for x in cells if isinstance(x, str)]
+    commas, dots = ([x for x in texts if mark in x] for mark in ",.")
+    if commas and all(map(may_be_thousands, commas)):
+        return commas[0]
+    # No program prints both 1.200 and 850 with a decimal point, nor 1.234 beside 850,5.
+    is_odd = commas or (len(dots) < len(texts) and any(x.endswith("0") for x in dots))
+    if dots and is_odd and all(may_be_thousands(x.replace(".", ",")) for x in dots):
+        return dots[0]
+    return None
 
 
 def _columns(names: list[str]) -> str:
