@@ -1,5 +1,7 @@
 """The linear equations of the mean player, solved implicitly on a Gauss grid in time.
 
+The mean player jumps at the rates of the training games, averaged over the games and over time.
+
 For a generator Q that does not change, and the matrix A that integrates on the grid, they are
 
     c = defect + Q c A,
@@ -13,6 +15,7 @@ Source: Bartels and Stewart, "Solution of the matrix equation AX + XB = C".
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,10 +55,7 @@ class ImplicitSolve:
 
         parts = schur(integral.cpu().numpy(), output="complex")
         self._triangle, self._unitary = (torch.from_numpy(x).to(generator.device) for x in parts)
-        identity = torch.eye(len(generator), dtype=generator.dtype, device=generator.device)
-        self._resolvents = [
-            torch.linalg.inv(identity - x * generator) for x in self._triangle.diagonal()
-        ]
+        self._resolvents = _resolvents(generator, self._triangle.diagonal().tolist())
 
     def __call__(self, defect: Tensor) -> Tensor:
         """c, from the defect (d, games, points)."""
@@ -66,3 +66,14 @@ class ImplicitSolve:
             image = (columns[-1] - pending[0]) / row[k]  # This is Q times the column.
             pending = torch.addcmul(pending[1:], row[k + 1 :, None, None], image)
         return (torch.stack(columns, 2) @ self._unitary.mH).real
+
+
+def _resolvents(generator: Tensor, steps: list[complex]) -> list[Tensor]:
+    """(1 - step Q)^-1 for each step. They are dense, but a sparse LU finds them far sooner."""
+    from scipy.sparse import csc_array
+    from scipy.sparse.linalg import splu
+
+    identity = np.eye(len(generator), dtype=complex, order="F")
+    one, sparse = csc_array(identity), csc_array(generator.cpu().numpy())
+    inverses = (splu(one - step * sparse).solve(identity) for step in steps)
+    return [torch.from_numpy(x).to(generator.device) for x in inverses]
