@@ -73,7 +73,10 @@ def command(name: str, *arguments: str, env: dict[str, str] | None = None) -> tu
         output.seek(0)
         if status:
             sys.exit(output.read())
-    return time.perf_counter() - start, max(peak_gigabytes(usage), together / 1e9)
+    seconds, peak = time.perf_counter() - start, peak_gigabytes(usage)
+    # A child starts with the peak of this process, so only a higher one is its own.
+    is_own = peak > peak_gigabytes(resource.getrusage(resource.RUSAGE_SELF))
+    return seconds, max(peak if is_own else 0, together / 1e9)
 
 
 def _resident_bytes(pid: int) -> int:
