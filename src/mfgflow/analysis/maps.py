@@ -113,23 +113,25 @@ class Map:
 
     def name_all(self, ax: Any) -> None:
         if len(self.states) <= _NAMED_NODES:
-            self._name(ax, range(len(self.states)))
+            self._name(ax, range(len(self.states)), self.diameter)
 
     def name_crowded(self, ax: Any, mu: np.ndarray) -> None:
         """The fullest nodes of a large map, if they hold over three times the mean mass, and lie
         far enough apart for their names."""
+        if len(self.states) <= _NAMED_NODES:
+            return
         named: list[int] = []
         room = 0.2 * np.ptp(self.places, axis=0).max()
-        for x in np.argsort(-mu)[:_NAMED_CROWDS] if len(self.states) > _NAMED_NODES else ():
+        for x in np.argsort(-mu)[:_NAMED_CROWDS]:
             gaps = np.linalg.norm(self.places[named] - self.places[x], axis=1)
             if mu[x] > 3 * mu.mean() and (gaps > room).all():
                 named.append(x)
         self._name(ax, named, max(self.diameter, _FULLEST**0.5))
 
-    def _name(self, ax: Any, nodes: Iterable[int], diameter: float | None = None) -> None:
+    def _name(self, ax: Any, nodes: Iterable[int], diameter: float) -> None:
         """Each name stands beside its node, in the widest gap between the node's edges."""
         halo = [withStroke(linewidth=1.5, foreground="white")]
-        offset = 0.65 * (diameter or self.diameter) + 1
+        offset = 0.65 * diameter + 1
         for x in nodes:
             others = self.ends[(self.ends == x).any(1)].sum(1) - x
             angles = np.sort(np.arctan2(*(self.places[others] - self.places[x]).T[::-1]))

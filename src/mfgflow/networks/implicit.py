@@ -2,7 +2,8 @@
 
 The mean player jumps at the rates of the training games, averaged over the games and over time.
 
-For a generator Q that does not change, and the matrix A that integrates on the grid, they are
+For a generator Q that does not change, and the matrix A that integrates on the grid, the
+equations are
 
     c = defect + Q c A,
 

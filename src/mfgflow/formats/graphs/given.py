@@ -58,9 +58,10 @@ def checked_edges(
     for edge, weight in zip(edges, weights or (), strict=False):
         edge.append(weight)
     if directed is None and graph.directed and graph.one_way:
-        edges += _ways_back(edges, graph.one_way)
+        kinds = zip(edges, graph.one_way, strict=True)
+        edges += _ways_back([edge for edge, is_one_way in kinds if not is_one_way])
     elif directed and graph.is_mirrored:
-        edges += _ways_back(edges, [False] * len(edges))
+        edges += _ways_back(edges)
     elif directed is not None and len({*(graph.one_way or ())}) > 1:
         warn(f"{graph.source} has one-way and two-way edges. To keep both, leave out directed.")
     directed = bool(graph.directed) if directed is None else directed
@@ -110,9 +111,8 @@ def _check_settings(
             raise InputError("min_length needs weights=length. Set that, or leave it out.")
 
 
-def _ways_back(edges: list[list[Any]], one_way: list[bool]) -> list[list[Any]]:
+def _ways_back(two_way: list[list[Any]]) -> list[list[Any]]:
     """The reverse of each two-way edge, unless that has a row of its own, as it has in OSMnx."""
-    two_way = [edge for edge, is_one_way in zip(edges, one_way, strict=True) if not is_one_way]
     listed = {tuple(edge) for edge in two_way}
     back = ([target, source, *rest] for source, target, *rest in two_way)
     return [edge for edge in back if tuple(edge) not in listed]

@@ -55,8 +55,8 @@ def _header_row(sheet: Sheet, layout: Layout) -> int | None:
             return place
     if layout.header or wanted:
         return 0
-    numbers = [int(x) for x in layout.node_columns or (1, 2)]
-    return 0 if _starts_with_header(sheet, [x - 1 for x in numbers]) else None
+    columns = [int(x) - 1 for x in layout.node_columns or (1, 2)]
+    return 0 if _starts_with_header(sheet, columns) else None
 
 
 def _starts_with_header(sheet: Sheet, ends: list[int]) -> bool:

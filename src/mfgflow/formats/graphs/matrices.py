@@ -1,6 +1,7 @@
 """Adjacency matrices, as arrays and in plain tables."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ class _Square:
     sources: list[str] | None
     targets: list[str] | None
 
-    @property
+    @cached_property
     def is_matrix(self) -> bool | None:
         """True for an adjacency matrix, False for a list of edges, and None if it could be both.
         An edge of a matrix seldom joins a node to itself, so a diagonal of zeros speaks for one."""
