@@ -155,7 +155,12 @@ def test_a_table_with_two_readings_is_refused_until_a_setting_decides(
 
 
 @pytest.mark.parametrize(
-    "header", ["from_node_id,to_node_id,directed", "from_bus,to_bus,is_oneway"]
+    "header",
+    [
+        "from_node_id,to_node_id,directed",
+        "from_bus,to_bus,is_oneway",
+        "# an undirected network\nu,v,oneway",
+    ],
 )
 def test_a_column_says_which_links_are_one_way(tmp_path, header):
     content = f"{header}\n1,2,1\n2,3,0\n"
@@ -193,6 +198,7 @@ def test_a_two_way_road_that_is_listed_both_ways_counts_once(tmp_path):
         ("# directed: true\na b 5\nb c 3\nc a 2\n", "'directed' in a comment"),
         ("from,to,is_bidirectional,length\na,b,1,5\nb,c,0,3\nc,a,0,2\n", "is_bidirectional"),
         ("from,to,dir_flag,length\na,b,1,5\nb,c,-1,3\nc,a,0,2\n", "column dir_flag"),
+        ("# a directed graph\nu,v,dir,length\na,b,1,5\nb,c,-1,3\nc,a,0,2\n", "column dir"),
         ("from,to,oneway,length\na,b,FT,5\nb,c,TF,3\nc,a,B,2\n", "column oneway"),
     ],
 )
@@ -285,6 +291,9 @@ def test_a_road_network_names_its_weight(tmp_path):
             [0.5, 0.9],
         ),
         ("from;to;w\na;b;1.200\nb;c;0.850\nc;a;2\n", {"weights": "rate"}, [1.2, 0.85, 2]),
+        ("u,v,t,T\na,b,1,5\nb,c,2,7\n", {"weights": "rate", "weight_column": "T"}, [5, 7]),
+        ("u,v,length,Length\na,b,1,5\nb,c,2,7\n", {"weights": "length"}, [1, 2]),
+        ("u,v,m,m\na,b,1,5\nb,c,2,7\n", {"weights": "length", "weight_column": 3}, [1, 2]),
         ("a,b\nb,a\nb,c\na,b\n", {"weights": "count"}, [3, 1]),
         ("a,b\nb,a\nb,c\na,b\n", {"weights": "count", "directed": True}, [2, 1, 1]),
         (TNTP.replace("\t6\t", "\t0\t"), {"weights": "length", "min_length": 0.5}, [0.5, 4]),
@@ -349,6 +358,9 @@ def test_degrees_are_projected_and_missing_nodes_are_named(tmp_path):
     assert read(tmp_path, "1,2\n", positions=nodes).positions["2"] == pytest.approx([6, 60])
     with pytest.raises(InputError, match=r"no x and y for the node\(s\) 3"):
         read(tmp_path, "1,2\n2,3\n", positions=nodes)
+    nodes.write_text("name,x,y,X,Y\n1,0,0,5,5\n2,1,1,7,9\n")
+    with pytest.raises(InputError, match="several columns x or y"):
+        read(tmp_path, "1,2\n", positions=nodes)
     nodes.write_text("name,lat,lon\n1,0,179\n2,0,-179\n")
     assert read(tmp_path, "1,2\n", positions=nodes).positions == {"1": [179, 0], "2": [181, 0]}
 
@@ -390,6 +402,11 @@ def test_the_gexf_of_a_recent_gephi(tmp_path):
         (TNTP.replace("\t6\t", "\t0\t"), {"weights": "length"}, "set model.min_length"),
         ("from,to,count\na,b,8\nb,c,9\n", {"weights": "count"}, "would drop the column count"),
         (",a,b,All\na,0,1,1\nb,2,0,2\nAll,2,1,3\n", {}, "ends with the totals 'All'"),
+        ("u,v,length,length\na,b,1,5\nb,c,2,7\n", {"weights": "length"}, "the columns 3, 4"),
+        ("u,v,Rate,RATE\na,b,1,5\nb,c,2,7\n", {"weights": "rate"}, "could be 'rate': Rate, RATE"),
+        ("p,q,q\na,b,c\nb,c,a\n", {"node_columns": ["p", "q"]}, "2 columns that could be 'q'"),
+        ("to\\from,a,b,c\na,0,1,0\nb,0,0,1\nc,1,0,0\n", {}, "from its row to its column"),
+        ("target,a,b,c\na,0,1,0\nb,0,0,1\nc,1,0,0\n", {}, "'target' in its corner"),
         ("from,to\n01,2\n2,1\n", {}, "both '01' and '1'"),
         ("A,B\n", {"weight_scale": 2}, "weight_scale needs weights"),
         ("digraph G {\n a -> b;\n}\n", {}, "DOT or METIS"),

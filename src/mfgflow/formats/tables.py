@@ -8,13 +8,13 @@ import re
 import unicodedata
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from mfgflow.errors import InputError, warn
+from mfgflow.errors import InputError, abridge, warn
 from mfgflow.formats.whole import replacing
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -134,6 +134,18 @@ def column_key(name: str) -> str:
     """A column's name without its case, spacing and punctuation."""
     plain = unicodedata.normalize("NFKC", name).casefold().replace("η", "eta").replace("κ", "kappa")
     return re.sub(r"[\W_]", "", plain)
+
+
+def find_column(source: object, name: str, headings: Sequence[str]) -> int | None:
+    """The place of the column with this name. Its exact spelling wins over any other."""
+    exact = [x for x, heading in enumerate(headings) if heading == name]
+    found = exact or [x for x, own in enumerate(headings) if column_key(own) == column_key(name)]
+    if len(found) > 1:
+        raise InputError(
+            f"{source} has {len(found)} columns that could be '{name}': "
+            f"{abridge(headings[x] for x in found)}. Rename all but one."
+        )
+    return found[0] if found else None
 
 
 def is_index(name: str) -> bool:

@@ -12,7 +12,7 @@ from mfgflow.formats.graphs.sheet import (
     kind_of,
     named_ends,
 )
-from mfgflow.formats.tables import Row, column_key, counts
+from mfgflow.formats.tables import Row, counts, find_column
 
 _COMPARED_COLUMNS = 12
 
@@ -44,11 +44,11 @@ def ends_of(sheet: Sheet, layout: Layout, names: list[str] | None, body: list[Ro
 def _place_of(given: str | int, sheet: Sheet, names: list[str] | None, body: list[Row]) -> int:
     if isinstance(given, int) and 1 <= given <= len(body[0][1]):
         return given - 1
-    keys = [column_key(name) for name in names or ()]
-    if column_key(str(given)) not in keys:
+    place = find_column(sheet.source, str(given), names or ())
+    if place is None:
         hint = suggest(str(given), names) if names else "Count them from 1."
         raise InputError(f"{sheet.source} has no column '{given}'. {hint}")
-    return keys.index(column_key(str(given)))
+    return place
 
 
 def _has_rivals(values: dict[int, set[str]], ends: Ends) -> bool:

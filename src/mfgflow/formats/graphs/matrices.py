@@ -1,5 +1,6 @@
 """Adjacency matrices, as arrays and in plain tables."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,8 @@ from mfgflow.formats.graphs.sheet import Layout, Sheet, named_ends
 from mfgflow.formats.tables import NO_VALUE, column_key, counts, parse_number
 
 _TOTALS = ("total", "totals", "grandtotal", "all", "sum")
+_TARGETS_FIRST = re.compile(r"(to|target|dest|destination)(from|source|origin)?")
+"""A corner such as "to/from" says that the rows could be the targets."""
 _WIDEST_LIST = 10
 """A list of edges with more columns than this, and just as many rows, is not to be expected."""
 
@@ -44,7 +47,13 @@ def read_matrix(sheet: Sheet, layout: Layout) -> Edges | None:
     table = [cells for _, cells in sheet.rows if len(cells) > 1 or cells[0] in top]
     square = _square(sheet.source, table, layout.header)
     if square and (layout.format == "matrix" or square.is_matrix):
-        return square.edges(sheet.source)
+        edges = square.edges(sheet.source)
+        if edges.directed and _TARGETS_FIRST.fullmatch(column_key(top[0])):
+            raise InputError(
+                f"{sheet.source} has '{top[0]}' in its corner, but an edge goes from its row to "
+                "its column. Transpose the matrix if need be, and leave the corner empty."
+            )
+        return edges
     if layout.format is None and named_ends(top):
         return None
     # A table that starts with an empty corner names its rows, as a matrix does.

@@ -50,6 +50,8 @@ def read_positions(
             keys = [column_key(name) for name in header[header[0] in ("#", "%", "~") :]]
             keys = [re.sub(r"^(stop|node)(?=l[aon]|[xy]$)", "", key) for key in keys]
             if (axes := _axes_among(keys)) and len(keys) > 2:
+                if any(keys.count(axis) > 1 for axis in axes):
+                    raise InputError(f"{path} has several columns {' or '.join(axes)}. Keep one.")
                 rows = (row for row in tables.rows(path, text, separator) if row[0] > line)
                 body = [x for x in rows if len(x[1]) == len(keys) or not tables.is_comment(x[1][0])]
                 columns = [_node_column(path, body, keys, axes, nodes), *map(keys.index, axes)]

@@ -28,7 +28,7 @@ _DIRECTIONS = {
 }
 """For the columns of Gephi, GMNS and OpenStreetMap, whether each value makes an edge one-way."""
 _UNREAD_DIRECTIONS = re.compile(
-    r"oneway|twoway|bothways|bidir|^directed$|^(traf)?dir(ection|flag|travel)?$|reversecost"
+    r"oneway|twoway|bothways|bidir|^(is)?(directed|(traf)?dir(ection|flag|travel)?)$|reversecost"
 )
 """Programs do not agree on what the values in such a column mean."""
 
@@ -41,6 +41,9 @@ def read_table(source: object, text: str, layout: Layout) -> Edges:
     if layout.header is not False and (header := commented_header(sheet)):
         sheet.rows.insert(0, header)
     edges = read_matrix(sheet, layout) or _read_edges(sheet, layout)
+    # A column speaks of each edge, and so outweighs a comment on them all.
+    if edges.one_way or any(_UNREAD_DIRECTIONS.search(column_key(x)) for x in edges.columns):
+        return edges
     if stated := re.search(r"\b(un)?directed (graph|network)", notes):
         edges.state_direction(not stated[1])
     elif edges.directed is None and (word := re.search(r"\b(directed|one-?way)\b", notes)):
@@ -74,30 +77,36 @@ def _read_edges(sheet: Sheet, layout: Layout) -> Edges:
     edges = Edges(_pairs(sheet, body, ends), source=str(sheet.source))
     if names:
         _require_no_units(sheet, body[0][0], edges.pairs)
+    headings = dict(enumerate(names or ()))
     for x in range(max(len(cells) for _, cells in body)):
-        if x not in ends:
-            name = names[x] if names and x < len(names) else str(x + 1)
-            values = [cells[x] if x < len(cells) else "" for _, cells in body]
-            _add_column(edges, name, values, are_ends_given=layout.node_columns is not None)
+        heading = headings.get(x, str(x + 1))
+        values = [cells[x] if x < len(cells) else "" for _, cells in body]
+        if x in ends or _says_nothing(heading, values) or _took_directions(edges, heading, values):
+            continue
+        # A column that shares its heading goes by its number, as one without a heading does.
+        name = str(x + 1) if names and names.count(heading) > 1 else heading
+        edges.columns[name] = values
+        if _UNREAD_DIRECTIONS.search(column_key(heading)) and edges.directed is None:
+            edges.doubt = f"has the column {name}, and only a column oneway with yes or no is read"
+        elif not layout.node_columns and not any(parse_number(x) or "," in x for x in {*values}):
+            warn(f"{edges.source}: the column {name} is not used.")
     return edges
 
 
-def _add_column(edges: Edges, name: str, values: list[str], are_ends_given: bool) -> None:
-    """A column gives the directions, or numbers the rows, or may hold the weights."""
-    key, found = column_key(name), {value.lower() for value in values}
-    is_index = key in ("", "id", "label") or (tables.is_index(name) and tables.counts(values))
-    if is_index or found == {""}:
-        return
-    key = key.removeprefix("is")
-    if key in _DIRECTIONS and found <= _DIRECTIONS[key].keys():
-        edges.one_way = [_DIRECTIONS[key][value.lower()] for value in values]
-        edges.state_direction(any(edges.one_way))
-        return
-    edges.columns[name] = values
-    if _UNREAD_DIRECTIONS.search(key) and edges.directed is None:
-        edges.doubt = f"has the column {name}, and only a column oneway with yes or no is read"
-    elif not are_ends_given and not any(parse_number(x) or "," in x for x in found):
-        warn(f"{edges.source}: the column {name} is not used.")
+def _says_nothing(heading: str, values: list[str]) -> bool:
+    """Whether a column is empty, or only tells the rows apart."""
+    is_count = tables.is_index(heading) and tables.counts(values)
+    return is_count or column_key(heading) in ("", "id", "label") or not any(values)
+
+
+def _took_directions(edges: Edges, heading: str, values: list[str]) -> bool:
+    """Take from a column which edges are one-way, if it is of a known kind."""
+    meanings = _DIRECTIONS.get(column_key(heading).removeprefix("is"), {})
+    if not all(value.lower() in meanings for value in values):
+        return False
+    edges.one_way = [meanings[value.lower()] for value in values]
+    edges.state_direction(any(edges.one_way))
+    return True
 
 
 def _without_row_names(sheet: Sheet, body: list[Row], width: int) -> list[Row]:

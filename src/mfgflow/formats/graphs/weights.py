@@ -7,7 +7,7 @@ from typing import Any
 
 from mfgflow.errors import InputError, abridge, suggest, warn
 from mfgflow.formats.graphs.edges import Edges, as_number
-from mfgflow.formats.tables import column_key, may_be_thousands
+from mfgflow.formats.tables import column_key, find_column, may_be_thousands
 
 _GROUPED = {",": r"[+-]?\d{1,3}(,\d{3})+(\.\d*)?", ".": r"[+-]?\d{1,3}(\.\d{3})+(,\d*)?"}
 """A number with each mark between its thousands."""
@@ -56,25 +56,29 @@ def weights_of(
 
 def _named(graph: Edges, column: object) -> str:
     """The column that the user names, as the source spells it."""
-    for name in graph.columns:
-        if column_key(name) == column_key(str(column)):
-            return name
+    if name := _called(graph, str(column)):
+        return name
     hint = suggest(str(column), graph.columns)
     raise InputError(f"{graph.source} has no weight_column '{column}'. {hint}")
 
 
+def _called(graph: Edges, name: str) -> str | None:
+    headings = [*graph.columns]
+    place = find_column(graph.source, name, headings)
+    return None if place is None else headings[place]
+
+
 def _weight_column(graph: Edges, meaning: str) -> str:
     """The one that the header names, or else the only one with numbers."""
-    named = {column_key(name): name for name in graph.columns}
-    if meaning in named:
-        return named[meaning]
-    if "weight" in named:
-        if others := [name for name in _varying(graph) if name != named["weight"]]:
+    if named := _called(graph, meaning):
+        return named
+    if named := _called(graph, "weight"):
+        if others := [name for name in _varying(graph) if name != named]:
             warn(
-                f"{graph.source}: took the column {named['weight']}. For {abridge(others)}, set "
+                f"{graph.source}: took the column {named}. For {abridge(others)}, set "
                 "model.weight_column."
             )
-        return named["weight"]
+        return named
     numeric = [name for name, cells in graph.columns.items() if _numbers(cells)]
     if not numeric:
         why = f" It has no plain numbers in {_columns([*graph.columns])}." if graph.columns else ""
