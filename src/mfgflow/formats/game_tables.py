@@ -192,12 +192,10 @@ def _vector(
 
 
 def _column(path: Path, header: list[str], name: str) -> int:
-    matches = [i for i, cell in enumerate(header) if column_key(cell) == column_key(name)]
-    if len(matches) > 1:  # states or constants may differ in case or punctuation alone
-        matches = [i for i in matches if header[i] == name] or matches
-    if len(matches) != 1:
-        raise InputError(f"{path} has {len(matches)} columns '{name}'; it needs exactly one.")
-    return matches[0]
+    place = tables.find_column(path, name, header)
+    if place is None:
+        raise InputError(f"{path} has no column '{name}'. Add one.")
+    return place
 
 
 def _check_unused(
