@@ -59,7 +59,7 @@ if __name__ == "__main__":
     start, target = (np.eye(48)[town.states.index(node)] for node in ("3", "46"))
     results = mfgflow.solve(town, games.LinearCongestion(), start, -30 * target)
     figure, places = mfgflow.plot(results), Map(results).places
-    for name, node, shift in (("stadium", start, (14, -34)), ("station", target, (-22, 30))):
+    for name, node, shift in (("stadium", start, (12, -45)), ("station", target, (-14, 35))):
         line = {"arrowprops": {"arrowstyle": "->"}, "textcoords": "offset points", "ha": "center"}
         figure.axes[0].annotate(
             name, node @ places, shift, bbox={"fc": "w", "lw": 0, "pad": 1}, **line
