@@ -175,6 +175,11 @@ def test_a_symmetric_matrix_keeps_both_halves(tmp_path, directed):
     assert weights_of(game) == {("a", "b"): 2, ("b", "a"): 2, ("b", "c"): 3, ("c", "b"): 3}
 
 
+def test_a_matrix_may_spell_an_accent_in_two_ways(tmp_path):
+    game = read(tmp_path, ",a,\u00fc,c\na,0,1,0\nu\u0308,0,0,1\nc,0,0,0\n")
+    assert game.jumps == [("a", "\u00fc"), ("\u00fc", "c")]
+
+
 @pytest.mark.parametrize("header", ["from,to,time,line", "from,to,note,length"])
 def test_a_column_that_nobody_named_is_taken_with_a_note(tmp_path, header):
     with pytest.warns(MfgflowWarning) as notes:
@@ -407,6 +412,7 @@ def test_the_gexf_of_a_recent_gephi(tmp_path):
         ("p,q,q\na,b,c\nb,c,a\n", {"node_columns": ["p", "q"]}, "2 columns that could be 'q'"),
         ("to\\from,a,b,c\na,0,1,0\nb,0,0,1\nc,1,0,0\n", {}, "from its row to its column"),
         ("target,a,b,c\na,0,1,0\nb,0,0,1\nc,1,0,0\n", {}, "'target' in its corner"),
+        (",A,B,C\na,0,1,0\nb,0,0,1\nc,1,0,0\n", {"format": "matrix"}, "both 'A' and 'a'"),
         ("from,to\n01,2\n2,1\n", {}, "both '01' and '1'"),
         ("A,B\n", {"weight_scale": 2}, "weight_scale needs weights"),
         ("digraph G {\n a -> b;\n}\n", {}, "DOT or METIS"),

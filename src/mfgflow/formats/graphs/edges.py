@@ -63,15 +63,16 @@ def spelled(node: object) -> str:
     return unicodedata.normalize("NFC", str(node))
 
 
-def twins(nodes: Iterable[str]) -> str:
-    """A phrase on two names that differ only in case, in a last dot or in leading zeros."""
+def require_no_twins(source: object, nodes: Iterable[str]) -> None:
+    """Two names that differ only in case, in a last dot or in leading zeros could be one node."""
     seen: dict[str, str] = {}
     for node in nodes:
         key = unicodedata.normalize("NFKC", node).casefold().strip().removesuffix(".")
         key = key.lstrip("0") if key.isdecimal() else key
         if (first := seen.setdefault(key, node)) != node:
-            return f"both '{first}' and '{node}'"
-    return ""
+            raise InputError(
+                f"{source} has both '{first}' and '{node}'. Spell one node one way, or rename one."
+            )
 
 
 def as_number(value: Any) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfgflow.errors import InputError
-from mfgflow.formats.graphs.edges import Edges, as_number, require_size
+from mfgflow.formats.graphs.edges import Edges, as_number, require_no_twins, require_size, spelled
 from mfgflow.formats.graphs.sheet import Layout, Sheet, named_ends
 from mfgflow.formats.tables import NO_VALUE, column_key, counts, parse_number
 
@@ -96,6 +96,8 @@ class _Square:
     def edges(self, source: object) -> Edges:
         if self.targets and column_key(self.targets[-1]) in _TOTALS:
             raise InputError(f"{source} ends with the totals '{self.targets[-1]}'. Remove those.")
+        if self.sources and self.targets and {*self.sources} != {*self.targets}:
+            require_no_twins(source, self.targets + self.sources)
         edges = from_matrix(source, *self._by_nodes(self.values))
         filled = self._by_nodes(~self.is_blank)[0]
         if np.triu(filled, 1).any() != np.tril(filled, -1).any():
@@ -118,7 +120,9 @@ def _square(source: object, table: list[list[str]], header: bool | None) -> _Squ
     size = len(rest)
     if not rest or len(top) not in (size, size + 1):
         return None
-    firsts, names = [cells[0] for cells in rest], top[-size:]
+    names = top[-size:]
+    as_in_top = {spelled(name): name for name in names}
+    firsts = [as_in_top.get(spelled(cells[0]), cells[0]) for cells in rest]
     has_corner = len(top) == size or not parse_number(top[0])
     names_rows = sorted(firsts) == sorted(names) or max(map(len, rest)) > size
     if has_corner and names_rows and len({*firsts}) == size and all(firsts):

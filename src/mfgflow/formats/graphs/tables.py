@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from mfgflow.errors import InputError, abridge, warn
 from mfgflow.formats import tables
-from mfgflow.formats.graphs.edges import Edges, require_size, spelled, twins
+from mfgflow.formats.graphs.edges import Edges, require_no_twins, require_size, spelled
 from mfgflow.formats.graphs.ends import ends_of
 from mfgflow.formats.graphs.header import commented_header, split_header
 from mfgflow.formats.graphs.matrices import read_matrix
@@ -159,8 +159,7 @@ def _pairs(sheet: Sheet, body: list[Row], ends: Ends) -> list[tuple[str, str]]:
         names = (node_name(cells[x]) for x in ends)
         source, target = (nodes.setdefault(spelled(name), name) for name in names)
         pairs.append((source, target))
-    if both := twins(nodes):
-        raise InputError(f"{sheet.source} has {both}. Spell one node one way, or rename one.")
+    require_no_twins(sheet.source, nodes)
     if ends[0] == 0:
         _require_no_commented_node(sheet, {*nodes}, len(body[0][1]))
     return pairs
