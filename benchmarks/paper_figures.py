@@ -17,17 +17,8 @@ PUBLISHED = {
     "quadratic_d5": 0.00527,
     "quadratic_d10": 0.0208,
 }
-LOSSES = "test/paper_loss_entries", "test/paper_loss_samples"
+LOSSES = "test/paper_loss_entries", "test/paper_loss_samples", "test/paper_loss_batches"
 ERRORS = "test/rmse_u", "test/rmse_mu", "baseline/affine_rmse_u"
-
-
-def _by_batches(setting: Setting) -> tuple[float, float]:
-    """From the loss by samples, which runs of format 1 have too. It is `test/paper_loss_batches`,
-    but for the chance of which games fall into the last, shorter batch."""
-    data = setting.runs[0].config()["data"]
-    games = round(data["n_samples"] * data["held_out"])
-    factor = np.ceil(games / data["batch_size"]) / games
-    return tuple(factor * x for x in setting.statistics(LOSSES[1]))
 
 
 def summarise(sweeps: Path, figures: Path) -> None:
@@ -45,8 +36,7 @@ def summarise(sweeps: Path, figures: Path) -> None:
         }
     table = [
         [f"`{name}`", len(row.runs), f"{PUBLISHED[name]:.2e}" if name in PUBLISHED else "–"]
-        + [mean_and_spread(x) for x in (*map(row.statistics, LOSSES), _by_batches(row))]
-        + [mean_and_spread(row.statistics(metric)) for metric in ERRORS]
+        + [mean_and_spread(row.statistics(metric)) for metric in (*LOSSES, *ERRORS)]
         for name, row in rows.items()
     ]
     header = ["preset", "seeds", "published loss", "loss, by entries", "loss, by samples"]
