@@ -114,6 +114,14 @@ def test_a_gain_beyond_a_flat_cost_is_found():
 
 
 @pytest.mark.slow
+def test_plans_that_gain_less_than_the_tolerance_are_converged():
+    rng, game = np.random.default_rng(0), Epidemic(T=2)
+    susceptible, infected = 0.99 * rng.random(32), 10 ** rng.uniform(-9, -4, 32)
+    games = np.c_[susceptible, infected, 1 - susceptible - infected], rng.uniform(0, 5, 32)
+    plan, selfish = (solve(game, Infection(), *games, planner=x) for x in (True, False))
+    assert plan.converged.all() and (plan.social_cost - selfish.social_cost).max() < 1e-8
+
+
 def test_a_plan_that_costs_more_than_the_equilibrium_is_not_converged(monkeypatch):
     true = planner.social_cost
     monkeypatch.setattr(planner, "social_cost", lambda x, y: true(x, y) + x.model.planner)

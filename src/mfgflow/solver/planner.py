@@ -83,7 +83,9 @@ def _from_several_starts(solver: Solver, problem: Problem, start: Paths | None) 
     assert plan.error is not None and equilibrium.error is not None
     cost = social_cost(problem, plan)
     slack = allowed_error(ROUGH.accuracy, ROUGH.stop_at) * (1 + cost.abs())
-    exact = (plan.error + equilibrium.error).clamp_max(_MOST_DOUBT) * WHOLE_ERROR * (1 + cost.abs())
+    # Neither solve went on below the tolerance, however small its estimated error came out.
+    doubt = WHOLE_ERROR * (plan.error + equilibrium.error).clamp_max(_MOST_DOUBT)
+    exact = doubt.clamp_min(solver.stop_at) * (1 + cost.abs())
     is_beaten = (cost > least + slack) | (cost > _costs(players, equilibrium) + exact)
     is_beaten |= cost > plain_cost + _PLAIN_DOUBT * (cost.abs() + plain_cost.abs()) + slack
     status = plan.statuses.masked_fill(plan.converged & is_beaten, Status.NOT_THE_OPTIMUM)
