@@ -4,13 +4,13 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import mfgflow
-from support.commands import metrics
+from support.commands import metrics, run
 from support.reference import errors
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 STORED = Path(__file__).parent / "format_3"
 
 
@@ -22,11 +22,18 @@ def test_an_operator_gives_the_same_predictions(own_parts):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("own_parts")
-def test_a_stopped_run_reuses_its_cache_and_ends_like_the_unbroken_one(cli):
+@pytest.mark.usefixtures("in_empty_folder")
+def test_a_stopped_run_reuses_its_cache_and_ends_like_the_unbroken_one(own_parts, monkeypatch):
+    # The stored games were drawn without NumPy's AVX-512 powers, whose last digit can differ.
+    # Only a new process can go without them.
+    extensions = np.show_config("dicts")["SIMD Extensions"].get("found", [])
+    wide = [name for name in extensions if name.startswith(("AVX512", "X86_V4"))]
+    monkeypatch.setenv("NPY_DISABLE_CPU_FEATURES", " ".join(wide))
+    monkeypatch.setenv("PYTHONPATH", str(Path(own_parts.__file__).parent))
     shutil.copytree(STORED / "stopped", "run")
     shutil.copytree(STORED / "cache", "cache")
-    cli("train", "resume=run", "trust=[own_parts.Bridge,own_parts.Small,own_parts.log_cosh]")
+    trust = "trust=[own_parts.Bridge,own_parts.Small,own_parts.log_cosh]"
+    run("train", "resume=run", trust, cwd=".")
     begun = (STORED / "stopped" / "history.csv").read_text()
     assert Path("run/history.csv").read_text().startswith(begun)
     stored = [*(STORED / "cache").glob("*.safetensors")]
