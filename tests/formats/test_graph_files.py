@@ -204,6 +204,7 @@ def test_a_two_way_road_that_is_listed_both_ways_counts_once(tmp_path):
         ("from,to,is_bidirectional,length\na,b,1,5\nb,c,0,3\nc,a,0,2\n", "is_bidirectional"),
         ("from,to,dir_flag,length\na,b,1,5\nb,c,-1,3\nc,a,0,2\n", "column dir_flag"),
         ("# a directed graph\nu,v,dir,length\na,b,1,5\nb,c,-1,3\nc,a,0,2\n", "column dir"),
+        ("# a directed graph\nu,v,dir,dir,length\na,b,1,1,5\nb,c,0,0,3\nc,a,0,0,2\n", "column 4"),
         ("from,to,oneway,length\na,b,FT,5\nb,c,TF,3\nc,a,B,2\n", "column oneway"),
     ],
 )

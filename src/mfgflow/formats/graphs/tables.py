@@ -41,8 +41,8 @@ def read_table(source: object, text: str, layout: Layout) -> Edges:
     if layout.header is not False and (header := commented_header(sheet)):
         sheet.rows.insert(0, header)
     edges = read_matrix(sheet, layout) or _read_edges(sheet, layout)
-    # A column speaks of each edge, and so outweighs a comment on them all.
-    if edges.one_way or any(_UNREAD_DIRECTIONS.search(column_key(x)) for x in edges.columns):
+    # A column of directions, read or in doubt, speaks of each edge and so outweighs a comment.
+    if edges.one_way or (edges.doubt and edges.directed is None):
         return edges
     if stated := re.search(r"\b(un)?directed (graph|network)", notes):
         edges.state_direction(not stated[1])
@@ -79,9 +79,11 @@ def _read_edges(sheet: Sheet, layout: Layout) -> Edges:
         _require_no_units(sheet, body[0][0], edges.pairs)
     headings = dict(enumerate(names or ()))
     for x in range(max(len(cells) for _, cells in body)):
+        if x in ends:
+            continue
         heading = headings.get(x, str(x + 1))
         values = [cells[x] if x < len(cells) else "" for _, cells in body]
-        if x in ends or _says_nothing(heading, values) or _took_directions(edges, heading, values):
+        if _says_nothing(heading, values) or _took_directions(edges, heading, values):
             continue
         # A column that shares its heading goes by its number, as one without a heading does.
         name = str(x + 1) if names and names.count(heading) > 1 else heading
