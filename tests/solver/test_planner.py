@@ -113,7 +113,6 @@ def test_a_gain_beyond_a_flat_cost_is_found():
     assert solve(Full(T=2), Zero(), [0.9, 0.1], planner=True).social_cost < leaving < 2
 
 
-@pytest.mark.slow
 def test_plans_that_gain_less_than_the_tolerance_are_converged():
     rng, game = np.random.default_rng(0), Epidemic(T=2)
     susceptible, infected = 0.99 * rng.random(32), 10 ** rng.uniform(-9, -4, 32)
@@ -122,6 +121,7 @@ def test_plans_that_gain_less_than_the_tolerance_are_converged():
     assert plan.converged.all() and (plan.social_cost - selfish.social_cost).max() < 1e-8
 
 
+@pytest.mark.slow
 def test_a_plan_that_costs_more_than_the_equilibrium_is_not_converged(monkeypatch):
     true = planner.social_cost
     monkeypatch.setattr(planner, "social_cost", lambda x, y: true(x, y) + x.model.planner)
