@@ -317,6 +317,18 @@ def test_what_the_user_or_the_header_names_is_the_weight(tmp_path, content, sett
     assert [edge[2] for edge in read(tmp_path, content, **settings).edges] == weights
 
 
+@pytest.mark.parametrize("mark", ["\u00a0", "\u202f", "\u2009", " ", "'", "\u2019"])
+@pytest.mark.filterwarnings("ignore:.*weight_scale")
+def test_spaces_and_apostrophes_group_thousands(tmp_path, mark):
+    edges = "from;to;length\n1;2;1_200,25\n2;3;950,5\n3;1;2_010\n"
+    matrix = ";1;2;3\n1;0;1_200,25;0\n2;0;0;950,5\n3;2_010;0;0\n"
+    for content in (edges, matrix):
+        game = read(tmp_path, content.replace("_", mark), weights="length", directed=True)
+        assert weights_of(game) == {("1", "2"): 1200.25, ("2", "3"): 950.5, ("3", "1"): 2010}
+    with pytest.raises(InputError, match="must be a positive number"):
+        read(tmp_path, edges.replace("2_010", "20_10").replace("_", mark), weights="length")
+
+
 @pytest.mark.parametrize(("meaning", "note"), [("length", "nobody can move"), ("rate", "at once")])
 def test_real_units_get_a_note_and_a_scale(meaning, note):
     edges = [("a", "b", 9000), ("b", "c", 6000), ("c", "a", 3000)]

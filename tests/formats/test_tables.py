@@ -66,6 +66,11 @@ def test_a_code_page_is_noted_and_can_be_named(tmp_path):
     assert read_games(russian, DOMAIN, encoding="cp1251").names[0] == "Зоя"
 
 
+def test_a_space_groups_thousands(tmp_path):
+    path = write(tmp_path, GERMAN.replace(";10", ";1\u202f234\u202f567,125"))
+    assert read_games(path, DOMAIN).kappa.tolist() == [[2.5], [1234567.125]]
+
+
 def test_rounded_eta_is_rescaled_with_a_note(tmp_path):
     path = write(tmp_path, "eta_1,eta_2,eta_3\n0.333,0.333,0.333\n")
     with pytest.warns(MfgflowWarning, match="rescaled to sum to 1, on line 2"):

@@ -34,6 +34,8 @@ _ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
 _BINARY = (_ZIP, b"\xd0\xcf\x11\xe0", b"MATLAB ", b"\x93NUMPY", b"BZh9", b"PAR1")
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:[.,](\d*))?|[.,](\d+)))(?:[eEdD]([+-]?\d{1,3}))?( ?%)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([ '\u2019]\d{3})+([.,]\d*)?")
+"""A space or an apostrophe between thousands, unlike a dot or a comma, has only one reading."""
 _FRACTION = re.compile(r"(\d{1,15}) ?/ ?([1-9]\d{0,15})")
 
 
@@ -177,6 +179,8 @@ def parse_number(cell: str) -> tuple[float, int] | None:
     cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip("'")
     if fraction := _FRACTION.fullmatch(cell):
         return int(fraction[1]) / int(fraction[2]), 17
+    if _SPACED.fullmatch(cell):
+        cell = re.sub("[ '\u2019]", "", cell)
     if not (match := _NUMBER.fullmatch(cell)):
         return None
     exponent = int(match[4] or 0) - (2 if match[5] else 0)
