@@ -138,6 +138,10 @@ def test_a_table_with_one_reading_needs_no_setting(tmp_path, content, edges):
         ("300 4 5 x y\n320 5 6 y y\n", "node_columns", [2, 3], "45 56"),
         ("ROAD,P,Q,min\n1,1,2,4\n2,2,3,6\n3,3,4,4\n", "node_columns", ["P", "Q"], "12 23 34"),
         (",2,3,4\n1,0,7,0\n2,0,0,8\n3,9,0,0\n", "format", "matrix", "24 32 13"),
+        ("Nr;Von;Nach\n1;2;1\n2;3;1\n3;4;2\n", "node_columns", ["Von", "Nach"], "21 31 42"),
+        ("Nr;Von;Nach\n1;1;2\n2;1;3\n3;1;4\n", "node_columns", ["Von", "Nach"], "12 13 14"),
+        ("Typ;Von;Nach\n2;1;2\n1;2;3\n1;3;1\n", "node_columns", [2, 3], "12 23 31"),
+        ("Nr;Typ;P;Q\n1;1;7;8\n2;1;8;9\n3;2;9;7\n", "node_columns", [3, 4], "78 89 97"),
         ("SEATS,KM,P,Q\n100,500,A,B\n20,700,B,C\n", "node_columns", ["P", "Q"], "AB BC"),
         ("# time,one,other\n0,1,2\n0,2,3\n9,1,3\n", "node_columns", ["one", "other"], "12 23 13"),
         ("0 0 1 2.5\n1 1 2 1.5\n2 0 3 4.5\n", "node_columns", [2, 3], "01 12 03"),
@@ -151,6 +155,20 @@ def test_a_table_with_two_readings_is_refused_until_a_setting_decides(
     with pytest.raises(InputError, match=f"It starts: {content[:3]}.*model.{setting}"):
         read(tmp_path, content, weights="ignore")
     game = read(tmp_path, content, weights="ignore", **{setting: value})
+    assert " ".join(map("".join, game.edges)) == edges
+
+
+@pytest.mark.parametrize(
+    ("rows", "edges"),
+    [
+        ("1;2;55\n2;3;80\n3;4;17\n4;1;64\n", "12 23 34 41"),
+        ("1;2;55\n2;3;80\n3;4;17\n", "12 23 34"),
+        ("1;2;2\n2;3;80\n1;3;1\n3;4;17\n4;1;64\n", "12 23 13 34 41"),
+    ],
+)
+def test_shared_values_show_the_ends_under_a_header_in_any_language(tmp_path, rows, edges):
+    with pytest.warns(MfgflowWarning, match="columns Start and Ziel.*model.node_columns"):
+        game = read(tmp_path, "Start;Ziel;Fahrten\n" + rows, weights="ignore")
     assert " ".join(map("".join, game.edges)) == edges
 
 

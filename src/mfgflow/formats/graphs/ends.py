@@ -2,7 +2,7 @@
 
 from itertools import combinations
 
-from mfgflow.errors import InputError, suggest
+from mfgflow.errors import InputError, suggest, warn
 from mfgflow.formats.graphs.sheet import (
     COMPARED_ROWS,
     Ends,
@@ -31,14 +31,19 @@ def ends_of(sheet: Sheet, layout: Layout, names: list[str] | None, body: list[Ro
     ends = first, first + 1
     if not _has_rivals(values, ends):
         return ends
-    # Without a header, "source target weight" is the custom, and holds if the values bear it out.
-    is_numbered = width > first + 3 and counts(column(body, first))
-    if names is None and not is_numbered and _overlaps_most(values, ends):
-        return ends
-    raise sheet.in_two_ways(
-        "the ends of its edges in several pairs of columns",
-        "node_columns=[FROM,TO], with their names or with their numbers from 1",
-    )
+    # "source target weight" is the custom, and holds if the values bear it out.
+    is_numbered = counts(column(body, first)) and _may_follow_row_numbers(values, ends, names)
+    if is_numbered or not _overlaps_most(values, ends):
+        raise sheet.in_two_ways(
+            "the ends of its edges in several pairs of columns",
+            "node_columns=[FROM,TO], with their names or with their numbers from 1",
+        )
+    if names:
+        warn(
+            f"{sheet.source}: took the columns {' and '.join(names[first : first + 2])} for the "
+            "ends of an edge. For others, set model.node_columns."
+        )
+    return ends
 
 
 def _place_of(given: str | int, sheet: Sheet, names: list[str] | None, body: list[Row]) -> int:
@@ -58,6 +63,15 @@ def _has_rivals(values: dict[int, set[str]], ends: Ends) -> bool:
     return any(kinds[x] == kinds[end] for x in later for end in ends) or any(
         kinds[x] != "number" and values[x] & values[y] for x, y in combinations(later, 2)
     )
+
+
+def _may_follow_row_numbers(
+    values: dict[int, set[str]], ends: Ends, names: list[str] | None
+) -> bool:
+    """Whether the ends could lie further right. Three bare columns always follow the custom."""
+    if names is None:
+        return len(values) > 3
+    return any(values[x] & values[end] for x in values.keys() - {*ends} for end in ends)
 
 
 def _overlaps_most(values: dict[int, set[str]], ends: Ends) -> bool:
