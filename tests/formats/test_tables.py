@@ -100,6 +100,41 @@ def test_wrong_and_ambiguous_files_are_refused(tmp_path, content, message):
         read_games(write(tmp_path, content), DOMAIN, fixed=["k_I"])
 
 
+def read_steady(tmp_path, content):
+    return read_games(write(tmp_path, content), DOMAIN, optional=["k_I"], steady=True)
+
+
+@pytest.mark.parametrize("label", ["Total", "Grand total:", "Summe", "All", ""])
+def test_a_row_of_totals_is_no_game(tmp_path, label):
+    with pytest.raises(InputError, match="line 4 holds the totals"):
+        read_games(write(tmp_path, f"{CLEAN}{label},1.1,0.2,0.3,0.4,12.5\n"), DOMAIN)
+    with pytest.raises(InputError, match="line 4 holds the totals"):
+        read_steady(tmp_path, f"name,k_I\nlow,0.9\nhigh,1.1\n{label},2\n")
+
+
+def test_an_index_is_no_part_of_a_single_constant(tmp_path):
+    assert read_steady(tmp_path, ",k_I\n0,3\n1,5\n").constants["k_I"].tolist() == [3, 5]
+    assert read_steady(tmp_path, "k_I\n0,3\n1,5\n").constants["k_I"].tolist() == [0.3, 1.5]
+
+
+def test_totals_may_be_rounded_and_labelled_in_the_index(tmp_path):
+    with pytest.raises(InputError, match="line 5 holds the totals"):
+        read_steady(tmp_path, ",k_I\n0,0.33\n1,0.33\n2,0.33\nTotal,1.00\n")
+
+
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        ("name,k_I\nnone,0\npartial,1\ntotal,2\n", [0, 1, 2]),
+        ("name,k_I\nwinter,1\nspring,2\nsummer,3\n", [1, 2, 3]),
+        ("name,k_I\n,1\n,2\n,3\n", [1, 2, 3]),
+        ("name,k_I\nall,0\nsome,1\n", [0, 1]),
+    ],
+)
+def test_a_name_or_a_sum_alone_makes_no_totals(tmp_path, content, values):
+    assert read_steady(tmp_path, content).constants["k_I"].tolist() == values
+
+
 def workbook(path, rows):
     book = openpyxl.Workbook()
     for row in rows:

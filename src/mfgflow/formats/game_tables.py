@@ -19,6 +19,13 @@ from mfgflow.formats.tables import column_key
 _EXACT = 1e-6
 _LONG_ROW = 1000
 """A row of so many cells that ends in a number is a game, and need not be searched for names."""
+_TOTAL = re.compile(
+    r"\b(all|(sub)?tota+l[es]?|sum(a|me)?|somm[ae]|gesamt\w*|ergebnis|итого|合计|合計)\b",
+    re.IGNORECASE,
+)
+"""What spreadsheets and pandas call a row of totals."""
+_ROUNDING = 0.05
+"""The largest share of a sum that rounding can explain."""
 
 
 @dataclass
@@ -61,15 +68,22 @@ def read_games(
             spans[name] = len(columns)
             columns.append(_column(path, header, name))
     name_column = _column(path, header, "name") if "name" in keys else None
-    _check_unused(path, header, {*columns, name_column}, [*optional, *fixed])
+    used = {*columns}
+    _check_unused(path, header, {*used, name_column}, [*optional, *fixed])
 
     headings = [header[c] for c in columns]
-    values, names, rounded = array("d"), [], []
+    labels = [c for c in range(len(header)) if c not in used]
+    values, rounded, sums = array("d"), [], np.zeros(len(columns))
+    names: list[str] = []
     marks: dict[str, str] = {}
     for line, cells in body:
         numbers = [_number(path, line, header[c], cells[c], marks) for c in columns]
         row = [value for value, _ in numbers]
         place = f"{path}, line {line}"
+        lacks_name = name_column is not None and not cells[name_column] and any(names[-1:])
+        if lacks_name or any(_TOTAL.search(cells[c]) for c in labels):
+            _require_no_totals(place, row, sums)
+        sums += row
         if d and renormalise(row, numbers[:d], headings, place):
             rounded.append(line)
         values.extend(row)
@@ -84,6 +98,15 @@ def read_games(
     table = np.frombuffer(values).reshape(-1, len(columns))
     constants = {name: table[:, span] for name, span in spans.items()}
     return Games(table[:, :d], table[:, d : d + k], constants, names)
+
+
+def _require_no_totals(place: str, row: list[float], sums: np.ndarray) -> None:
+    """Neither a name nor a sum is proof alone: a lockdown can be total, and 3 follows 1 and 2."""
+    if sums.any() and np.allclose(row, sums, rtol=_ROUNDING, atol=0):
+        raise InputError(
+            f"{place} holds the totals of the rows above it. Remove it, or give it another name "
+            "if it is a game."
+        )
 
 
 def renormalise(
@@ -101,7 +124,7 @@ def renormalise(
     # Spreadsheets drop trailing zeros, so the longest entry shows the precision; R and MATLAB
     # print significant digits, so the largest entry does.
     places = min(max(places for _, places in eta), max(3, max(eta)[1]))
-    if places < 2 or abs(total - 1) > min(0.05, len(eta) * 0.5 * 10.0**-places) + 1e-12:
+    if places < 2 or abs(total - 1) > min(_ROUNDING, len(eta) * 0.5 * 10.0**-places) + 1e-12:
         raise InputError(
             f"{place}, columns {columns[0]} to {columns[len(eta) - 1]}: eta sums to {total:.6g}, "
             "which rounding does not explain. Make it sum to 1."
@@ -119,7 +142,8 @@ def _find_header(
     def known_columns(cells: list[str]) -> int:
         if constants is None:
             return sum(map(_is_eta, cells))
-        keys = [*map(column_key, cells)]
+        # A cell that still holds a separator, as ",b" does, is no single heading.
+        keys = [column_key(cell) for cell in cells if not re.search(r"[,;|\t]", cell)]
         return sum(len(_columns_of(name, keys, inputs, constants)) for name in constants)
 
     candidates = [
