@@ -382,11 +382,52 @@ def test_coordinates_come_with_the_graph(tmp_path, name):
         "A title\ny;x;id;zone\n0;0;1;a\n0;10,0;2;a\n1;10;3;b\n",
         "code,name,x,y\n1,One,0,0\n2,Two,10,0\n3,Three,10,1\n",
         ",x,y\n1,0,0\n2,10,0\n3,10,1\n",
+        "Node \tX \tY \t;\n1  \t0.0 \t \t0.0 \t \t; \n2 \t10 \t \t0 \t \t; \n3 10\t1 ;\n",
+        "Node\t\tX\t\tY\t;\r1\t0\t0;\r~ a remark\r2\t10\t0;\r3\t10\t1;\r",
+        "id\tname\tx\ty\tzone\n1\tPier 5\t0\t0\n2\tPier 6\t10\t0\n3\tPier 7\t10\t1\n",
+        "id\tzone\tx\ty\n1\t\t0\t0\n2\t7\t10\t0\n3\t\t10\t1\n",
+        "node x y name\n1 0 0 Old Town\n2 10 0 Dock\n3 10 1 Mill\n",
     ],
 )
+@pytest.mark.filterwarnings("error::mfgflow.MfgflowWarning")
 def test_coordinates_come_from_a_second_file(tmp_path, content):
     (tmp_path / "nodes.txt").write_bytes(content.encode())
     assert read(tmp_path, "1,2\n2,3\n", positions=tmp_path / "nodes.txt").positions == PLACES
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1 0 0\n2 10 0\n3 10 1\n",
+        "<NUMBER OF NODES> 3\n~ in feet\n1\t0\t0\t;\n2\t10\t\t0\t;\n3 10 1 ;\n",
+        "1,0,0\n2,10,0\n3,10,1\n",
+    ],
+)
+@pytest.mark.filterwarnings("error::mfgflow.MfgflowWarning")
+def test_coordinates_without_a_header_get_a_note_unless_they_are_tntp(tmp_path, content):
+    (nodes := tmp_path / "town_node.tntp").write_text(content)
+    assert read(tmp_path, "1,2\n2,3\n", positions=nodes).positions == PLACES
+    nodes = nodes.rename(tmp_path / "nodes.txt")
+    with pytest.warns(MfgflowWarning, match="read as node, x and y"):
+        assert read(tmp_path, "1,2\n2,3\n", positions=nodes).positions == PLACES
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("lat lon\n1 50 10\n2 51 11\n", "no header such as"),
+        ("Knoten;Breite;Länge\n1;50;10\n2;51;11\n", "no header such as"),
+        ("1 7 0 0\n2 7 10 0\n", "no header such as"),
+        ("1 0 0\n2 10\n", "line 2: expected a new node and two numbers"),
+        ("node\tx\ty\tzone\n1\t0\t0\t7\n2\t\t5\t7\n", "line 3: expected"),
+        ("node,x,y\n1,0,5,2,5\n2,1,5,3,5\n", "line 2: expected .* in 3 columns"),
+        ('"node" "x" "y"\n"1" 1 0 0\n"2" 2 10 0\n', "line 2: expected .* in 3 columns"),
+    ],
+)
+def test_coordinates_in_doubt_are_refused(tmp_path, content, message):
+    (nodes := tmp_path / "nodes.tntp").write_bytes(content.encode())
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, "1,2\n", positions=nodes)
 
 
 def test_degrees_are_projected_and_missing_nodes_are_named(tmp_path):

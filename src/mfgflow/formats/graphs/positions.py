@@ -3,13 +3,14 @@
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mfgflow.errors import InputError, abridge
+from mfgflow.errors import InputError, abridge, warn
 from mfgflow.formats import tables
 from mfgflow.formats.graphs.edges import Positions, as_number, spelled
-from mfgflow.formats.tables import column_key, node_name
+from mfgflow.formats.tables import column_key, node_name, parse_number
 
 _AXES = (("x", "y"), ("xcoord", "ycoord"), ("easting", "northing"))
 _DEGREES = (("lon", "lat"), ("lng", "lat"), ("long", "lat"), ("longitude", "latitude"))
@@ -44,20 +45,11 @@ def read_positions(
     """From a table with a node a row, under a header such as node,x,y. TNTP's node file is one."""
     path = Path(file).expanduser()
     text = tables.decode(path, tables.read_bytes(path), encoding, "model.encoding")
-    text = re.sub(r"(?m)[ \t]*;[ \t\r]*$", "", text)  # TNTP ends each row so.
-    for separator in tables.SEPARATORS:
-        for line, header in tables.first_rows(text, separator):
-            keys = [column_key(name) for name in header[header[0] in ("#", "%", "~") :]]
-            keys = [re.sub(r"^(stop|node)(?=l[aon]|[xy]$)", "", key) for key in keys]
-            if (axes := _axes_among(keys)) and len(keys) > 2:
-                if any(keys.count(axis) > 1 for axis in axes):
-                    raise InputError(f"{path} has several columns {' or '.join(axes)}. Keep one.")
-                rows = (row for row in tables.rows(path, text, separator) if row[0] > line)
-                body = [x for x in rows if len(x[1]) == len(keys) or not tables.is_comment(x[1][0])]
-                columns = [_node_column(path, body, keys, axes, nodes), *map(keys.index, axes)]
-                found = _rows_of_nodes(path, body, columns, nodes)
-                return _projected(found) if axes in _DEGREES else found
-    raise InputError(f"{path} has no header such as node,x,y or node,lon,lat. Add one.")
+    table = _table(path, re.sub(r"[ \t]*;[ \t]*(?![^\r\n])", "", text))  # TNTP ends each row so.
+    if any(table.keys.count(axis) > 1 for axis in table.axes):
+        raise InputError(f"{path} has several columns {' or '.join(table.axes)}. Keep one.")
+    found = _rows_of_nodes(path, table, nodes)
+    return _projected(found) if table.axes in _DEGREES else found
 
 
 def checked_positions(given: Any, nodes: Sequence[str]) -> Positions:
@@ -77,10 +69,51 @@ def checked_positions(given: Any, nodes: Sequence[str]) -> Positions:
     return {node: point for node, point in points.items() if point is not None}
 
 
-def _node_column(
-    path: Path, body: list[tables.Row], keys: list[str], axes: tuple[str, str], nodes: Sequence[str]
-) -> int:
+@dataclass
+class _Table:
+    keys: list[str]
+    axes: tuple[str, str]
+    body: list[tables.Row]
+
+    def full_rows(self) -> int:
+        """How many have a number in every column."""
+        return sum(len(x) == len(self.keys) and all(map(parse_number, x)) for _, x in self.body)
+
+
+def _table(path: Path, text: str) -> _Table:
+    """Tabs may mark empty cells, or only line the columns up, so the fullest reading wins."""
+    headed = [table for x in tables.SEPARATORS if (table := _with_header(path, text, x))]
+    found = headed or [table for x in tables.SEPARATORS if (table := _bare(path, text, x))]
+    if not found:
+        raise InputError(f"{path} has no header such as node,x,y or node,lon,lat. Add one.")
+    if not headed and ".tntp" not in path.name.lower():
+        warn(f"{path} has no header, so its columns are read as node, x and y.")
+    return max(found, key=_Table.full_rows)
+
+
+def _with_header(path: Path, text: str, separator: str) -> _Table | None:
+    for line, header in tables.first_rows(text, separator):
+        keys = [column_key(name) for name in header[header[0] in ("#", "%", "~") :]]
+        keys = [re.sub(r"^(stop|node)(?=l[aon]|[xy]$)", "", key) for key in keys]
+        if (axes := _axes_among(keys)) and len(keys) > 2:
+            rows = (row for row in tables.rows(path, text, separator) if row[0] > line)
+            body = [x for x in rows if len(x[1]) == len(keys) or not tables.is_comment(x[1][0])]
+            return _Table(keys, axes, body)
+    return None
+
+
+def _bare(path: Path, text: str, separator: str) -> _Table | None:
+    """One that starts with a node and two numbers, after any comments and TNTP's metadata."""
+    rows = (cells for _, cells in tables.first_rows(text, separator))
+    first = next((x for x in rows if not x[0].startswith(("#", "%", "~", "<"))), [])
+    if _point(first[1:]) is None:
+        return None
+    return _Table(["node", "x", "y"], ("x", "y"), [*tables.rows(path, text, separator)])
+
+
+def _node_column(path: Path, table: _Table, nodes: Sequence[str]) -> int:
     """The one that holds the most nodes. Where several do, the header must tell."""
+    keys, axes, body = table.keys, table.axes, table.body
     wanted, others = {*map(spelled, nodes)}, [x for x, key in enumerate(keys) if key not in axes]
     held = {
         x: len(wanted & {spelled(node_name(row[x])) for _, row in body if x < len(row)})
@@ -93,19 +126,19 @@ def _node_column(
     return (named or best)[0]
 
 
-def _rows_of_nodes(
-    path: Path, body: list[tables.Row], columns: list[int], nodes: Sequence[str]
-) -> Positions:
+def _rows_of_nodes(path: Path, table: _Table, nodes: Sequence[str]) -> Positions:
+    columns = [_node_column(path, table, nodes), *map(table.keys.index, table.axes)]
     wanted, found = {*map(spelled, nodes)}, Positions()
-    for line, cells in body:
+    for line, cells in table.body:
         node, *values = (cells[x] if x < len(cells) else "" for x in columns)
         if spelled(node_name(node)) not in wanted:
             continue
-        point = _point(values)
+        # A number beyond the last heading shows that the cells have shifted.
+        point = None if any(map(parse_number, cells[len(table.keys) :])) else _point(values)
         if point is None or found.setdefault(node_name(node), point) != point:
             raise InputError(
-                f"{path}, line {line}: expected a new node and two numbers, but found "
-                f"{abridge(cells)}. Mend it."
+                f"{path}, line {line}: expected a new node and two numbers in "
+                f"{len(table.keys)} columns, but found {abridge(cells)}. Mend it."
             )
     return found
 
