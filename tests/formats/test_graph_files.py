@@ -430,6 +430,24 @@ def test_coordinates_in_doubt_are_refused(tmp_path, content, message):
         read(tmp_path, "1,2\n", positions=nodes)
 
 
+GEOJSON = json.dumps({"type": "FeatureCollection", "features": [{"type": "Feature"}]}, indent=1)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (GEOJSON, "is GeoJSON, which is not read.*node,x,y.*TNTP"),
+        ('{"1": [0, 0], "2": [10, 0]}', "is JSON, which is not read"),
+        ('<?xml version="1.0"?>\n<kml></kml>', "is XML, which is not read"),
+        ("\0\0\x27\x0a" + "\0" * 96, "binary file. Save it as CSV"),
+    ],
+)
+def test_coordinates_in_another_format_are_refused_by_its_name(tmp_path, content, message):
+    (nodes := tmp_path / "nodes").write_bytes(content.encode())
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, "1,2\n", positions=nodes)
+
+
 def test_degrees_are_projected_and_missing_nodes_are_named(tmp_path):
     (nodes := tmp_path / "nodes.csv").write_text("name,lat,lon\n1,60,10\n2,60,12\n")
     assert read(tmp_path, "1,2\n", positions=nodes).positions["2"] == pytest.approx([6, 60])
@@ -490,6 +508,7 @@ def test_the_gexf_of_a_recent_gephi(tmp_path):
         ("digraph G {\n a -> b;\n}\n", {}, "DOT or METIS"),
         ('"from","to"\n"a",NA\n', {}, "line 2: expected two nodes"),
         ("1: 2\n2: 3\n", {}, "line 1: expected two nodes"),
+        (GEOJSON, {}, "is GeoJSON, and only .* GraphML or as an edge list"),
         ("<graphml><graph>", {}, "looks like GraphML"),
         ("*Vertices 99999999\n", {}, "99,999,999 nodes"),
         (

@@ -31,7 +31,13 @@ Row: TypeAlias = tuple[int, list[str]]
 """The number of a line, and its cells."""
 MAX_BYTES = 2**30
 _ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
-_BINARY = (_ZIP, b"\xd0\xcf\x11\xe0", b"MATLAB ", b"\x93NUMPY", b"BZh9", b"PAR1")
+_SHAPEFILE, _XLS = b"\0\0\x27\x0a", b"\xd0\xcf\x11\xe0"
+_BINARY = (_ZIP, _XLS, _SHAPEFILE, b"MATLAB ", b"\x93NUMPY", b"BZh9", b"PAR1", b"SQLite format")
+_MARKUP = {
+    "GeoJSON": re.compile(r'\s*\{.*?"type"\s*:\s*"Feature(Collection)?"', re.DOTALL),
+    "JSON": re.compile(r'\s*(\{\s*"|\[\s*[\[{])'),
+    "XML": re.compile(r"\s*<(\?xml|graphml|gexf|kml|gpx|osm)\b"),
+}
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:[.,](\d*))?|[.,](\d+)))(?:[eEdD]([+-]?\d{1,3}))?( ?%)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([ '\u2019]\d{3})+([.,]\d*)?")
@@ -81,6 +87,11 @@ def decode(path: Path, data: bytes, encoding: str | None = None, setting: str = 
         warn(f"{path} is not UTF-8; read as Windows-1252. If names look wrong, set {setting}=NAME.")
         text = data.decode("cp1252", errors="replace")
     return text.replace("\ufeff", "").replace("\u200b", "").replace("\0", "").rstrip("\x1a")
+
+
+def markup_of(text: str) -> str | None:
+    """The name of its format, if the start of a text shows that it is no table."""
+    return next((name for name, start in _MARKUP.items() if start.match(text[:5000])), None)
 
 
 def _sheet(path: Path, data: bytes) -> str:

@@ -239,7 +239,10 @@ def _from_json(path: Path, text: str) -> Edges:
 
     content = json.loads(text)
     if "nodes" not in content or not {"links", "edges"} & content.keys():
-        raise InputError(f"{path} is not networkx's node-link JSON, the only kind that is read.")
+        raise InputError(
+            f"{path} is {tables.markup_of(text) or 'JSON'}, and only networkx's node-link JSON is "
+            "read. Save it as that, as GraphML or as an edge list."
+        )
     graph = nx.node_link_graph(content, edges="links" if "links" in content else "edges")
     if len(graph) > len(content["nodes"]):
         raise InputError(f"{path}: an edge has the node '{list(graph)[-1]}', which is not listed.")

@@ -45,6 +45,11 @@ def read_positions(
     """From a table with a node a row, under a header such as node,x,y. TNTP's node file is one."""
     path = Path(file).expanduser()
     text = tables.decode(path, tables.read_bytes(path), encoding, "model.encoding")
+    if markup := tables.markup_of(text):
+        raise InputError(
+            f"{path} is {markup}, which is not read for positions. Give a table with a header such "
+            "as node,x,y or node,lon,lat, or a TNTP node file."
+        )
     table = _table(path, re.sub(r"[ \t]*;[ \t]*(?![^\r\n])", "", text))  # TNTP ends each row so.
     if any(table.keys.count(axis) > 1 for axis in table.axes):
         raise InputError(f"{path} has several columns {' or '.join(table.axes)}. Keep one.")
