@@ -90,7 +90,8 @@ class Query:
             raise InputError("The output would overwrite the input. Choose another name.")
         if has_control and self.output.suffix.lower() != ".npz":
             raise InputError(
-                "A control need not fit a table's rows. Write .npz, or use rates=true."
+                f"control=true needs output=FILE.npz, since a {self.output.suffix} file has no "
+                "columns for the control. For a table, set rates=true instead."
             )
 
     def _check_figure(self, steady: bool) -> None:
