@@ -11,7 +11,9 @@ from support.commands import ROOT
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("part", "count"), [("solves", 12), ("trains", 10)])
+@pytest.mark.parametrize(
+    ("part", "count"), [("solves", 12), ("gradients_of_solves", 9), ("trains", 10)]
+)
 def test_a_second_device_gives_what_the_cpu_gives(part, count, tmp_path):
     folders = filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")])
     env = os.environ | {"PYTHONPATH": os.pathsep.join(folders), "MFGFLOW_CACHE": str(tmp_path)}
@@ -19,4 +21,4 @@ def test_a_second_device_gives_what_the_cpu_gives(part, count, tmp_path):
     done = subprocess.run(line, env=env, capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 0, done.stderr[-3000:]
     gaps = json.loads(done.stdout.splitlines()[-1])
-    assert len(gaps) == count and max(gaps.values()) < 1e-5, gaps
+    assert len(gaps) == count and all(gap < 1e-5 for gap in gaps.values()), gaps

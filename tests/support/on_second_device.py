@@ -1,8 +1,12 @@
-"""Solves, trains, resumes and predicts on a stand-in for a GPU. It needs a process of its own."""
+"""Solves, trains, resumes, predicts and differentiates on a stand-in for a GPU.
+
+It needs a process of its own. Each part yields the name of a case, and its gap to the CPU.
+"""
 
 import json
 import sys
 import tempfile
+from functools import partial
 
 import lightning
 import numpy as np
@@ -54,6 +58,45 @@ def solves():
     second_device.TRAFFIC.clear()
     Accurate().solve(problem)
     assert second_device.TRAFFIC["uploads"] < 20, second_device.TRAFFIC
+
+
+def gradient_gap(answer, *point):
+    """Between the gradients of `answer(device, *point)` on the two devices, as a share of the
+    CPU's."""
+    gradients = []
+    for device in ("cpu", "gpu"):
+        inputs = [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in point]
+        results = answer(device, *inputs)
+        values = torch.cat([results.u.flatten(), results.mu.flatten()])
+        weights = torch.from_numpy(np.random.default_rng(0).normal(size=len(values)))
+        found = torch.autograd.grad(values @ weights.to(values.device), inputs)
+        gradients.append(torch.cat([x.flatten() for x in found]))
+    here, there = gradients
+    return float((here - there).norm() / here.norm())
+
+
+def solved(game, cost, name, device, eta, kappa, constant, **options):
+    constants = {name: constant}
+    return mfgflow.solve(game, cost, eta, kappa, constants=constants, device=device, **options)
+
+
+def gradients_of_solves():
+    cases = {
+        "smooth": (games.Quadratic(), LinearCongestion(), "b"),
+        "switches": (games.Cybersecurity(T=2), Infection(), "k_D"),
+        "stiff": (games.Cybersecurity(rho=20, T=2), Infection(), "rho"),
+        "breaks": (games.Lockdown(T=12), Infection(), "start"),
+        "no closed form": (without_closed_form(games.Epidemic(T=2)), Infection(), "infection_cost"),
+        "fixed vector": (games.Crowd(n=5, T=0.2), Linear(), "nu"),
+        "varied vector": (games.Crowd(n=5, T=0.2), Linear(), "potential"),
+        "many states": (games.Crowd(n=40, T=0.5), Linear(), "congestion"),
+        "planner": (games.Epidemic(T=2), Infection(), "infection_rate"),
+    }
+    for case, (game, cost, name) in cases.items():
+        family = Family(game, cost)
+        eta, kappa, _ = family.domain.split(family.draw(np.random.default_rng(0), 1))
+        answer = partial(solved, game, cost, name, planner=case == "planner")
+        yield case, gradient_gap(answer, eta.tolist(), kappa.tolist(), getattr(game, name))
 
 
 class Stop(lightning.Callback):

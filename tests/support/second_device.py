@@ -30,6 +30,9 @@ class Remote(torch.Tensor):
             cls, local.shape, dtype=local.dtype, device=DEVICE, **layout
         )
         remote.local = local
+        # PyTorch conjugates and negates lazily, by flags that it reads before it calls a backend.
+        torch._C._set_conj(remote, local.is_conj())
+        torch._C._set_neg(remote, local.is_neg())
         return remote
 
     def tolist(self):
