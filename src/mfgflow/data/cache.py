@@ -3,15 +3,17 @@
 import hashlib
 import os
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 
 import safetensors.torch
 import torch
-from filelock import BaseFileLock, FileLock, Timeout
+from filelock import Timeout
 from torch import Tensor
 
 from mfgflow.errors import warn
 from mfgflow.formats import whole
+from mfgflow.runs import locks
 
 FORMAT_VERSION = 1
 Entry = dict[str, Tensor]
@@ -22,12 +24,14 @@ class Cache:
 
     The versions of an edited game share their keys. Each has an entry of its own, numbered from
     the second on, and a reader says which one it accepts.
+
+    Locks only save work: an entry is written whole, and is the same whoever solves it.
     """
 
     def __init__(self, folder: str | Path | None = None) -> None:
         default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "mfgflow"
         self.folder = Path(str(folder or os.environ.get("MFGFLOW_CACHE") or default)).expanduser()
-        self._claims: dict[str, BaseFileLock] = {}
+        self._claims: dict[str, ExitStack] = {}
 
     def require_writable(self) -> None:
         remedy = "Set data.cache_dir or $MFGFLOW_CACHE to another folder."
@@ -52,35 +56,34 @@ class Cache:
         if self.find(key, accepts) is not None:
             return False
         try:
-            (lock := self._lock(key)).acquire(blocking=False)
+            lock = self._lock(key, timeout=0)
         except Timeout:
             return False
         if self.find(key, accepts) is not None:
-            lock.release()
+            lock.close()
             return False
         self._claims[key] = lock
         return True
 
     def put(self, key: str, accepts: Callable[[Entry], bool], tensors: Entry) -> Entry:
         path = self._search(key, accepts)[1]
-        if path.exists():
+        if path.exists() and _read(path) is None:  # Without locks, another may have written it.
             warn(f"The cache entry {path} is damaged; solving its games again.")
         tensors = {name: x.cpu().contiguous().clone() for name, x in tensors.items()}
         seal = {"format_version": torch.tensor(FORMAT_VERSION), "sha256": _checksum(tensors)}
         whole.write_file(path, safetensors.torch.save(tensors | seal))
         if lock := self._claims.pop(key, None):
-            lock.release()
+            lock.close()
         return tensors
 
     def release_claims(self) -> None:
         while self._claims:
-            self._claims.popitem()[1].release()
+            self._claims.popitem()[1].close()
 
-    def _lock(self, key: str) -> BaseFileLock:
+    def _lock(self, key: str, timeout: float = -1) -> ExitStack:
         self.require_writable()
         self.folder.mkdir(parents=True, exist_ok=True)
-        # joblib asks for its next task in a thread of its own.
-        return FileLock(self.folder / f".{key}.lock", thread_local=False)
+        return locks.hold(self.folder / f".{key}.lock", timeout)
 
     def _search(self, key: str, accepts: Callable[[Entry], bool]) -> tuple[Entry | None, Path]:
         """The accepted entry and its file, or else the first file that is missing or damaged."""

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import yaml
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
-from mfgflow.errors import InputError, explain
+from mfgflow.errors import InputError, explain, warn
 from mfgflow.formats import tables, whole
+from mfgflow.runs import locks
 
 if TYPE_CHECKING:  # A command reads run folders before it loads PyTorch.
     from mfgflow.runs.identity import Identity
@@ -49,7 +50,7 @@ class RunFolder:
     @property
     def is_running(self) -> bool:
         try:
-            with FileLock(self.path / ".lock", timeout=0):
+            with locks.hold(self.path / ".lock", timeout=0):
                 return False
         except OSError as error:  # a folder that cannot be written has no process in it either
             return isinstance(error, Timeout)
@@ -129,14 +130,13 @@ class RunFolder:
     def claim(self, config: dict[str, Any], identity: "Identity") -> Iterator[None]:
         """Hold the folder for one attempt. The system frees the lock if the process is killed."""
         self.path.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.path / ".lock")
         try:
-            lock.acquire(timeout=1)  # longer than `is_running` holds it
+            lock = locks.hold(self.path / ".lock", timeout=1)  # longer than `is_running` holds it
         except Timeout:
             raise AlreadyRunning(
                 f"Another process is training in {self.path}. Wait for it."
             ) from None
-        try:
+        with lock:
             self.require_open_for(identity)
             for folder in (self.path, self.checkpoint.parent, self.operator, self.figures):
                 for partial in folder.glob(".*.partial"):
@@ -145,9 +145,12 @@ class RunFolder:
                 self.write_record(identity.record())
             whole.write_file(self.config_file, yaml.safe_dump(config, sort_keys=False))
             with self._logging():
+                if not locks.has_locks(self.path):
+                    warn(
+                        f"The file system of {self.shown} has no locks, so nothing keeps a second "
+                        "process out of this run. Do not start it again while it trains."
+                    )
                 yield
-        finally:
-            lock.release()
 
     @contextmanager
     def _logging(self) -> Iterator[None]:
