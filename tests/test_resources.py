@@ -30,6 +30,15 @@ def test_each_rank_takes_its_own_gpu_and_small_work_stays_on_the_cpu(monkeypatch
         resources.require_memory(2e6, "This", "", gpu)
 
 
+def test_a_cpu_quota_bounds_the_cores_and_the_threads(monkeypatch):
+    quota = "joblib.externals.loky.backend.context._cpu_count_cgroup"
+    monkeypatch.setattr("os.cpu_count", lambda: 64)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(64)), raising=False)
+    monkeypatch.setattr(quota, lambda _: 4)
+    monkeypatch.setenv("OMP_NUM_THREADS", "16")
+    assert resources.cores() == 4 and resources.thread_share(2) == 2
+
+
 @pytest.mark.parametrize(
     ("line", "file"),
     [

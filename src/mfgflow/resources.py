@@ -1,6 +1,9 @@
 """What the machine has: memory, cores and devices, and how much work suits them at once."""
 
+import multiprocessing
 import os
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
@@ -65,14 +68,32 @@ def _cgroup_limits() -> list[int]:
 
 
 def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, by its affinity and its container's CPU quota."""
+    import joblib  # A solve needs none of it.
+
+    return int(joblib.cpu_count())
 
 
 def thread_share(processes: int) -> int:
     """The threads for each of several processes, and no more than OMP_NUM_THREADS allows."""
     share, limit = cores() // processes, os.environ.get("OMP_NUM_THREADS", "")
     return max(1, min(share, int(limit)) if limit.isdecimal() else share)
+
+
+def end_with_parent() -> None:
+    """The initializer of a worker process. The worker itself must watch for its parent's end,
+    since a parent that is killed cannot tell it."""
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent.pid)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def choose_device(name: str | torch.device) -> torch.device:

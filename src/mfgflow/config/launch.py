@@ -3,6 +3,7 @@
 import argparse
 import logging
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -130,6 +131,7 @@ def _sweep(compose: Composer, base: DictConfig, overrides: list[str], for_hydra:
     sweep.write_axes(axes)
     for job in jobs:
         sweep.write(job)
+    _tie_workers_to_this_process()
     try:
         compose.start_hydra(run_job, [*for_hydra, path_override("hydra.sweep.dir", sweep.path)])
     except Interrupted as interruption:
@@ -141,3 +143,12 @@ def _sweep(compose: Composer, base: DictConfig, overrides: list[str], for_hydra:
         cause = explain(error) or f"{type(error).__name__}: {error}".strip()
         raise MfgflowError(f"The sweep stopped: {cause} {sweeps.how_to_continue(sweep)}") from error
     sweeps.conclude(sweep, jobs)
+
+
+def _tie_workers_to_this_process() -> None:
+    """The joblib launcher asks for loky by name, and has no setting for an initializer."""
+    from joblib.parallel import LokyBackend, register_parallel_backend
+
+    from mfgflow.resources import end_with_parent
+
+    register_parallel_backend("loky", partial(LokyBackend, initializer=end_with_parent))
