@@ -1,4 +1,4 @@
-"""Solving pieces of games into entries of the cache: in this process, or through joblib.
+"""Solving pieces of games into entries of the cache: in this process, or in a pool of workers.
 
 The pieces are the same whatever solves them, and so are the labels. A process claims each piece
 before it is solved and passes over those that another has claimed, so the ranks of a run and the
@@ -6,18 +6,17 @@ jobs of a sweep share the work too.
 """
 
 import time
-import warnings
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import BrokenExecutor
+from contextlib import closing
 from dataclasses import dataclass
-from pickle import PicklingError
+from functools import partial
 
-import joblib
 import torch
 from torch import Tensor
 
+from mfgflow.data import pool
 from mfgflow.data.cache import Cache, Entry
-from mfgflow.errors import MfgflowWarning, warn
+from mfgflow.errors import InputError, warn
 from mfgflow.model.family import Family
 from mfgflow.runs import fingerprint
 from mfgflow.solver import Solver
@@ -73,15 +72,13 @@ class Order:
             solved[key] = signed(entry, family, self.box, visited)
         return solved
 
-    def solve_elsewhere(self, pieces: Pieces) -> tuple[Solved | None, list[str]]:
-        """The entries with the warnings on the way. There are none if the game computes something
-        else here, as it does when its file has been edited since the order's process read it."""
+    def solve_elsewhere(self, pieces: Pieces) -> Solved:
         if not fingerprint.agree(self.box, fingerprint.read_box(self.family)):
-            return None, []
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", MfgflowWarning)
-            solved = self.solve(pieces)
-        return solved, [str(x.message) for x in caught if x.category is MfgflowWarning]
+            raise InputError(
+                "The game computes something else in a new process. Its file may have been edited "
+                "since it was imported."
+            )
+        return self.solve(pieces)
 
 
 def signed(entry: Entry, family: Family, box: Tensor, visited: Tensor) -> Entry:
@@ -125,9 +122,7 @@ class Labour:
         return entry
 
     def close(self) -> None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # joblib's, that tasks were cancelled
-            self._results.close()
+        self._results.close()
         self.cache.release_claims()
 
     def _solve_here(self, keys: list[str]) -> Solved:
@@ -147,41 +142,33 @@ class Labour:
 
     def _in_any_order(self) -> Generator[Solved, None, None]:
         tasks, left = self._claimed(), len(self._waiting)
-        workers = (
-            1 if self.workers == "auto" or self.order.device.type != "cpu" else int(self.workers)
-        )
-        while workers == 1 and (task := next(tasks, None)):
-            started = time.perf_counter()
-            solved = self._solve_here(task)
-            left, seconds = left - 1, time.perf_counter() - started
-            if (
-                self.workers == "auto"
-                and self.order.device.type == "cpu"
-                and left * seconds > _WORTH_WORKERS
-            ):
-                workers = min(left, torch.get_num_threads())  # A sweep gives each job its share.
-            yield solved
-        if workers != 1:
-            yield from self._through_joblib(tasks, workers)
-
-    def _through_joblib(self, tasks: Iterator[list[str]], workers: int) -> Iterator[Solved]:
-        """What it leaves unsolved is then solved here."""
-        solve = joblib.delayed(self.order.solve_elsewhere)
-        options = {"return_as": "generator_unordered", "batch_size": 1, "pre_dispatch": "n_jobs"}
-        parallel = joblib.Parallel(workers, max_nbytes=None, **options)
-        try:
-            for solved, notes in parallel(
-                solve({k: self.pieces[k] for k in task}) for task in tasks
-            ):
-                if solved is None:
-                    warn(
-                        "The game computes something else in a new process, so its labels are "
-                        "solved in this one. Its file may have been edited since it was imported."
-                    )
+        if self.workers != 1 and self.order.device.type == "cpu":
+            seconds = 0.0
+            while self.workers == "auto" and left * seconds <= _WORTH_WORKERS:
+                if (task := next(tasks, None)) is None:
                     return
-                for note in notes:
-                    warn(note)
-                self.solved += sum(len(self.pieces[key]) for key in solved)
+                started = time.perf_counter()
+                solved = self._solve_here(task)
+                left, seconds = left - 1, time.perf_counter() - started
                 yield solved
-        except (PicklingError, BrokenExecutor) as error:
-            warn(f"The labels are solved in this process, since the workers failed: {error}")
+            yield from self._by_workers(tasks, left)
+            self.cache.release_claims()
+        yield from map(self._solve_here, self._claimed())
+
+    def _by_workers(self, tasks: Iterator[list[str]], left: int) -> Iterator[Solved]:
+        """Whatever keeps the workers from a piece, it is then solved here. So an error of the game
+        itself is raised as it is without workers."""
+        solve = self.order.solve_elsewhere
+        calls = (partial(solve, {key: self.pieces[key] for key in task}) for task in tasks)
+        try:
+            if (workers := pool.choose(self.workers, left)) is None:
+                return
+            with closing(pool.results(workers, calls)) as results:
+                for solved in results:
+                    self.solved += sum(len(self.pieces[key]) for key in solved)
+                    yield solved
+        except pool.WorkersFailed as failure:
+            warn(
+                f"The labels are solved in this process, since the workers failed: {failure}. "
+                "Set data.workers=1 to do without them."
+            )
