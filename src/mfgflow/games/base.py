@@ -135,6 +135,11 @@ class Game(ABC):
         """The total rate of leaving each state under the best control: (d, games, times)."""
         return _dynamics(self, u, *args, **kwargs).exit_rates(u, mu)
 
+    def _caveat(self, u: Tensor, mu: Tensor) -> str:
+        """A sentence if a solution rests on a cap that the game's equations do not have, such as
+        the end of a grid. Constants are as in `cost`, and `u` and `mu` are (d, games, times)."""
+        return ""
+
     # These are for a game's own use. mfgflow never calls them, so a subclass may reuse the names.
 
     def gains(self, u: Tensor) -> Tensor:
