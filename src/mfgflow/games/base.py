@@ -33,6 +33,7 @@ Bound: TypeAlias = float | Sequence[float]
 
 MAX_STATES = 10_000
 MAX_HORIZON = 1e4
+MAX_BREAKS = 100_000
 
 
 def stack(*rows: Constant) -> Tensor:

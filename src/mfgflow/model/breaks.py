@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.errors import InputError
-from mfgflow.games.base import Game
+from mfgflow.games.base import MAX_BREAKS, Game
 from mfgflow.model.probes import probes
 from mfgflow.model.snapshot import Snapshot
 from mfgflow.resources import IN_CACHE, running_sum
@@ -65,11 +65,28 @@ def declared_breaks(game: Game, device: torch.device) -> Tensor:
     breaks = getattr(game, "breaks", ())
     breaks = () if callable(breaks) else breaks  # A helper of the user's may have that name.
     try:
-        listed = [torch.as_tensor(x, dtype=torch.float64) for x in breaks]
+        listed = [*breaks]
+        if all(isinstance(x, float) for x in listed):  # A tensor for each of thousands is slow.
+            columns = [torch.tensor([listed], dtype=torch.float64)]
+        else:
+            columns = [torch.as_tensor(x, dtype=torch.float64).reshape(-1, 1) for x in listed]
     except (TypeError, ValueError):
         raise InputError("breaks must list times, as in (10.0, 30.0) or (self.start,).") from None
-    none = torch.zeros(1, 0, dtype=torch.float64, device=device)
-    return side_by_side(none, *(x.to(device).reshape(-1, 1) for x in listed)).clamp(0, game.T)
+    if len(listed) > MAX_BREAKS:
+        raise InputError(
+            f"breaks lists {len(listed):,} times, and the limit is {MAX_BREAKS:,}. Join "
+            "neighbouring intervals, or write the change as a smooth function of t."
+        )
+    return side_by_side(*(x.to(device) for x in columns)).clamp(0, game.T)
+
+
+def distance_to(t: Tensor, times: Tensor) -> Tensor:
+    """How far each t lies from the nearest of its game's times, or infinity if there are none."""
+    games, far = max(len(t), len(times)), times.new_full((1, 1), torch.inf)
+    ordered = side_by_side(-far, times.sort().values, far).expand(games, -1).contiguous()
+    t = t.expand(games, -1).contiguous()
+    after = torch.searchsorted(ordered, t).clamp(1, ordered.shape[1] - 1)
+    return torch.minimum(t - ordered.gather(1, after - 1), ordered.gather(1, after) - t)
 
 
 @torch.no_grad()
@@ -111,7 +128,7 @@ def cuts_along(
 
     there = (y[:, torch.arange(games, device=device), piece, None] for y in (u, played, mu))
     jumps, bends = _scan(_signal(at, *there), cuts.breaks, games, T)
-    is_new = (bends < T) & ~(bends[..., None] == cuts.bends[:, None]).any(2)
+    is_new = (bends < T) & (distance_to(bends, cuts.bends) > 0)
     bends = _listed(is_new & rough[:, None], bends, T)
     if not (jumps.numel() or bends.numel()):
         return None

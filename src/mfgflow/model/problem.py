@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfgflow.games.base import Constant
 from mfgflow.games.populations import with_shares
-from mfgflow.model.breaks import Cuts, cuts_along, find_cuts
+from mfgflow.model.breaks import Cuts, cuts_along, distance_to, find_cuts
 from mfgflow.model.model import Model
 from mfgflow.model.probes import Points, spread
 from mfgflow.model.snapshot import Snapshot
@@ -121,7 +121,7 @@ class Problem:
         """Which of these edges (1 or games, count) of a mesh lie on a break."""
         if not self.timed:
             return torch.zeros_like(t, dtype=torch.bool)
-        return (t[..., None] == self.cuts.breaks[:, None]).any(-1)
+        return distance_to(t, self.cuts.breaks) == 0
 
     @torch.no_grad()
     def learn_from(self, u: Function, mu: Function) -> bool:

@@ -3,11 +3,12 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from mfgflow.errors import require_number
-from mfgflow.games.base import Constant, Game, stack
+from mfgflow.errors import require_count, require_number
+from mfgflow.games.base import MAX_BREAKS, Constant, Game, stack
 from mfgflow.games.constants import Vector
 from mfgflow.games.library.shared import require_non_negative
 
@@ -79,10 +80,12 @@ class LockdownSchedule(_UnderRules):
 
     @property
     def breaks(self) -> list[float]:
-        return [self.T * part / len(self.schedule) for part in range(1, len(self.schedule))]
+        parts = len(self.schedule)
+        return (self.T * np.arange(1, parts) / parts).tolist()
 
     def validate(self) -> None:
         super().validate()
+        require_count("The number of levels in the schedule", len(self.schedule), 1, MAX_BREAKS)
         for level in self.schedule:
             require_number("Each level of the schedule", level, at_least=0, at_most=1)
 

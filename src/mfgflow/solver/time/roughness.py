@@ -11,6 +11,7 @@ from mfgflow.model.breaks import (
     LEAST_JUMP,
     SAME_TIME,
     declared_breaks,
+    distance_to,
     side_by_side,
     typical_signal,
 )
@@ -114,5 +115,5 @@ def has_kinks(problem: Problem, value: Function, flow: Paths) -> bool:
     beside = torch.maximum(beside[..., : -2 * _APART], beside[..., 2 * _APART :])
     kinks = (rough > _LEAST_KINK * rates.abs().amax((0, 2), keepdim=True)) & (rough > 8 * beside)
     if problem.timed:
-        kinks &= ((t[2:-2, None] - problem.cuts.breaks[:, None]).abs() > 3 * t[1]).all(2)
+        kinks &= distance_to(t[None, 2:-2], problem.cuts.breaks) > 3 * t[1]
     return bool(kinks.any())

@@ -60,6 +60,13 @@ def break_moves(problem: Problem, edges: Tensor) -> Tensor | float:
     """Zeros (games, elements + 1) with the gradient of the edges that lie on declared breaks."""
     if not problem.timed or not any(x.requires_grad for x in problem.constants.values()):
         return 0.0
-    breaks = declared_breaks(problem.model.game, edges.device)[:, None] - problem.start
-    on_break = (edges[..., None] == breaks) & (breaks > 0) & (breaks < problem.horizon)
-    return (on_break * (breaks - breaks.detach())).sum(-1) / on_break.sum(-1).clamp_min(1)
+    breaks = declared_breaks(problem.model.game, edges.device) - problem.start
+    games = max(len(edges), len(breaks))
+    edges, breaks = (x.expand(games, -1).contiguous() for x in (edges, breaks))
+    edge = torch.searchsorted(edges, breaks).clamp_max(edges.shape[1] - 1)
+    is_on = (edges.gather(1, edge) == breaks) & (breaks > 0) & (breaks < problem.horizon)
+    moves, count = (
+        torch.zeros_like(edges).scatter_add(1, edge, is_on * x)
+        for x in (breaks - breaks.detach(), torch.ones_like(breaks))
+    )
+    return moves / count.clamp_min(1)
