@@ -48,7 +48,7 @@ def test_a_game_whose_control_amplifies_errors_against_scipy():
 
 
 def test_an_error_that_cannot_be_bounded_gets_a_warning(monkeypatch, tmp_path):
-    monkeypatch.setattr(verification, "MAX_ELEMENTS", 1)
+    monkeypatch.setattr(verification, "most_elements", lambda problem: 1)
     with pytest.warns(MfgflowWarning, match="Game 1 converged, but may be off by an unknown"):
         results = mfgflow.solve(SIS(smooth=0.1), Zero(), [0.4, 0.6])
     assert results.converged and results.error_estimate == torch.inf

@@ -19,7 +19,13 @@ from mfgflow.solver.status import Status
 from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.norms import WHOLE_ERROR, allowed_error, magnitude
 from mfgflow.solver.time.paths import Paths, parts_of
-from mfgflow.solver.time.refinement import MAX_ELEMENTS, first_mesh, games_at_once, refine
+from mfgflow.solver.time.refinement import (
+    MAX_ELEMENTS,
+    first_mesh,
+    games_at_once,
+    most_elements,
+    refine,
+)
 from mfgflow.solver.time.tracking import follow_switches
 
 _FIRST_ROUND, _FIRST_ROUND_WITH_SWITCHES = 8, 3
@@ -248,10 +254,11 @@ class Accurate(Solver):
     def _status(self, work: _Work, excess: Tensor) -> Tensor:
         """Why each game stops, and -1 where it goes on."""
         iteration, status = work.iteration, torch.full_like(work.positions, -1)
+        elements = (work.scheme.mesh.lengths > 0).sum(1)
         reasons = {
             Status.STALLED: self._is_stalled(work),
             Status.ITERATION_LIMIT: iteration.count >= self.max_iterations,
-            Status.MESH_LIMIT: (work.scheme.mesh.lengths > 0).sum(1) > MAX_ELEMENTS,
+            Status.MESH_LIMIT: elements > most_elements(work.scheme.problem),
             Status.NON_FINITE_VALUE: ~iteration.residual.isfinite(),
             Status.CONVERGED: (iteration.residual <= self._tolerance(work)) & (excess.amax(1) <= 1),
         }

@@ -16,7 +16,7 @@ from mfgflow.solver.newton.differences import DirectJacobian
 from mfgflow.solver.newton.linear import Jacobian, LinearSolver
 from mfgflow.solver.newton.system import Point
 from mfgflow.solver.status import report
-from mfgflow.solver.time.refinement import MAX_ELEMENTS
+from mfgflow.solver.time.refinement import most_elements
 
 ON_THE_WAY = 1e-3
 """Games that only lead to the true one are solved to this accuracy."""
@@ -53,7 +53,7 @@ class Corrector:
             if excess.max() <= 1:
                 return found
             pieces = torch.where(excess > 1, excess.sqrt().ceil().clamp(2, _MOST_CUTS), 1).long()
-            if pieces.sum() > MAX_ELEMENTS:
+            if pieces.sum() > most_elements(self.system.problem):
                 break
             point = self.system.moved_to(found, found.mesh.split(pieces))
         return None

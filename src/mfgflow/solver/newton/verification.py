@@ -14,7 +14,7 @@ import torch
 
 from mfgflow.solver.newton.system import Point, System
 from mfgflow.solver.time.mesh import Mesh
-from mfgflow.solver.time.refinement import MAX_ELEMENTS
+from mfgflow.solver.time.refinement import most_elements
 
 _MOST_HALVINGS = 3
 _MARGIN = 0.9
@@ -28,9 +28,9 @@ def verified(
 ) -> tuple[Point, float]:
     """The finest solution and its estimated error, which is infinite if no finer one was found.
     `solve_on` solves on a finer mesh, from the last solution."""
-    error = math.inf
+    error, most = math.inf, most_elements(system.problem)
     for _ in range(_MOST_HALVINGS):
-        if len(point.lengths) > MAX_ELEMENTS or (finer := solve_on(point.mesh.split(2))) is None:
+        if len(point.lengths) > most or (finer := solve_on(point.mesh.split(2))) is None:
             break
         t = finer.mesh.times_at(finer.z.new_tensor(_COMPARED))
         coarse, fine = (torch.cat([y.at(t) for y in system.paths(x)]) for x in (point, finer))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.games.controls import is_continuous
-from mfgflow.model.breaks import SAME_TIME, Cuts, side_by_side
+from mfgflow.model.breaks import SAME_TIME, Cuts, distance_to, side_by_side
 from mfgflow.model.problem import Problem
 from mfgflow.model.snapshot import Snapshot
 from mfgflow.model.traits import Traits
@@ -26,6 +26,7 @@ from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.paths import Paths
 
 MAX_ELEMENTS = 2000
+"""A mesh may have so many, and one more for each declared break."""
 JUMP_WEIGHT = 0.3
 """The error within an element, as a share of the jump that its continuous path closes."""
 _DEFECT_WEIGHT = 0.2
@@ -90,11 +91,15 @@ def first_mesh(problem: Problem) -> Mesh:
 def _with_cuts(edges: Tensor, cuts: Cuts) -> Tensor:
     horizon, breaks = edges[0, -1], cuts.breaks
     near, others = SAME_TIME * horizon, side_by_side(edges[:, 1:-1], cuts.bends)
-    others = torch.where(((others[..., None] - breaks[:, None]).abs() < near).any(-1), 0, others)
+    others = torch.where(distance_to(others, breaks) < near, 0, others)
     inner = side_by_side(others, breaks).sort().values
     distinct = (inner.diff(prepend=0 * inner[:, :1]) > near) & (inner < horizon - near)
     inner = torch.where(distinct, inner, horizon).sort().values[:, : int(distinct.sum(1).max())]
     return side_by_side(edges[:, :1], inner, edges[:, -1:])
+
+
+def most_elements(problem: Problem) -> int:
+    return MAX_ELEMENTS + (problem.cuts.declared.shape[1] if problem.timed else 0)
 
 
 def games_at_once(problem: Problem) -> int:
