@@ -119,7 +119,7 @@ class Balance:
             return True
         (u, mu), game = _columns(state.u, state.mu), self.equations.game
         loss = game.cost_to_go(self.control(state), u, mu) - game.hamiltonian(u, mu)
-        return bool(loss.max() <= _MISMATCH * _size(state.u))
+        return bool(loss.max() <= _MISMATCH * size_of(state.u))
 
     def with_value(self, state: State, most: int = _LATER_POLICIES) -> State | None:
         """The state with the u that replies to its crowd, if policy iteration finds one."""
@@ -140,7 +140,7 @@ class Balance:
 
     def _value_step(self, state: State, reading: Reading, shift: float, backward: Solve) -> Tensor:
         def product(move: Tensor) -> Tensor:
-            step = _DIFFERENCE * _size(state.u) / float(move.abs().max().clamp_min(1e-100))
+            step = _DIFFERENCE * size_of(state.u) / float(move.abs().max().clamp_min(1e-100))
             there = self.read(replace(state, u=state.u + step * move))
             return backward(shift * move - (there.value - reading.value) / step)
 
@@ -148,10 +148,18 @@ class Balance:
 
     def backward(self, state: State, reading: Reading) -> tuple[float, Solve]:
         """An implicit step in time, which is so short that it at most doubles u."""
-        shift = float(reading.value.abs().max()) / _size(state.u)
+        shift = float(reading.value.abs().max()) / size_of(state.u)
         shift += _LEAST_SHIFT * self.fastest(reading.rates)
         solve = self._solve(reading.rates, shift + self.discount, "N")
         return shift, lambda values: self._centred(solve(values), state.mu)
+
+    def drift(self, rates: Tensor, mu: Tensor) -> Tensor:
+        """Q' mu"""
+        return self.jumps.net_inflow(rates, mu)
+
+    def drift_response(self, rates: Tensor, mu: Tensor) -> Solve:
+        """From other rates, the change that they make to the drift of mu."""
+        return lambda other: self.drift(other - rates, mu)
 
     def forward(self, state: State, reading: Reading, shift: float) -> Solve:
         """The solve with shift - Q', less the mass that rounding adds to it."""
@@ -185,7 +193,7 @@ class Linearised:
     def __init__(self, balance: Balance, state: State) -> None:
         self.balance, self.state, self.reading = balance, state, balance.read(state)
         self.fastest = balance.fastest(self.reading.rates)
-        drift = balance.jumps.net_inflow(self.reading.rates, state.mu)
+        drift = balance.drift(self.reading.rates, state.mu)
         self.motion = torch.cat([drift, self.fastest * self.reading.control_move])
         """The drift of mu, and then that of x."""
 
@@ -198,8 +206,9 @@ class Linearised:
         # A difference must not step an empty state below zero.
         here = replace(state, mu=state.mu + 2 * _DIFFERENCE * balance.small_mass)
         before, ones = balance.read(here), torch.ones_like
+        response = balance.drift_response(before.rates, state.mu)
         sizes = torch.cat(
-            [_size(state.u) * ones(state.u), state.mu + balance.small_mass, ones(state.x)]
+            [size_of(state.u) * ones(state.u), state.mu + balance.small_mass, ones(state.x)]
         )
         unit = sizes.clone()
         unit[d : 2 * d] += forward(self.motion[:d]).clamp_min(0)
@@ -211,8 +220,7 @@ class Linearised:
             du, dmu, dx = move.split([d, d, len(state.x)])
             rows = [
                 backward(shift * du - (after.value - before.value) / step),
-                dmu
-                - forward(balance.jumps.net_inflow((after.rates - before.rates) / step, state.mu)),
+                dmu - forward(response(after.rates) / step),
                 dx / (duration * self.fastest) - (after.control_move - before.control_move) / step,
             ]
             return torch.cat(rows) / unit
@@ -230,14 +238,14 @@ class Linearised:
 
 def value_tolerance(u: Tensor) -> float:
     """The step of policy iteration at which it ends."""
-    return _SETTLED * _size(u)
+    return _SETTLED * size_of(u)
 
 
 def _gmres(product: Solve, wanted: Tensor) -> Tensor:
     return gmres(product, wanted, _MOST_PRODUCTS, rtol=_FORCING).solution
 
 
-def _size(u: Tensor) -> float:
+def size_of(u: Tensor) -> float:
     return max(1.0, float(u.abs().max()))
 
 

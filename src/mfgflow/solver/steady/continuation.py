@@ -17,6 +17,7 @@ from mfgflow.model.problem import Problem
 from mfgflow.solver.status import Status, report
 from mfgflow.solver.steady.balance import Balance, Linearised, State, value_tolerance
 from mfgflow.solver.steady.direct import MOST_UNKNOWNS, solve_directly
+from mfgflow.solver.steady.limits import Limits
 from mfgflow.solver.time.norms import LARGE_U, WHOLE_ERROR
 
 _FIRST, _SHORTEST, _LONGEST = 1.0, 1e-6, 1e8
@@ -43,14 +44,33 @@ class Steady(NamedTuple):
     status: Status
     steps: int
     error: float
-    """The size of the last step, which bounds the error that it leaves."""
+    """An estimate of the largest error in u or mu."""
 
 
 def settle(problem: Problem, tolerance: float, most: int) -> Steady:
     """The steady state of one game, from its eta."""
+    steady = _balanced(problem, tolerance, most)
+    if steady.status not in (Status.CONVERGED, Status.STALLED):
+        return steady
+    state, limits = steady.state, Limits(steady.balance, steady.state)
+    gap = float((limits.limit(limits.read(state).rates, state.mu) - state.mu).abs().max())
+    if steady.status == Status.STALLED or not gap <= tolerance:
+        exact = _follow(limits, state, tolerance, most - steady.steps)
+        if exact.status == Status.CONVERGED:
+            steady, gap = exact._replace(steps=steady.steps + exact.steps), 0.0
+    is_bounded = gap <= WHOLE_ERROR * tolerance and limits.is_determined(steady.state)
+    return steady._replace(error=max(steady.error, gap) if is_bounded else math.inf)
+
+
+def _balanced(problem: Problem, tolerance: float, most: int) -> Steady:
+    """A state that the drift Q' mu no longer moves."""
     steps = 0
     for small_mass in _SMALL_MASSES:
-        steady = _follow(Balance(problem, small_mass), tolerance, most - steps)
+        balance = Balance(problem, small_mass)
+        if (first := balance.first_state()) is None:
+            steady = Steady(balance, balance.blank_state(), Status.NON_FINITE_VALUE, 0, math.inf)
+            break
+        steady = _follow(balance, first, tolerance, most - steps)
         steps += steady.steps
         if steady.status != Status.STALLED or steady.state.mu.min() > _SMALL_MASSES[0]:
             break
@@ -65,9 +85,7 @@ def settle(problem: Problem, tolerance: float, most: int) -> Steady:
     return steady._replace(steps=steps)
 
 
-def _follow(balance: Balance, tolerance: float, most: int) -> Steady:
-    if (state := balance.first_state()) is None:
-        return Steady(balance, balance.blank_state(), Status.NON_FINITE_VALUE, 0, math.inf)
+def _follow(balance: Balance, state: State, tolerance: float, most: int) -> Steady:
     here, length = Linearised(balance, state), _FIRST
     least, longest, since = math.inf, length, 0
     for count in range(1, most + 1):
