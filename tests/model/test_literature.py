@@ -120,5 +120,5 @@ def test_a_ratio_within_a_group_that_may_be_empty():
     true = solve_ivp(lambda t, i: 8 * i * (0.5 - i) - i, (0, 2), [0.05], rtol=1e-10, atol=1e-12)
     assert results.mu[0, 10, 1].item() == pytest.approx(true.y[0, -1], abs=1e-6)
     assert not results.mu[1, :, 1].any()
-    with pytest.warns(MfgflowWarning, match="A state stays empty"):
+    with pytest.warns(MfgflowWarning, match="The mass in state S, I falls below 1e-20"):
         assert mfgflow.solve(Town(), Zero(), [0, 0, 1]).mu[0, -1].tolist() == [0, 0, 1]

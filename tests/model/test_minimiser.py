@@ -147,7 +147,7 @@ def test_a_cost_may_be_infinite_at_an_empty_state():
     bare, safe = (mfgflow.solve(g(n=3, smooth=1), Zero(), [1, 0, 0]) for g in (BareLog, BeachBar))
     assert (bare.u - safe.u).abs().max() < 1e-5
     stuck = moving(lambda a, b, xp: 0, rates=lambda g, a, mu: 0 * a, cost=lambda g, a, mu: mu.log())
-    with pytest.warns(MfgflowWarning, match="A state stays empty"):
+    with pytest.warns(MfgflowWarning, match="The mass in state c falls below 1e-20"):
         mfgflow.solve(stuck, Zero(), [0.5, 0.5, 0])
 
 

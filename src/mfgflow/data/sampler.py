@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from mfgflow.console import log
 from mfgflow.data.cache import Cache, Entry
 from mfgflow.data.draws import BLOCK, Drawn, Draws
 from mfgflow.data.settings import DataSettings
@@ -109,9 +110,9 @@ class Sampler:
         def search() -> Entry:
             problem = self._surveyed()
             if not problem.is_surely_unique:
-                require_unique(
-                    problem[:_SURVEYED_IF_DEAR] if self.piece_size == _DEAR_PIECE else problem
-                )
+                tried = problem[:_SURVEYED_IF_DEAR] if self.piece_size == _DEAR_PIECE else problem
+                log.info("Searching %d sampled games for several equilibria.", len(tried))
+                require_unique(tried)
             return {}
 
         if not self.family.domain.planner:  # A planner takes the cheapest of several plans.

@@ -14,8 +14,8 @@ The default solver, `Accurate`, goes as follows.
 
 `adjoint` gives a solution's gradients, and `response` the flow and the exploitability of any u.
 `search` looks for several equilibria, `planner` for the social optimum, whose cost is in `welfare`,
-and `steady` for steady states. `field` solves for the master field. Arrays are
-(states, games, times) throughout.
+and `steady` for steady states. `field` solves for the master field. `caveats` warns of the floors
+and caps that act on an answer. Arrays are (states, games, times) throughout.
 """
 
 from mfgflow.solver.accurate import Accurate

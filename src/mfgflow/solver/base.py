@@ -1,5 +1,6 @@
 """What all solvers share: their settings, and the solution that they give."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,8 +8,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from mfgflow.errors import require_choice, require_count, require_number
-from mfgflow.model.problem import Problem
+from mfgflow.errors import InputError, require_choice, require_count, require_number
+from mfgflow.model.problem import Function, Problem
 from mfgflow.solver.newton.box import MixedControl
 from mfgflow.solver.picard.loop import Picard
 from mfgflow.solver.picard.updates import RULES
@@ -162,8 +163,27 @@ class Solver(ABC):
 
 def until_nothing_is_new(problem: Problem, solve: Callable[[], Solution]) -> Solution:
     """Solve again as long as the solution shows something about the games that the solve did not
-    allow for, such as a spell or a second well of the cost that only their own crowds meet."""
-    while True:
+    allow for, such as a second well of the cost that only their own flows meet."""
+    solution = solve()
+    while problem.learn_from(*_converged_paths(problem, solution)):
         solution = solve()
-        if not problem.learn_from(solution.u.at, solution.mu.at):
-            return solution
+    if solution.converged.all():
+        return solution
+    # A game may have failed for what its last iterate shows. But that iterate can be far from any
+    # solution, so a fault that turns up along it is not the game's.
+    model = copy.copy(problem.model)
+    try:
+        if problem.learn_from(solution.u.at, solution.mu.at):
+            return until_nothing_is_new(problem, solve)
+    except InputError:
+        problem.model = model
+    return solution
+
+
+def _converged_paths(problem: Problem, solution: Solution) -> tuple[Function, Function]:
+    """u and mu, with zero and eta in the place of the games that failed."""
+    kept = solution.converged[:, None]
+    return (
+        lambda t: solution.u.at(t).where(kept, 0),
+        lambda t: solution.mu.at(t).where(kept, problem.initial),
+    )

@@ -15,20 +15,24 @@ from mfgflow.errors import (
     warn,
 )
 from mfgflow.games import Game, TerminalCost
-from mfgflow.model.checker import Findings, findings_of, naming_faults, warn_of_faults
+from mfgflow.model.checker import (
+    Findings,
+    findings_of,
+    naming_faults,
+    naming_shapes,
+    warn_of_faults,
+)
 from mfgflow.model.domain import Domain, Numbers, Times, as_mapping
 from mfgflow.model.model import Model
-from mfgflow.model.probes import Points
 from mfgflow.model.problem import Problem
-from mfgflow.model.snapshot import LEAST_MASS
 from mfgflow.model.solvable import ready_to_solve
-from mfgflow.model.survey import not_finite
 from mfgflow.model.varied import with_given_constants
 from mfgflow.resources import choose_device, faster_device
 from mfgflow.results import Collector, Results, chunk_limit, policy
 from mfgflow.solver.accurate import Accurate
 from mfgflow.solver.adjoint import with_gradient
 from mfgflow.solver.base import Solution, Solver
+from mfgflow.solver.caveats import with_caveats
 from mfgflow.solver.euler import Euler
 from mfgflow.solver.planner import best_plan
 from mfgflow.solver.search import search, solve_near
@@ -112,7 +116,8 @@ def solve(
         return solve_near(solver, part, own)
 
     t, wanted = domain.times(times, len(problem)), (exploitability, control, rates)
-    results = _collect(solver, problem, solve_chunk, t, wanted, where, progress)
+    with naming_shapes(problem.model, check_game):
+        results = _collect(solver, problem, solve_chunk, t, wanted, where, progress)
     results.of(problem.model.plain, "planned" if planner else "solved", domain.vary).names = names
     results.following(problem[:1])
     if strict:
@@ -216,7 +221,8 @@ def pose(
         model = with_given_constants(model, named)
     if check_game:
         warn_of_faults(model)
-    return domain, Problem(ready_to_solve(model, planner), eta, kappa)
+    with naming_shapes(model, check_game=False):
+        return domain, Problem(ready_to_solve(model, planner), eta, kappa)
 
 
 def _guess(domain: Domain, start: Numbers | Results) -> Paths:
@@ -249,7 +255,7 @@ def _collect(
         part = plain[chunk].to(device)
         with torch.no_grad(), watched(collector.show if progress else None):
             solution = solve_chunk(part, chunk)
-        _warn_of_empty_states(part, solution)
+        inexact, solution = solver.inexact(solution), with_caveats(part, solution)
         given = problem[chunk].to(device) if tracked else None
         collector.add(
             chunk,
@@ -259,7 +265,7 @@ def _collect(
             status=solution.statuses,
             mixed=solution.mixed,
             error_estimate=solution.error,
-            inexact=solver.inexact(solution),
+            inexact=inexact,
             exploitability=solver.exploitability(part, solution) if exploitability else None,
             **trajectories(part, solution, t, control, rates, given),
         )
@@ -277,20 +283,6 @@ def _collect(
             "mu may be off. Write the costs in a smaller unit."
         )
     return Results(t.cpu(), list(game.states), **arrays)
-
-
-def _warn_of_empty_states(problem: Problem, solution: Solution) -> None:
-    """Where the game as it is written is not finite late in the flow, the floor on masses decides
-    the answer."""
-    if not problem.model.methods.singular:
-        return
-    t = problem.horizon * problem.eta.new_tensor([[0.55, 0.75, 0.95]])
-    flow = Points(solution.u.at(t), solution.mu.at(t).clamp_min(0), t)
-    if (flow.mu == 0).any() and not_finite(problem.model.game, flow):
-        warn(
-            "A state stays empty, and the game's costs or rates are not finite there. They are "
-            f"taken at the mass {LEAST_MASS:g}."
-        )
 
 
 def trajectories(

@@ -13,9 +13,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mfgflow.errors import InputError
+from mfgflow.errors import InputError, warn
 from mfgflow.model.problem import Problem
 from mfgflow.solver.base import Solution, Solver
+from mfgflow.solver.caveats import with_caveats
 from mfgflow.solver.picard.relaxation import Relaxation
 from mfgflow.solver.search import ROUGH, crowded_starts
 from mfgflow.solver.status import Status
@@ -39,7 +40,7 @@ _TIMES = 101
 def solve_or_plan(solver: Solver, problem: Problem, start: Paths | None = None) -> Solution:
     """The equilibria of a batch of any size, or its social optima if it is a planner's."""
     solve = partial(best_plan, solver) if problem.model.planner else solver.solve
-    return solver.in_chunks(solve, problem, start)
+    return with_caveats(problem, solver.in_chunks(solve, problem, start))
 
 
 @torch.no_grad()
@@ -76,6 +77,11 @@ def _from_several_starts(solver: Solver, problem: Problem, start: Paths | None) 
     repeated = problem[torch.arange(starts.shape[1], device=problem.device) % games]
     rough = ROUGH.solve_in_chunks(repeated, Paths(t[None], starts))
     least, cheapest = _costs(repeated, rough).view(-1, games).min(0)
+    if unsearched := int(least.isinf().sum()):
+        warn(
+            f"No rough solve of the planner's equations converged for {unsearched} game(s), so "
+            "no other plan was compared. Give a start to look for a cheaper one."
+        )
     chosen = cheapest * games + torch.arange(games, device=problem.device)
     guess = torch.where(least.isfinite()[:, None], rough.mu.at(t)[:, chosen], flows[0])
     plan = solver.solve(problem, Paths(t[None], guess))

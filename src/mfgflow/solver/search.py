@@ -21,7 +21,8 @@ DISTINCT = 1e-2
 _DISTINCT_AND_EXACT = 1e-3
 """The same for flows at full accuracy, of which mixed ones are the least exact."""
 _CROWDED_STARTS = 4
-_MOST_TRIED = 256
+MOST_SEARCHED = 256
+"""So many games of a batch are searched, since a search takes several times as long as a solve."""
 _COMPARED, _HANDED_ON = 21, 201
 """The times at which flows are compared, and those at which one becomes the start of a solve."""
 
@@ -35,14 +36,16 @@ def crowded_starts(problem: Problem) -> Tensor:
 
 
 def spread_of_flows(problem: Problem) -> Tensor:
-    """By how much mu differs (games,) when a game is solved from eta and from crowds in a state."""
+    """By how much mu differs (games,) when a game is solved from eta and from all mass in one
+    state. It is NaN where fewer than two of those solves converge."""
     games, crowds = len(problem), crowded_starts(problem)
     starts = torch.cat([problem.eta, crowds.repeat_interleave(games, 0)])
     repeated = problem[torch.arange(len(starts), device=problem.device) % games]
     found = ROUGH.solve_in_chunks(repeated, Paths.constant(problem.horizon, starts))
     mu = torch.where(found.converged[:, None], found.mu.at(_times(problem)), torch.nan)
     mu = mu.unflatten(1, (-1, games))
-    return (mu.nan_to_num(-1).amax(1) - mu.nan_to_num(2).amin(1)).amax((0, 2))
+    gaps = (mu.nan_to_num(-1).amax(1) - mu.nan_to_num(2).amin(1)).amax((0, 2))
+    return gaps.masked_fill(found.converged.view(-1, games).sum(0) < 2, torch.nan)
 
 
 def require_unique(problem: Problem) -> None:
@@ -50,27 +53,35 @@ def require_unique(problem: Problem) -> None:
     if several := int((gaps > DISTINCT).sum()):
         raise InputError(
             f"{several} of {len(gaps)} sampled games have several equilibria: from different "
-            f"starts, mu differs by up to {gaps.max():.2g}. Their labels would contradict each "
-            "other. Weaken the attraction between players, or set data.check_uniqueness=false to "
-            "learn the equilibrium that the solver reaches from eta."
+            f"starts, mu differs by up to {gaps.nan_to_num(0).max():.2g}. Their labels would "
+            "contradict each other. Weaken the attraction between players, or set "
+            "data.check_uniqueness=false to learn the equilibrium that the solver reaches from eta."
+        )
+    if failed := int(gaps.isnan().sum()):
+        warn(
+            f"{failed} of {len(gaps)} sampled games could not be searched for several equilibria, "
+            "since the solves from other starts did not converge."
         )
 
 
 def warn_of_several(problem: Problem, name: Callable[[int], str]) -> None:
-    """Where the costs are not monotone, try other starts too."""
-    if problem.is_monotone:
+    """Try other starts too, unless the games fit Lasry and Lions' theorem of uniqueness."""
+    if problem.is_monotone and problem.model.traits.unique:
         return
-    gaps = spread_of_flows(problem[:_MOST_TRIED])
+    gaps = spread_of_flows(problem[:MOST_SEARCHED])
     if several := torch.nonzero(gaps > DISTINCT)[:, 0].tolist():
         warn(
             f"Game {abridge(map(name, several))} has other equilibria than the one that is given: "
-            f"from other starts, mu differs by up to {gaps.max():.2g}. equilibria=true lists "
-            "those of a game, and start= picks one."
+            f"from other starts, mu differs by up to {gaps.nan_to_num(0).max():.2g}. "
+            "equilibria=true lists those of a game, and start= picks one."
         )
-    if len(problem) > _MOST_TRIED:
+    if failed := torch.nonzero(gaps.isnan())[:, 0].tolist():
         warn(
-            f"The costs are not monotone; only {_MOST_TRIED} games were tried for other equilibria."
+            f"Game {abridge(map(name, failed))} may have other equilibria. No solve from another "
+            "start converged."
         )
+    if len(problem) > MOST_SEARCHED:
+        warn(f"Only the first {MOST_SEARCHED} games were searched for other equilibria.")
 
 
 def solve_near(solver: Solver, problem: Problem, start: Paths) -> Solution:
@@ -107,6 +118,11 @@ def search(solver: Solver, problem: Problem, starts: int, seed: int) -> Solution
     # The barrier on a bang-bang control makes Newton's method forget where it started.
     turns = 1 if problem.model.traits.bang_bang else starts
     rough += [ROUGH.solve_by_newton(problem, guesses[i : i + 1]) for i in range(turns)]
+    if not any(rough[starts:]):
+        warn(
+            "Newton's method solved this game from no start, so the search has only the equilibria "
+            "that iteration reaches. An unstable one would be missed."
+        )
     flows = [_as_start(problem, x) for x in _distinct(rough, t, _DISTINCT_AND_EXACT)]
     for first, second in list(combinations(flows, 2))[: turns - 1]:  # passes between two valleys
         between = Paths(first.edges, (first.values + second.values) / 2)

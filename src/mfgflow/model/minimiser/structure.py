@@ -9,6 +9,7 @@ sits. A jump inside the box may be far smaller than the slack of a long line. So
 halved again and again, towards the half that the trapezoidal rule fits worse.
 """
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,6 +21,7 @@ from torch import Tensor
 from mfgflow.errors import InputError
 from mfgflow.games.dynamics import Dynamics
 from mfgflow.model.minimiser.objective import FAR, Objective
+from mfgflow.model.probes import spread
 
 _NOISE = 1e-9
 _REACH = 10.0
@@ -162,19 +164,27 @@ def find_structure(game: Dynamics, u: Tensor, mu: Tensor) -> Structure:
 
 def find_owners(objective: Objective, control: Tensor) -> Tensor:
     """The state of each control. With each state weighted by its number, a control's slope is
-    multiplied by that of its state."""
+    multiplied by that of its state.
+
+    The slope is taken for arbitrary gains in place of those of u. The true one is zero wherever
+    players are indifferent, and its rounding error belongs to no state.
+    """
+    objective = copy.copy(objective)
+    objective.gains = 1 + spread(objective.gains[:, :1]).expand_as(objective.gains)
+    numbers = torch.arange(len(objective.u)).to(objective.u)[:, None, None]
     try:
-        slope = objective.slope(control).nan_to_num(0, 0, 0).flatten(1)
+        slopes = torch.stack([objective.slope(control, x) for x in (None, numbers)])
     except RuntimeError as error:
         raise InputError(
             f"Autograd cannot follow rates and cost ({str(error).splitlines()[0]:.100}). Write "
             "them with torch functions and none in place, or define best_control."
         ) from error
-    numbers = torch.arange(len(objective.u), dtype=slope.dtype, device=slope.device)[:, None, None]
-    weighted = objective.slope(control, numbers).nan_to_num(0, 0, 0).flatten(1)
-    owner = ((weighted * slope).sum(1) / slope.square().sum(1).clamp_min(1e-300)).round()
+    slope, weighted = slopes.where(slopes.isfinite().all(0), 0).flatten(2)
+    size = slope.abs().amax(1, keepdim=True).clamp_min(1e-300)
+    slope, weighted = slope / size, weighted / size
+    owner = ((weighted * slope).sum(1) / slope.square().sum(1).clamp_min(1)).round()
     gap = (weighted - owner[:, None] * slope).abs().amax(1)
-    for shared in torch.nonzero(gap > _NOISE * len(numbers) * slope.abs().amax(1))[:1, 0].tolist():
+    for shared in torch.nonzero(gap > _NOISE * len(numbers))[:1, 0].tolist():
         raise shared_control(shared)
     return owner.long()
 

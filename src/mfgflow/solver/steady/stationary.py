@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,20 +17,21 @@ from mfgflow.resources import on_cpu
 from mfgflow.results import Collector, Results, policy
 from mfgflow.solver.accurate import Accurate
 from mfgflow.solver.base import Solver
+from mfgflow.solver.caveats import warn_of_caveats
 from mfgflow.solver.equilibrium import as_solver, checked_names, pose
-from mfgflow.solver.search import crowded_starts
+from mfgflow.solver.search import MOST_SEARCHED, crowded_starts
 from mfgflow.solver.status import Status, watched
-from mfgflow.solver.steady.balance import Balance, State
 from mfgflow.solver.steady.continuation import Steady, settle
+from mfgflow.solver.steady.limits import TRACE, Limits
 
-_FEW_STATES, _TRIED_GAMES = 64, 16
-"""Games of so few states are also solved from other starts, and in a batch the first so many."""
 _EVEN_SHARE = 0.1
 """A crowded start has this share spread evenly, or it could not leave a state without contagion."""
-_DISTINCT, _TRACE = 1e-3, 1e-6
-"""Steady states are distinct if mu differs by the first number. The second is no mass at all."""
-_STILL = 1e-9
-"""Nobody jumps at a lower rate."""
+_DISTINCT = 1e-3
+"""Steady states are distinct if mu differs by this much."""
+_UNBOUNDED = (
+    "The steady state of game {} may be far off. Some of its states exchange players so slowly "
+    "that their split could not be found. Raise the rates between them, as by more diffusion."
+)
 _ADVICE = {
     Status.NON_FINITE_VALUE: "No u was found for the first crowd. Look for a control that has no "
     "bound. Without a discount, states that players cannot leave must cost the same or belong to "
@@ -88,12 +88,12 @@ def stationary(
     collector = Collector(len(problem), problem.model.breadth, progress)
     with torch.no_grad(), on_cpu():
         for one in collector.chunks(1):
-            is_small = one.start < _TRIED_GAMES and domain.d <= _FEW_STATES
-            is_cheapest = planner and not problem[one].discount
             with watched(collector.show if progress else None):
-                steady, others = _from_all_starts(
-                    problem[one], solver, (start is None and is_small) or is_cheapest
-                )
+                steady, others = _from_all_starts(problem[one], solver, start is None, one.start)
+            if steady.status == Status.CONVERGED and steady.error == torch.inf:
+                warn(_UNBOUNDED.format(results.name(one.start)))
+            if steady.status == Status.CONVERGED and warn_of_caveats(problem[one], _points(steady)):
+                steady = steady._replace(error=torch.inf)
             found.append((steady.status, others))
             collector.add(one, problem.device, **_arrays(steady, control, rates))
     if problem.discount is not None and (torch.as_tensor(problem.discount) > 0).all():
@@ -137,54 +137,60 @@ def _require_steady(problem: Problem) -> None:
         raise InputError("A steady state has no gradient. Detach the inputs, and take differences.")
 
 
-def _from_all_starts(problem: Problem, solver: Solver, may_look: bool) -> tuple[Steady, str]:
-    """The steady state of one game, and why it is not the only one, if that shows. Without a
-    discount a planner can afford the way to any steady state, and so takes the cheapest."""
+def _from_all_starts(
+    problem: Problem, solver: Solver, has_no_start: bool, position: int
+) -> tuple[Steady, str]:
+    """The steady state of the game at this position of its batch, and why it may not be the only
+    one. Without a discount a planner can afford the way to any steady state, and so takes the
+    cheapest."""
     model, found = problem.model, [_settled(problem, solver)]
-    if may_look and not model.traits.unique:
+    takes_cheapest = model.planner and not problem.discount
+    may_have_others = (has_no_start or takes_cheapest) and not model.traits.unique
+    if may_have_others and (position < MOST_SEARCHED or takes_cheapest):
         for crowd in crowded_starts(problem):
             found.append(
                 _settled(replace(problem, eta=crowd.lerp(problem.eta, _EVEN_SHARE)), solver)
             )
     if not (good := [steady for steady in found if steady.status == Status.CONVERGED]):
         return found[0], ""
-    best = good[0]
-    if model.planner and not best.balance.discount:
-        best = min(good, key=lambda x: float(_cost(x)))
+    best = min(good, key=lambda x: float(_cost(x))) if takes_cheapest else good[0]
+    if takes_cheapest:
         cost, equilibrium = _cost(best), _settled(problem.planned(False), solver)
-        if not equilibrium.status and cost - _cost(equilibrium) > _TRACE * (1 + cost.abs()):
+        if not equilibrium.status and cost - _cost(equilibrium) > TRACE * (1 + cost.abs()):
             return best._replace(status=Status.NOT_THE_OPTIMUM), ""
-        good = [best]
-    if _closed_classes(best.balance, best.state) > len(best.balance.shares.names):
-        return best, "it has several sets of states that nobody leaves"
     gap = max(float((other.state.mu - best.state.mu).abs().max()) for other in good)
-    return best, f"mu differs by {gap:.2g} from another start" * (gap > _DISTINCT)
+    reasons = {
+        "it has several sets of states that nobody leaves": (
+            Limits(best.balance, best.state).closed_classes > len(best.balance.shares.names)
+        ),
+        "another one is reached from another start": gap > _DISTINCT and not takes_cheapest,
+        f"only the first {MOST_SEARCHED} games of a batch are solved from other starts": (
+            may_have_others and len(found) == 1
+        ),
+        "no solve from another start converged": may_have_others and len(good) == 1,
+    }
+    return best, next((reason for reason, holds in reasons.items() if holds), "")
 
 
 def _settled(problem: Problem, solver: Solver) -> Steady:
     """It is solved again as long as the solution shows something new about the game."""
     while True:
         steady = settle(problem, solver.stop_at, solver.max_iterations)
-        u, mu = steady.state.u[:, None, None], steady.state.mu[:, None, None]
-        if steady.status or not problem.model.learn_from(Points(u, mu, u.new_zeros(1, 1))):
+        if steady.status or not problem.model.learn_from(_points(steady)):
             return steady
 
 
-def _closed_classes(balance: Balance, state: State) -> int:
-    from scipy.sparse.csgraph import connected_components
-
-    rates = balance.read(replace(state, mu=state.mu.masked_fill(state.mu < _TRACE, 0))).rates
-    graph = balance.jumps.graph(rates > _STILL)
-    source, target = graph.nonzero()
-    count, classes = connected_components(graph, connection="strong")
-    return count - len(np.unique(classes[source][classes[source] != classes[target]]))
+def _points(steady: Steady) -> Points:
+    u, mu = steady.state.u[:, None, None], steady.state.mu[:, None, None]
+    return Points(u, mu, u.new_zeros(1, 1))
 
 
 def _warn_of_others(reasons: list[str], name: Callable[[int], str]) -> None:
-    if games := [game for game, reason in enumerate(reasons) if reason]:
+    for reason in filter(None, dict.fromkeys(reasons)):
+        games = abridge(name(game) for game, own in enumerate(reasons) if own == reason)
         warn(
-            f"The steady state of game {abridge(map(name, games))} may not be the only one, since "
-            f"{reasons[games[0]]}. start= picks one."
+            f"The steady state of game {games} may not be the only one, since {reason}. start= "
+            "picks one."
         )
 
 
@@ -207,7 +213,7 @@ def _arrays(steady: Steady, control: bool, rates: bool) -> dict[str, Tensor | No
         "mu": mu,
         "converged": torch.tensor([steady.status == Status.CONVERGED]),
         "iterations": torch.tensor([steady.steps]),
-        "mixed": (flux[0] - flux[1]).abs().max()[None] > _TRACE,
+        "mixed": (flux[0] - flux[1]).abs().max()[None] > TRACE,
         "error_estimate": u.new_tensor([steady.error]),
         "social_cost": cost / (balance.discount or 1),
         "ergodic_cost": torch.nan * cost if balance.discount else cost,
