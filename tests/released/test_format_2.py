@@ -9,7 +9,9 @@ import pytest
 import torch
 
 import mfgflow
-from mfgflow.games import Linear
+from mfgflow.data.module import GamesDataModule
+from mfgflow.games import Family, Linear, LinearCongestion, Quadratic
+from mfgflow.solver import Accurate
 from mfgflow.training import Finish
 from support.commands import SMALL, metrics
 from support.reference import errors
@@ -93,7 +95,7 @@ def test_the_jobs_of_a_stored_sweep_with_own_parts_are_skipped(cli):
     assert "2 of 2 jobs are finished" in cli("report", "sweep=sweep").out
 
 
-def test_a_stored_cache_is_reused_and_gives_the_same_run(cli):
+def test_a_stored_cache_is_reused_by_a_run(cli):
     def entries(folder):
         return {path.name: path.read_bytes() for path in folder.glob("*.safetensors")}
 
@@ -108,9 +110,21 @@ def test_a_stored_cache_is_reused_and_gives_the_same_run(cli):
     )
     for key in ("baseline/affine_rmse_u", "test/std_u"):
         assert found[key] == pytest.approx(stored[key], rel=1e-6), key
-    # These follow many steps of BFGS, which magnify the rounding of another processor.
-    for key in ("train/loss", "val/loss", "test/rmse_u", "test/rmse_mu"):
-        assert found[key] == pytest.approx(stored[key], rel=0.02), key
+
+
+@pytest.mark.parametrize("stream", ["train", "validation", "test", "edge"])
+def test_a_stored_cache_gives_the_labels_that_this_machine_solves(stream, tmp_path):
+    """Losses after BFGS would not show that, since it magnifies the rounding of a processor."""
+    family, t = Family(Quadratic(), LinearCongestion()), torch.linspace(0, 1, 7).double()
+    shutil.copytree(STORED / "cache", tmp_path / "stored")
+    samplers = [
+        GamesDataModule(family, 40, cache_dir=str(tmp_path / x)).sampler for x in ("stored", "new")
+    ]
+    (stored,), (new,) = (sampler.blocks(stream, Accurate()) for sampler in samplers)
+    assert [sampler.solved for sampler in samplers] == [0, len(new.parameters)]
+    assert stored.u.at(t) == pytest.approx(new.u.at(t), abs=1e-6)
+    if stream == "test":
+        assert stored.mu.at(t) == pytest.approx(new.mu.at(t), abs=1e-6)
 
 
 def with_term(own_parts, term):
