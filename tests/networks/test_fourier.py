@@ -12,7 +12,9 @@ import torch
 import mfgflow
 from mfgflow import InputError
 from mfgflow.games import Crowd, Family, Linear, Pension, Quadratic, Savings
+from mfgflow.games.grid import Grid
 from mfgflow.networks import Fourier
+from mfgflow.networks.fourier import _FourierLayers
 
 COST = Linear(low=-0.3, high=0.3)
 Gentle = partial(Crowd, nu=0.05, congestion=0.2, T=0.2)
@@ -100,6 +102,63 @@ def test_every_input_reaches_every_state(game, cost, vary):
     network.fit_outside(games, t, torch.randn(30, len(t), family.domain.d).double())
     slopes = torch.autograd.functional.jacobian(lambda x: network(x[None], t[:1])[0, 0], games[0])
     assert slopes.shape == (family.domain.d, family.domain.size) and (slopes != 0).all()
+
+
+def layers_on(rows, points, modes):
+    """The same weights on any torus."""
+    torch.manual_seed(0)
+    return _FourierLayers(Grid((rows, points), periodic=True), 1, 2, modes, 4, 1, "gelu")
+
+
+@pytest.mark.parametrize("modes", [7, 8])
+@pytest.mark.parametrize(("rows", "points"), [(5, 5), (5, 6), (6, 5), (15, 15), (15, 10)])
+def test_the_spectral_layer_maps_a_wave_alike_on_odd_and_even_grids(rows, points, modes):
+    def image(rows, points):
+        x, y = torch.meshgrid(
+            *(2 * np.pi * torch.arange(n) / n for n in (rows, points)), indexing="ij"
+        )
+        waves = torch.stack([1 + 0 * x, x.sin(), (2 * x - y).cos(), (x + 2 * y).sin()])
+        return layers_on(rows, points, modes)._convolutions[0](waves[None]).detach()
+
+    assert image(rows, points) == pytest.approx(
+        image(4 * rows, 4 * points)[..., ::4, ::4], abs=1e-5
+    )
+
+
+@pytest.mark.parametrize("modes", [7, 8])
+@pytest.mark.parametrize("walls", [False, True])
+@pytest.mark.parametrize("shape", [(5,), (12,), (4, 4), (5, 6), (6, 5), (7, 7), (12, 9), (13, 12)])
+def test_weights_without_offsets_mean_what_they_mean_in_the_library(
+    shape, walls, modes, monkeypatch
+):
+    def layers():
+        return _FourierLayers(Grid(shape, periodic=not walls), 1, 2, modes, 4, 2, "gelu")
+
+    ours, x = layers(), torch.randn(3, np.prod(shape), 1)
+    monkeypatch.setattr("mfgflow.networks.fourier._Convolution", lambda stock: stock)
+    stock = layers()
+    ours.load_state_dict(dict(stock.named_parameters()))
+    assert ours(x).detach() == pytest.approx(stock(x).detach(), abs=1e-6)
+
+
+def torus_error(operator, n):
+    """The RMSE in u of a few smooth games on the n by n torus."""
+    x, y = 2 * np.pi * Gentle(n=n, dims=2).grid.coordinates
+    phases = np.arange(4)[:, None]
+    eta = np.exp(0.5 * np.sin(x + phases) + 0.3 * np.cos(y - phases))
+    games = eta / eta.sum(1, keepdims=True), 0.1 * np.cos(x + y + 2 * phases)
+    true = mfgflow.solve(Gentle(n=n, dims=2), COST, *games).u
+    return float((operator.on(Gentle(n=n, dims=2)).u(*games) - true).square().mean().sqrt())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [8, 9])
+def test_it_is_as_accurate_on_odd_grids_as_on_even_ones(n, tmp_path):
+    data = {"n_samples": 60, "n_test": 2, "n_corners": 1, "smoothness": 0.25}
+    options = {"network": SMALL, "data": data, "finish": None, "max_epochs": 30}
+    run = mfgflow.train(Gentle(n=n, dims=2), COST, folder=tmp_path / "run", **options)
+    errors = [torus_error(mfgflow.load(run.folder), points) for points in (7, 8, 9, 10)]
+    assert max(errors) < 1.5 * min(errors), errors
 
 
 def test_what_it_needs_is_named(trained, monkeypatch):

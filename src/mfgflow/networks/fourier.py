@@ -4,8 +4,6 @@ Source: Li et al., "Fourier Neural Operator for Parametric Partial Differential 
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -19,7 +17,8 @@ from mfgflow.networks import bodies, linear
 from mfgflow.networks.basis import TIMES, ByState
 
 _PADDING = 0.125
-"""An axis between walls is lengthened by this share, so that its two ends do not meet."""
+"""An axis between walls is lengthened by this share at each end, and so by a quarter in all, so
+that its two ends do not meet."""
 _LEAST_DENSITY = 1e-3
 """It is added to the density, whose mean is one, before the logarithm is taken."""
 
@@ -93,6 +92,45 @@ def _places(grid: Grid) -> np.ndarray:
     return np.stack(features, 1)
 
 
+class _Convolution(nn.Module):
+    """Takes the place and the weights of the library's `SpectralConv`.
+
+    In neuraloperator 2.0.0, that layer makes two errors on a rectangle with an odd number of rows.
+    It writes each frequency of the first axis one too low, since it undoes `fftshift` with a second
+    `fftshift`. With fewer rows than an even number of modes, it also reads each weight one too low.
+    """
+
+    def __init__(self, stock: Any) -> None:
+        super().__init__()
+        # Saved weights are numbered in this order.
+        self.bias, self.weight = stock.bias, nn.Parameter(stock.weight.to_tensor().detach())
+        self.offsets = [0, 0]
+        """By how much it reads and writes too low, for weights that were trained that way."""
+
+    def forward(self, x: Tensor, output_shape: None = None) -> Tensor:
+        """(games, channels, points) or (games, channels, rows, points) to the same shape."""
+        # A line is a rectangle with one row.
+        plane, weight = (y if y.ndim == 4 else y[:, :, None] for y in (x, self.weight))
+        (rows, points), (modes, columns) = plane.shape[2:], weight.shape[2:]
+        spectrum = torch.fft.rfft2(plane, norm="forward")[..., :columns]
+        zero = modes // 2 - self.offsets[0]  # the index of the weight of frequency 0
+        frequencies = torch.arange(
+            -min(zero, rows // 2), min(modes - zero, (rows + 1) // 2), device=x.device
+        )
+        product = torch.einsum(
+            "gixy,ioxy->goxy",
+            spectrum.index_select(2, frequencies % rows),
+            weight[..., : spectrum.shape[3]].index_select(2, frequencies + zero),
+        )
+        places = (frequencies - self.offsets[1]) % rows
+        spectrum = torch.zeros_like(spectrum).index_copy(2, places, product)
+        return torch.fft.irfft2(spectrum, (rows, points), norm="forward").view_as(x) + self.bias
+
+    def transform(self, x: Tensor, output_shape: None = None) -> Tensor:
+        """The library calls this to bring a skip connection to the output's resolution."""
+        return x
+
+
 class _FourierLayers(nn.Module):
     """The library's FNO as a map (games, d, inputs) -> (games, d, outputs).
 
@@ -123,6 +161,9 @@ class _FourierLayers(nn.Module):
         # One more input tells the points in obstacles from the others.
         channels = self._layers * (inputs + 1), self._layers * outputs, width
         fno = FNO((modes,) * len(grid.shape), *channels, **options)
+        self._modes = modes
+        self._convolutions = [_Convolution(stock) for stock in fno.fno_blocks.convs]
+        fno.fno_blocks.convs = nn.ModuleList(self._convolutions)
         self._is_complex = {name: x.is_complex() for name, x in fno.named_parameters()}
         self.weights = nn.ParameterList(
             (torch.view_as_real(x) if x.is_complex() else x).detach().clone()
@@ -140,24 +181,24 @@ class _FourierLayers(nn.Module):
                 self._is_complex.items(), self.weights, strict=True
             )
         }
-        with _exportable():
-            y = torch.func.functional_call(
-                self._fno[0], weights, x.unflatten(2, (self._layers, *shape)).flatten(1, 2)
-            )
+        y = torch.func.functional_call(
+            self._fno[0], weights, x.unflatten(2, (self._layers, *shape)).flatten(1, 2)
+        )
         return y.unflatten(1, (-1, self._layers)).flatten(2).index_select(2, places).mT
 
+    def get_extra_state(self) -> Tensor:
+        """The offsets are saved with the weights, and so go with them to any other grid."""
+        return torch.tensor(self._convolutions[0].offsets, dtype=torch.float64)
 
-@contextmanager
-def _exportable() -> Iterator[None]:
-    """The library has TensorLy plan each product for its shapes, which would fix an exported
-    program's number of games."""
-    from tensorly import plugins
+    def set_extra_state(self, state: Tensor) -> None:
+        for convolution in self._convolutions:
+            convolution.offsets = [int(offset) for offset in state]
 
-    if not torch.compiler.is_compiling():
-        yield
-        return
-    plugins.use_default_einsum()
-    try:
-        yield
-    finally:
-        plugins.use_opt_einsum("optimal")
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Weights without offsets were trained on this grid with the library's own layer."""
+        rows = self._grid.shape[0] if len(self._grid.shape) == 2 else 0
+        rows += 0 if self._grid.periodic[0] else 2 * round(_PADDING * rows)
+        is_odd = rows % 2 == 1
+        offsets = [is_odd and rows < self._modes and self._modes % 2 == 0, is_odd]
+        state = {f"{prefix}_extra_state": torch.tensor(offsets), **state}
+        super()._load_from_state_dict(state, prefix, *rest)
