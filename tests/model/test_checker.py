@@ -9,9 +9,11 @@ import torch
 import mfgflow
 from mfgflow import InputError, check_game, stack
 from mfgflow.games import (
+    Charging,
     Epidemic,
     Family,
     Infection,
+    Linear,
     Quadratic,
     Zero,
 )
@@ -110,3 +112,74 @@ def test_the_checker_finds_a_tensor_that_stays_on_the_cpu(prices, is_faulty):
     if is_faulty:
         with pytest.raises(InputError, match="cost uses a tensor that stays on the CPU"):
             findings.require_device(torch.device("cuda"))
+
+
+class Flat(Charging):
+    def aggregate(self, control, mu):
+        return (mu[:-1] * control).sum(0)
+
+
+class Short(Linear):
+    def __call__(self, game, kappa, mu):
+        return kappa[1:]
+
+
+def charging(**methods):
+    return type("Faulty", (Charging,), methods)()
+
+
+def quadratic(**methods):
+    return type("Faulty", (Quadratic,), methods)()
+
+
+MISSHAPEN = {
+    r"aggregate returned shape .*keepdim=True": Flat(),
+    "aggregate returned a list": charging(aggregate=lambda g, a, mu: [mu[0] * a[0]]),
+    "cost returned shape": charging(cost=lambda g, a, mu, q: a * (a / 2 + q)),
+    "cost returned a list": quadratic(cost=lambda g, a, mu: [0, 1, 0]),
+    "rates returned shape": quadratic(rates=lambda g, a, mu: a[:2]),
+}
+QUESTIONS = {
+    "solve": lambda game, eta: mfgflow.solve(game, Zero(), eta),
+    "unchecked": lambda game, eta: mfgflow.solve(game, Zero(), eta, check_game=False),
+    "plan": lambda game, eta: mfgflow.solve(game, Zero(), eta, planner=True),
+    "equilibria": lambda game, eta: mfgflow.equilibria(game, Zero(), eta, starts=2),
+    "stationary": lambda game, eta: mfgflow.stationary(game),
+    "train": lambda game, eta: mfgflow.train(game, Linear()),
+}
+
+
+@pytest.mark.usefixtures("in_empty_folder")
+@pytest.mark.parametrize("question", QUESTIONS)
+@pytest.mark.parametrize("message", MISSHAPEN)
+def test_a_shape_that_crashes_a_solve_gets_the_message_alone(message, question, recwarn):
+    game = MISSHAPEN[message]
+    with pytest.raises(InputError, match=rf"^\w+: {message}") as error:
+        QUESTIONS[question](game, torch.eye(len(game.states))[0])
+    assert not [x for x in recwarn if x.category is mfgflow.MfgflowWarning]
+    assert error.value.__suppress_context__ and error.value.__cause__ is None
+
+
+def test_a_wrong_shape_that_only_a_flow_meets_gets_the_message_alone(recwarn):
+    with pytest.raises(InputError, match="drift returned shape"):
+        mfgflow.solve(quadratic(drift=lambda g, u, mu: mu[1:]), Zero(), [1, 0, 0])
+    with pytest.raises(InputError, match="the terminal cost returned shape"):
+        mfgflow.solve(Quadratic(), Short(), [1, 0, 0], [0, 1, 2])
+    assert not recwarn
+
+
+@pytest.mark.parametrize("question", ["solve", "equilibria", "stationary"])
+def test_a_shape_that_broadcasts_gets_one_warning(question):
+    game = quadratic(rates=lambda g, a, mu: 2 + 0 * a[:, :1, :1], cost=lambda g, a, mu: mu)
+    with pytest.warns(mfgflow.MfgflowWarning, match="may be wrong.*rates returned shape") as caught:
+        assert QUESTIONS[question](game, [1, 0, 0]).converged.all()
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    "command", ["solve", "solve stationary=true", "solve check_game=false", "train"]
+)
+def test_a_command_names_a_wrong_shape_alone(command, cli):
+    name, *settings = command.split()
+    said = cli(name, "model=charging", f"model._target_={__name__}.Flat", *settings, code=1).err
+    assert "keepdim=True" in said and "Warning" not in said and "Traceback" not in said

@@ -29,10 +29,12 @@ from mfgflow.model.snapshot import Snapshot
 from mfgflow.model.solvable import ready_to_solve
 from mfgflow.model.traits import is_monotone
 from mfgflow.model.varied import Row, Value, extreme_rows
+from mfgflow.resources import on_cpu
 
 _CPU = torch.device("cpu")
 _ROUNDING = 1e-12
 """A rate may be this far below zero, as one minus a sum of probabilities can be."""
+_MAY_BE_WRONG = "The answer may be wrong, since the game fails the checker. "
 _REMEMBERED = 1000
 _VERDICTS: dict[tuple[type, type, str], "Findings | str"] = {}
 """What the checker said of the games that were solved last, by what those games compute."""
@@ -131,7 +133,7 @@ def findings_of(model: Model) -> Findings | str:
                     del _VERDICTS[next(iter(_VERDICTS))]
                 _VERDICTS[key] = _verdict(model, row)
         except Exception as error:  # The solver's own values may still suit the game.
-            return repr(error)
+            return _fault_of_shape(model) or repr(error)
         if isinstance(verdict := _VERDICTS[key], str):
             return verdict
         found.append(verdict)
@@ -139,13 +141,41 @@ def findings_of(model: Model) -> Findings | str:
 
 
 def warn_of_faults(model: Model) -> None:
-    """Of a game or a terminal cost of the user's."""
+    """Of a game or a terminal cost of the user's. A wrong shape is left to `naming_shapes`."""
     if model.is_built_in:
         return
-    if isinstance(found := findings_of(model), str):
-        warn(f"The answer may be wrong, since the game fails the checker. {found}")
-    else:
+    if not isinstance(found := findings_of(model), str):
         found.warn()
+    elif not _fault_of_shape(model):
+        warn(_MAY_BE_WRONG + found)
+
+
+@contextmanager
+def naming_shapes(model: Model, check_game: bool) -> Iterator[None]:
+    """Around a solve. Some wrong shapes broadcast and others crash it, so only its end shows
+    whether such a fault is a warning or an error."""
+    try:
+        yield
+    except Exception:
+        if fault := _fault_of_shape(model):
+            raise InputError(fault) from None
+        raise
+    if check_game and (fault := _fault_of_shape(model)):
+        warn(_MAY_BE_WRONG + fault)
+
+
+def _fault_of_shape(model: Model) -> str:
+    """The checker's message if a method's result has the wrong shape or type, and else nothing."""
+    if model.is_built_in:
+        return ""
+    try:
+        with torch.no_grad(), on_cpu():
+            _check_all_shapes(model.fixing({}))
+    except InputError as error:
+        return " ".join([f"{model.name}: {error}", *_likely_slips(model)])
+    except Exception:
+        pass  # A game that fails in its own code is best explained by the traceback.
+    return ""
 
 
 def _as_text(value: Value) -> str:
@@ -184,15 +214,12 @@ def _probes(game: Game) -> Points:
 
 
 def _check(model: Model) -> Findings:
+    _check_all_shapes(model)
     u, mu, t = _probes(model.game)
-    game = Snapshot(model.game, t, model.methods)
-    if game.take_q:
-        _check_aggregate(game, mu)
-    game = game.on_trial(mu)
-    if "best_control" in model.methods.own:
-        control = _shaped("best_control", game.best_control(u, mu), None, u, "controls")
-        _check_shapes(game, control, mu)
-    else:  # The minimiser needs sound rates and costs.
+    game = Snapshot(model.game, t, model.methods).on_trial(mu)
+    if game.q is not None:
+        _finite("aggregate", game.q, "aggregates")
+    if "best_control" not in model.methods.own:  # The minimiser needs sound rates and costs.
         _check_values(game, game.any_control(u), mu)
     _check_purity(model.game, Points(u, mu, t))
     model = model.surveyed()
@@ -295,7 +322,11 @@ def _shaped(name: str, value: object, rows: int | None, like: Tensor, what: str)
     if not isinstance(value, Tensor):
         raise InputError(f"{name} returned a {type(value).__name__}, not a tensor; use stack(...).")
     if value.shape[1:] != like.shape[1:] or rows not in (None, len(value)):
-        raise InputError(f"{name} returned shape {tuple(value.shape)}; it must be {wanted}.")
+        lacks_axis = name == "aggregate" and value.shape == like.shape[1:]
+        raise InputError(
+            f"{name} returned shape {tuple(value.shape)}; it must be {wanted}."
+            + " Write .sum(0, keepdim=True)." * lacks_axis
+        )
     if value.dtype != like.dtype:
         raise InputError(f"{name} returned {value.dtype}; convert it with .to(mu.dtype).")
     return value
@@ -311,6 +342,26 @@ def _finite(name: str, value: Tensor, what: str) -> Tensor:
     return value
 
 
+def _check_all_shapes(model: Model) -> None:
+    u, mu, t = _probes(model.game)
+    game, own = Snapshot(model.game, t, model.methods), model.methods.own
+    if game.take_q:
+        _check_aggregate(game, mu)
+    game = game.on_trial(mu)
+    control = game.best_control(u, mu) if "best_control" in own else game.any_control(u)
+    _check_shapes(game, _shaped("best_control", control, None, u, "controls"), mu)
+    for name in (name for name in FAST_FORMS if name in own):
+        try:
+            time = {"t": u} if model.methods.timed.get(name) == "t" else {}
+            inspect.signature(getattr(model.game, name)).bind(u, mu, **time)
+        except TypeError:
+            raise InputError(f"{name}(u, mu) is a method of every Game. Rename yours.") from None
+        _shaped(name, game.call(name, u, mu), len(u), u, "states")
+    _shaped_terminal(model, mu[..., :1])
+    if model.methods.timed:
+        declared_breaks(model.game, _CPU)
+
+
 def _check_aggregate(game: Snapshot, mu: Tensor) -> None:
     control = game.any_control(mu)
     if "q" in inspect.signature(game.game.aggregate).parameters:
@@ -324,7 +375,7 @@ def _check_aggregate(game: Snapshot, mu: Tensor) -> None:
             f"aggregate fails on {len(control)} controls ({str(error).splitlines()[0]:.100}). If "
             "the game has another number of them, give it as controls = ..."
         ) from error
-    _finite("aggregate", _shaped("aggregate", q, None, mu, "aggregates"), "aggregates")
+    _shaped("aggregate", q, None, mu, "aggregates")
 
 
 def _check_shapes(game: Snapshot, control: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
@@ -402,11 +453,6 @@ def _undeclared_jumps(model: Model) -> tuple[float, ...]:
 def _check_fast_forms(model: Model, points: Points) -> None:
     u, mu, t = points
     for name in (name for name in FAST_FORMS if name in model.methods.own):
-        try:
-            time = {"t": u} if model.methods.timed.get(name) == "t" else {}
-            inspect.signature(getattr(model.game, name)).bind(u, mu, **time)
-        except TypeError:
-            raise InputError(f"{name}(u, mu) is a method of every Game. Rename yours.") from None
         whole = getattr(Dynamics, name)(model.at(t), u, mu)
         for games in [slice(None), *(slice(i, i + 1) for i in range(u.shape[1]))]:
             fast = model.at(t[games]).call(name, u[:, games], mu[:, games])
@@ -441,9 +487,13 @@ def _check_symmetry(game: Snapshot, u: Tensor, mu: Tensor) -> None:
 
 
 def _terminal(model: Model, mu: Tensor) -> Tensor:
-    cost, name = model.terminal_cost, "the terminal cost"
+    return _finite("the terminal cost", _shaped_terminal(model, mu), "states")
+
+
+def _shaped_terminal(model: Model, mu: Tensor) -> Tensor:
+    cost = model.terminal_cost
     values = model.terminal(mu.new_full((cost.size(model.plain), *mu.shape[1:]), cost.high), mu)
-    return _finite(name, _shaped(name, values, len(mu), mu, "states"), "states")
+    return _shaped("the terminal cost", values, len(mu), mu, "states")
 
 
 def _close(first: Tensor, second: Tensor) -> bool:

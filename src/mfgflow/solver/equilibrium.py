@@ -159,14 +159,17 @@ def equilibria(
         raise InputError(f"The search takes one game at a time, and {len(problem)} were given.")
     where = _device_for(problem, device, check_game)
     problem = problem.to(where)
-    t, found = domain.times(times), search(solver, problem, starts, seed)
+    t = domain.times(times)
+    with naming_shapes(problem.model, check_game=False):
+        found = search(solver, problem, starts, seed)
     count = len(found.converged)
 
     def members(part: Problem, chunk: slice) -> Solution:
         return Solution.joined([found.member(game) for game in range(count)[chunk]])
 
     repeated = problem[torch.zeros(count, dtype=torch.long, device=where)]
-    results = _collect(solver, repeated, members, t, (True, control, rates), where, False)
+    with naming_shapes(problem.model, check_game):
+        results = _collect(solver, repeated, members, t, (True, control, rates), where, False)
     require_converged(results.of(problem.model.plain, "solved", domain.vary), solver)
     results.names = [f"equilibrium {number + 1}" for number in range(count)]
     return results.following(problem)

@@ -9,6 +9,7 @@ from torch import Tensor
 from mfgflow.errors import ConvergenceError, InputError, abridge, warn
 from mfgflow.games import Game, Zero
 from mfgflow.games.populations import with_shares
+from mfgflow.model.checker import naming_shapes
 from mfgflow.model.domain import Domain, Numbers
 from mfgflow.model.model import Model
 from mfgflow.model.probes import Points
@@ -86,7 +87,7 @@ def stationary(
     results = Results(problem.eta.new_zeros(1), domain.states, problem.eta, steady=True)
     results.names = checked_names(names, len(problem))
     collector = Collector(len(problem), problem.model.breadth, progress)
-    with torch.no_grad(), on_cpu():
+    with naming_shapes(problem.model, check_game), torch.no_grad(), on_cpu():
         for one in collector.chunks(1):
             with watched(collector.show if progress else None):
                 steady, others = _from_all_starts(problem[one], solver, start is None, one.start)
