@@ -89,6 +89,21 @@ def test_obstacles_and_layers():
     assert len(grid.jumps) == 8 and np.isnan(grid.unfolded(np.ones(8))[:, 2]).all()
 
 
+@pytest.mark.parametrize(("end", "left"), [(1, 0), (0.8, 1)])
+def test_obstacles_must_leave_two_points(end, left):
+    message = f"obstacles leave {left} of the grid's 8 points"
+    with pytest.raises(InputError, match=message):
+        Crowd(n=8, obstacles=[[0, end]])
+    with pytest.raises(InputError, match=message):
+        Grid(8, periodic=True, obstacles=[[0, end]], layers=("a", "b"))
+
+
+def test_a_crowd_needs_two_points_side_by_side():
+    assert len(Crowd(n=8, obstacles=[[0, 0.7]]).jumps) == 2
+    with pytest.raises(InputError, match="obstacles leave no two points side by side"):
+        Crowd(n=4, obstacles=[[0, 0], [0.5, 0.5]])
+
+
 def test_a_room_is_evacuated_around_its_obstacle():
     room = {"walls": True, "obstacles": [[(0.4, 0.6), (0, 0.7)]], "exits": [[(1, 1), (0, 0.2)]]}
     game = Crowd(n=7, dims=2, T=4, congestion=0.05, **room)

@@ -70,6 +70,11 @@ class Grid:
         vars(self).update(each, shape=shape, obstacles=regions, layers=tuple(map(str, layers)))
         if not all(_within(self._points, _ends([x], len(shape))).any() for x in regions):
             raise InputError("An obstacle holds no point of the grid. Widen it, or add points.")
+        if (left := len(self.places) // (len(layers) or 1)) < 2:
+            raise InputError(
+                f"The obstacles leave {left} of the grid's {np.prod(shape)} points, and a grid "
+                "needs two. Narrow them, or add points."
+            )
 
     @property
     def arguments(self) -> dict[str, Any]:

@@ -47,6 +47,11 @@ class Crowd(Game):
 
     def validate(self) -> None:
         require_non_negative(self, "nu")
+        if not self.jumps:
+            raise InputError(
+                "The obstacles leave no two points side by side, so nobody can move. Narrow them, "
+                "or raise n."
+            )
         if len(self.potential) != len(self.states):
             raise InputError(
                 f"potential has {len(self.potential)} entries, and there are {len(self.states)} "
