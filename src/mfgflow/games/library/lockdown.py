@@ -91,4 +91,6 @@ class LockdownSchedule(_UnderRules):
 
     def allowed(self, t: Tensor) -> Tensor:
         part = torch.bucketize(t.contiguous(), t.new_tensor(self.breaks), right=True)
-        return self.schedule.take_along_dim(torch.atleast_2d(part)[None], 0)[0]
+        # Broadcasting the levels over the times would give the gradient an entry for each pair.
+        levels, part = self.schedule[..., 0].T, torch.atleast_2d(part)
+        return levels.take_along_dim(part, 1)
