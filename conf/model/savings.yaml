@@ -5,6 +5,7 @@ defaults:
 model:
   _target_: mfgflow.games.Savings
   n: 100
+  max_wealth: null  # the top of the grid, 30 by default
   switch: 0.11
   productivity: 1.0
   T: 50.0

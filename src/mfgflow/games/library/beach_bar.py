@@ -6,9 +6,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from mfgflow.errors import require_count
+from mfgflow.errors import abridge, require_count
 from mfgflow.games.base import MAX_STATES, Constant, Game, jumps_of
 from mfgflow.games.library.shared import best_effort, names_of_jumps, require_non_negative
+
+_FLOOR = 1e-20
+"""It is added to each mass, so that the logarithm is finite at an empty place."""
 
 
 @dataclass(kw_only=True)
@@ -47,4 +50,13 @@ class BeachBar(Game):
     def cost(self, control: Tensor, mu: Tensor) -> Tensor:
         distance = (torch.arange(self.n, device=mu.device) - self.n // 2).abs()[:, None, None]
         effort = control * (1 / self.n + self.smooth / 2 * control)
-        return distance + (mu + 1e-20).log() + jumps_of(self).sum_by_source(effort)
+        return distance + (mu + _FLOOR).log() + jumps_of(self).sum_by_source(effort)
+
+    def _caveat(self, u: Tensor, mu: Tensor) -> str:
+        if not (places := torch.nonzero(mu.amin((1, 2)) < _FLOOR)[:, 0].tolist()):
+            return ""
+        return (
+            f"The mass at the place(s) {abridge(places)} falls below the {_FLOOR:g} that the cost "
+            "adds to it in the logarithm, so u there rests on that floor. Raise noise, lower n, "
+            "or start with some mass at each place."
+        )

@@ -6,11 +6,11 @@ the wealth w has the income
 
     y = (2/3) A K^(1/3) z + (A K^(-2/3) / 3 - 0.05) w.
 
-It consumes c at the cost 1 / c, and its wealth moves by dw = (y - c) dt within [0, 30].
+It consumes c at the cost 1 / c, and its wealth moves by dw = (y - c) dt within [0, max_wealth].
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -20,35 +20,44 @@ from torch import Tensor
 
 from mfgflow.errors import InputError, require_count, require_number
 from mfgflow.games.base import MAX_STATES, Constant, Game
+from mfgflow.games.constants import OPTIONAL
 from mfgflow.games.grid import Grid, grid_of
 from mfgflow.games.terminal import TerminalCost
 
 _SKILLS = (2 / 3, 4 / 3)
 _DEPRECIATION, _RICHEST = 0.05, 30.0
 _LEAST_CAPITAL, _LEAST_INCOME, _MOST_CONSUMED = 1e-3, 1e-3, 100.0
-"""These keep the prices and the control finite for any u and mu. No equilibrium comes near them."""
+"""These keep the prices and the control finite for any u and mu."""
+_NOTABLE_SHARES = (0.1, 0.01)
+"""A cap matters if it holds back such a share of the households, on average over time. At the top
+of the grid, that lowers the capital by about the same share. A warning gives no exact share, so
+that the games of a batch do not each get their own."""
 _YIELD = 0.05
 
 
 @dataclass(kw_only=True)
 class Savings(Game):
     """There are n levels of wealth for the low skill, and then n for the high one. The skill
-    changes at the rate `switch`. The control is the consumption."""
+    changes at the rate `switch`. The control is the consumption. The levels reach from 0 to
+    `max_wealth`, which is 30 unless it is given."""
 
     T: float = 50.0
     n: int = 100
+    max_wealth: float | None = field(default=None, metadata=OPTIONAL)
     switch: Constant = 0.11
     productivity: Constant = 1.0
     discount_rate: Constant = 0.05
 
     def validate(self) -> None:
         require_count("n", self.n, 3, MAX_STATES // 2)
+        if self.max_wealth is not None:
+            require_number("max_wealth", self.max_wealth, above=0)
         require_number("switch", self.switch, at_least=0)
         require_number("productivity", self.productivity, above=0)
 
     @cached_property
     def grid(self) -> Grid:
-        return Grid(self.n, 0.0, _RICHEST, layers=("low", "high"))
+        return Grid(self.n, 0.0, self.max_wealth or _RICHEST, layers=("low", "high"))
 
     @cached_property
     def states(self) -> list[str]:
@@ -90,6 +99,36 @@ class Savings(Game):
 
     def cost(self, control: Tensor, mu: Tensor) -> Tensor:
         return 1 / control
+
+    def _caveat(self, u: Tensor, mu: Tensor) -> str:
+        def share(is_held: Tensor) -> float:
+            largest = float((mu * is_held).sum(0).mean(1).max())
+            return next((x for x in _NOTABLE_SHARES if largest > x), 0.0)
+
+        # A household would consume 1 / sqrt(worth), for the marginal value of its wealth.
+        income, wealth, worth = self.income(mu), self.grid.x(mu), -self.grid.slopes(u)[1]
+        found = []
+        if held := share((wealth == wealth.max()) & (worth * income**2 > 1)):
+            found.append(
+                f"Over {held:.0%} of the households sit on the top of the grid, at a wealth of "
+                f"{self.grid.high[0]:g}, and would save more. Raise max_wealth, and n with it."
+            )
+        if held := share((wealth > 0) & (worth < _MOST_CONSUMED**-2)):
+            found.append(
+                f"Over {held:.0%} of the households would consume more than the cap of "
+                f"{_MOST_CONSUMED:g}. Lower productivity, or let the terminal cost reward wealth."
+            )
+        if (self.capital(mu) <= _LEAST_CAPITAL).any():
+            found.append(
+                f"The capital falls below {_LEAST_CAPITAL:g}, and prices are taken at that floor. "
+                "Start with more wealth, raise productivity, or space the grid more finely."
+            )
+        if held := share(income <= _LEAST_INCOME):
+            found.append(
+                f"Over {held:.0%} of the households earn less than {_LEAST_INCOME:g}, and are "
+                "paid that floor. Raise productivity, or start with less wealth."
+            )
+        return " ".join(found)
 
     def example(self) -> dict[str, Any]:
         """An economy with about half of the capital of its steady state."""
