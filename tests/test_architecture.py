@@ -23,6 +23,7 @@ LAYERS = [
     "runs",
     "players",
     "prediction",
+    "prediction_gradients",
     "operator",
     "data",
     "analysis",

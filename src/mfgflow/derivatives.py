@@ -1,10 +1,11 @@
 """Helpers for autograd, and guards that refuse derivatives that would be wrong."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from mfgflow.errors import InputError
 
@@ -30,6 +31,28 @@ def weighted_gradient(function: Callable[[Tensor], Tensor], x: Tensor, weights: 
 def first_order_only(values: Tensor, reason: Callable[[], str]) -> Tensor:
     """The same values, whose second derivative is refused if `reason` then gives one."""
     return _FirstOrder.apply(values, reason) if values.requires_grad else values
+
+
+def is_tracked(value: object) -> bool:
+    """Whether it is a tensor of which a derivative is being taken, in either mode."""
+    if not isinstance(value, Tensor):
+        return False
+    in_reverse = value.requires_grad and torch.is_grad_enabled()
+    return in_reverse or unpack_dual(value).tangent is not None
+
+
+def with_check(values: Tensor, inputs: Sequence[Tensor], check: Callable[[Tensor], None]) -> Tensor:
+    """The same values. When their derivative in any of the inputs is taken, and only then, `check`
+    is called with their gradient and may raise. They need not depend on the inputs for that."""
+    return values + _Checked.apply(values.detach(), check, *inputs)
+
+
+def outside_transforms(function: Callable[[Tensor], str], values: Tensor) -> str:
+    """The function's answer for detached values. It runs without gradients and outside any
+    transform of `torch.func`, so that it can use autograd itself and branch on values."""
+    answers: list[str] = []
+    _Outside.apply(values, lambda x: answers.append(function(x.detach())))
+    return answers[0]
 
 
 def without_vmap(values: Tensor) -> Tensor:
@@ -78,6 +101,38 @@ class _ReverseMode(_Identity):
             "A solve or a predicted flow has no forward-mode derivative, which jacfwd, jvp and "
             "torch.func.hessian need. Use torch.autograd.functional.jacobian."
         )
+
+
+class _Outside(_Unmapped):
+    @staticmethod
+    def forward(values: Tensor, *settings: Any) -> Tensor:
+        settings[0](values)
+        return values.new_zeros(())
+
+
+class _Checked(torch.autograd.Function):
+    """Zeros that stand in autograd's graph between some inputs and a result."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(like: Tensor, *others: Any) -> Tensor:
+        return torch.zeros_like(like)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.check, ctx.count = inputs[1], len(inputs)
+        ctx.save_for_forward(output)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        ctx.check(gradient)
+        return (None,) * ctx.count
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        ctx.check(zeros := torch.zeros_like(*ctx.saved_tensors))
+        return zeros
 
 
 class _FirstOrder(_Identity):

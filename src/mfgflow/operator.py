@@ -22,6 +22,7 @@ from mfgflow.networks.description import describe_network, rebuild_network
 from mfgflow.networks.experience import warn_of_unusual_games
 from mfgflow.networks.own import NetworkLike
 from mfgflow.prediction import Prediction, forward
+from mfgflow.prediction_gradients import GradientGuard
 from mfgflow.resources import choose_device, require_memory
 from mfgflow.results import Collector, Results, chunk_limit
 from mfgflow.runs import earlier_formats, fingerprint
@@ -179,17 +180,19 @@ class Operator:
         numbers = len(t) * ((2 + is_field) * self.domain.d + len(jumps) * (control + rates))
         collector = Collector(len(parameters), numbers, progress)
         size = min(replies_at_once(self.family.problem(parameters.detach())), chunk_limit(numbers))
+        guard = GradientGuard(self.network, self.family, parameters, as_mapping(constants), learned)
         for chunk in collector.chunks(size):
             own = parameters[chunk]
             prediction = Prediction(self.network, self.family.problem(own), own)
-            with torch.set_grad_enabled(tracked):
+            with guard.explaining(t, control), torch.set_grad_enabled(tracked):
                 arrays = prediction.arrays(t, learned, score, control, rates)
                 if tolerance is not None:
                     prediction.solve_doubtful(arrays, t, tolerance)
             collector.add(chunk, self.device, **arrays)
         results = Results(t, self.domain.states, **collector.arrays, jumps=jumps, names=[])
         results.feedback = partial(self._rates_at, parameters.detach()) if is_field else None
-        return self._described(results).following(self.family.problem(parameters[:1].detach()))
+        self._described(results).following(self.family.problem(parameters[:1].detach()))
+        return guard.results(results)
 
     def on(self, game: Game) -> "Operator":
         """The same operator for the game on a finer or a coarser grid. It needs `network=fno`.
@@ -295,7 +298,12 @@ class Operator:
         parameters, t = self._inputs(eta, kappa, constants, times)
         needed = 8 * len(parameters) * len(t) * self.domain.columns
         require_memory(needed, "Holding u", "Ask for fewer times or fewer games at once.")
-        return forward(self.network, parameters, t)
+        if not self.network.uses_game:
+            return forward(self.network, parameters, t)
+        guard = GradientGuard(self.network, self.family, parameters, as_mapping(constants), True)
+        with guard.explaining(t):
+            results = guard.results(Results(t, [], *forward(self.network, parameters, t)))
+        return results.u, results.mu
 
     def _is_learned(self, mu: object) -> bool:
         has_flow = self.domain.target == "u_and_mu"

@@ -55,7 +55,7 @@ class Prediction:
         """The fields of `Results`. With `learned`, mu is the network's own."""
         problem, accuracy = self.problem, self.network.flow_accuracy
         is_field = self.network.domain.target == "master_field"
-        value = self._closed_loop() if is_field else self.u
+        value = self.value()
         response: Response | None = None
         if self.network.experience.get("mixed") and learned:
             response = respond(problem, value, _MIXED_ACCURACY, given=self.mu) if score else None
@@ -98,6 +98,10 @@ class Prediction:
                 f"The solver did not converge on {int((~good).sum())} game(s) above the tolerance, "
                 f"which keep their prediction. {solver.explain(solution.statuses)}"
             )
+
+    def value(self) -> Function:
+        """The u that the players follow."""
+        return self._closed_loop() if self.network.domain.target == "master_field" else self.u
 
     def u(self, t: Tensor) -> Tensor:
         return forward(self.network, self.parameters, t)[0].permute(2, 0, 1).contiguous()

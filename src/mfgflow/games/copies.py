@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -39,6 +40,16 @@ def rebuilt(game: AnyGame, **fields: Any) -> AnyGame:
 
 def is_cached(game: object, name: str) -> bool:
     return isinstance(getattr(type(game), name, None), cached_property)
+
+
+def fill_cached(game: object) -> None:
+    """Work out the cached properties that the game's author wrote. One that is first read under
+    `no_grad` would have no gradient from then on."""
+    for cls in type(game).__mro__:
+        for name in () if cls.__module__.startswith("mfgflow.") else [*vars(cls)]:
+            if is_cached(game, name):
+                with suppress(Exception):  # It need not work, if no method reads it.
+                    getattr(game, name)
 
 
 def forget_cached(game: object, kept: Collection[str] = ()) -> None:

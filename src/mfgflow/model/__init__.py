@@ -6,6 +6,7 @@
 | `snapshot` | the game at given times, which is what `Model.at` gives |
 | `actions`, `aggregates` | that snapshot for a game with finite actions, and for one that takes q |
 | `solvable` | what a planner and an aggregate need of a game |
+| `captured`, `differences` | the tensors that a game reads by itself; the check of its slopes |
 | `survey`, `traits`, `breaks` | what is found out by trying the game on `probes` and along flows |
 | `minimiser` | the best control of a game that gives no closed form |
 | `checker`, `optimality`, `devices` | the faults of a game, told to its author |

@@ -14,7 +14,7 @@ from mfgflow.errors import InputError
 from mfgflow.games.base import Constant, Game, declares_discount, jumps_of, require_valid
 from mfgflow.games.constants import as_argument, constant_names, shared_vectors, vector_names
 from mfgflow.games.controls import actions_of
-from mfgflow.games.copies import copy_with, fresh_copy
+from mfgflow.games.copies import copy_with, fill_cached, fresh_copy
 from mfgflow.games.library import is_built_in
 from mfgflow.games.terminal import TerminalCost, Zero
 from mfgflow.model import survey
@@ -145,8 +145,18 @@ class Model:
                 columns = {
                     name: as_argument(for_autograd(values)) for name, values in constants.items()
                 }
-            other.constants, other.game = constants, copy_with(self.game, columns)
+                other.constants, other.game = constants, copy_with(self.game, columns)
+                if any(x.requires_grad for x in columns.values()):
+                    fill_cached(other.game)
             other._renew_traits()
+        return other
+
+    def reread(self) -> "Model":
+        """The same games, whose cached properties follow the tensors that they capture."""
+        other = self._copy()
+        other.game = copy_with(self.game, {})
+        with torch.enable_grad():
+            fill_cached(other.game)
         return other
 
     def __getitem__(self, games: slice | Tensor) -> "Model":

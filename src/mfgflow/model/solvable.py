@@ -4,20 +4,22 @@ trials run even where the checker is turned off."""
 import torch
 from torch import Tensor
 
+from mfgflow.derivatives import for_autograd
 from mfgflow.errors import InputError, require_flag, warn
 from mfgflow.games.controls import control_count
 from mfgflow.model.aggregates import Aggregated
+from mfgflow.model.differences import Inputs, final_cost, hidden_slope
 from mfgflow.model.model import Model
 from mfgflow.model.probes import SCALES, Points, probes, spread
-from mfgflow.model.snapshot import Snapshot, external_cost
+from mfgflow.model.problem import Problem
 from mfgflow.resources import on_cpu
 
 _TRIED = 64
 """So many games of a batch are tried."""
 _FAR = 3.0
 """Other solutions for q are sought from so many times its size to either side."""
-_STEP, _MISMATCH = 1e-6, 1e-4
-"""Autograd is compared with differences of the first relative size, to the second share."""
+_MISMATCH = 1e-4
+"""Two solutions for q are distinct if they differ by this share."""
 
 
 @torch.no_grad()
@@ -35,7 +37,7 @@ def ready_to_solve(model: Model, planner: bool) -> Model:
         if planner and model.methods.take_q:
             _require_prices(tried, points)
         if planner:
-            _require_externality(tried, points)
+            require_externality(_any_problem(tried, points), points)
     return model.planned(planner)
 
 
@@ -79,31 +81,20 @@ def _require_prices(model: Model, points: Points) -> None:
         )
 
 
-def _require_externality(model: Model, points: Points) -> None:
-    """Autograd must see all that the crowd does to the costs. A few points may lie on a kink."""
-    u, mu, t = points
-    game: Snapshot = model.at(t)
-    control, cost = game.best_control(u, mu), model.terminal_cost
-    kappa = cost.low + (cost.high - cost.low) * spread(u.new_empty(cost.size(model.plain), 1, 1))
-    kappa = kappa.expand(-1, model.games, -1)
+def require_externality(problem: Problem, points: Points) -> None:
+    """Autograd must see all that the population does to the costs at these points."""
+    if problem.model.is_built_in:
+        return
+    control = problem.at(points.t).best_control(points.u, points.mu)
 
-    def running(crowd: Tensor) -> Tensor:
-        return game.cost_to_go(control, u, crowd)
+    def running(problem: Problem, points: Points) -> Tensor:
+        return problem.at(points.t).cost_to_go(for_autograd(control), points.u, points.mu)
 
-    def final(crowd: Tensor) -> Tensor:
-        return model.final_cost(kappa, crowd)
+    if reason := hidden_slope(problem, points, [running, final_cost], Inputs(u=False)):
+        raise InputError(f"A planner needs the derivative of the costs in mu, but {reason}.")
 
-    for function, crowd in ((running, mu), (final, mu[..., :1])):
-        move = crowd * spread(crowd)
-        ahead, behind = (crowd * function(crowd + sign * _STEP * move) for sign in (1, -1))
-        true, size = (ahead - behind).sum(0) / (2 * _STEP), ahead.abs().sum(0)
-        try:
-            found = (external_cost(function, crowd) * move).sum(0)
-        except RuntimeError:
-            found = torch.nan * true
-        agrees = (found - true).abs() <= _MISMATCH * true.abs() + _STEP * size
-        if agrees.double().mean() < 0.95:
-            raise InputError(
-                f"A planner needs the derivative in mu of the rates and costs of {model.name}, "
-                "which autograd cannot follow. Write them with torch functions, and none in place."
-            )
+
+def _any_problem(model: Model, points: Points) -> Problem:
+    cost, eta = model.terminal_cost, points.mu[..., 0].T
+    kappa = cost.low + (cost.high - cost.low) * spread(eta.new_empty(1, cost.size(model.plain)))
+    return Problem(model, eta, kappa.expand(len(eta), -1))

@@ -12,7 +12,8 @@ The default solver, `Accurate`, goes as follows.
    (`newton`). That takes one game at a time, with a dense, a banded or a sparse linear solve.
 5. The games are surveyed along their solutions, and solved again if that shows anything new.
 
-`adjoint` gives a solution's gradients, and `response` the flow and the exploitability of any u.
+`adjoint` gives a solution's gradients, with `gradient_checks` and `empty_states` to keep them
+right. `response` gives the flow and the exploitability of any u.
 `search` looks for several equilibria, `planner` for the social optimum, whose cost is in `welfare`,
 and `steady` for steady states. `field` solves for the master field. `caveats` warns of the floors
 and caps that act on an answer. Arrays are (states, games, times) throughout.

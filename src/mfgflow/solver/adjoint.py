@@ -1,4 +1,4 @@
-"""Gradients of solved games in eta, kappa and the constants, by the adjoint equation.
+"""Gradients of solved games in eta, kappa, constants and captured tensors, by the adjoint equation.
 
 On its own mesh a solution x is a fixed point, x = G(x, p), of one pass of Picard iteration. x holds
 u, mu and the times of the control's switches, and p the parameters, which also move the breaks.
@@ -12,19 +12,35 @@ through G, so the cost does not grow with the number of parameters, nor with the
 Source: Griewank and Walther, "Evaluating Derivatives", on implicit and iterative differentiation.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from mfgflow.derivatives import with_check
 from mfgflow.errors import ConvergenceError, InputError
 from mfgflow.games.controls import is_continuous
+from mfgflow.model.captured import partial_gradients
+from mfgflow.model.differences import Inputs, Quantity, final_cost, hidden_slope
+from mfgflow.model.probes import Points, spread
 from mfgflow.model.problem import Problem
+from mfgflow.model.snapshot import LEAST_MASS
 from mfgflow.solver.base import Solution
+from mfgflow.solver.empty_states import without_infinite_slopes
 from mfgflow.solver.equations import Equations
+from mfgflow.solver.gradient_checks import (
+    flow_slope,
+    points_along,
+    policy_array,
+    pre_hamiltonian,
+    running_cost,
+    terminal_value,
+    value_slope,
+)
 from mfgflow.solver.krylov import gmres
 from mfgflow.solver.picard.linear import MATRIX_STATES, corrections
 from mfgflow.solver.time.mesh import Mesh
@@ -42,18 +58,56 @@ accepted up to this share of the solution."""
 _RESTART, _MOST_RESTARTS = 100, 10
 _KINK, _KINK_ROUNDS = 1e-9, 2
 """An element whose drift is not smooth to this error is cut, so many times at most."""
+_LEAST_INFLOW = 1e-6
+"""An input moves mass into empty states if the gradient of their mean mass is larger than this."""
 
 State = tuple[Tensor, Tensor, Tensor]
 """u and mu (d, games, nodes), and the moves (1, games, inner edges) of the edges on switches."""
 
 
 def with_gradient(
-    values: tuple[Tensor, ...], t: Tensor, given: Problem, solved: Problem, solution: Solution
+    values: tuple[Tensor, ...],
+    t: Tensor,
+    given: Problem,
+    captured: Sequence[Tensor],
+    solved: Problem,
+    solution: Solution,
 ) -> tuple[Tensor, ...]:
-    """u and mu of a solution at t and its social cost, as functions of t and of the tensors of the
-    `given` problem. `solved` is the same problem without gradients, and with what its solve has
-    learned."""
-    return _Solved.apply(values, solved, solution, t, *given.tensors)
+    """u and mu of a solution at t and its social cost, as functions of t, of the tensors of the
+    `given` problem and of those that its game has `captured`. `solved` is the same problem without
+    gradients, and with what its solve has learned."""
+    return _Solved.apply(values, solved, solution, captured, t, *given.tensors, *captured)
+
+
+def tracked_policy(
+    play: Callable[[Problem], Mapping[str, Tensor | None]],
+    points: Points,
+    problem: Problem,
+    captured: Sequence[Tensor],
+    solution: Solution,
+) -> dict[str, Tensor | None]:
+    """The control, the rates and q that `play` gives for a problem with gradients, at the points of
+    its solution. Autograd goes straight through the game for them, so each has its own check."""
+    problem.model = problem.model.reread() if captured else problem.model
+    try:
+        arrays = play(problem)
+    except RuntimeError:  # NumPy does not take a tracked tensor. The check will say so.
+        with torch.no_grad():
+            arrays = play(problem)
+    constants = [name for name, x in problem.constants.items() if x.requires_grad]
+    inputs = Inputs(t=points.t.requires_grad, constants=constants, captured=captured)
+
+    def check(name: str, gradient: Tensor) -> None:
+        if (games := (gradient != 0).any(2).any(0)).any():
+            _require_differentiable(solution, games)
+            own = Points(points.u[:, games], points.mu[:, games], points.t[None])
+            if reason := hidden_slope(problem[games], own, [partial(policy_array, name)], inputs):
+                raise _refusal(reason)
+
+    return {
+        name: None if x is None else with_check(x, [points.u], partial(check, name))
+        for name, x in arrays.items()
+    }
 
 
 class _Solved(torch.autograd.Function):
@@ -63,28 +117,37 @@ class _Solved(torch.autograd.Function):
         values: tuple[Tensor, ...],
         problem: Problem,
         solution: Solution,
+        captured: Sequence[Tensor],
         t: Tensor,
         *_: Tensor,
     ) -> tuple[Tensor, ...]:
         ctx.problem, ctx.solution, ctx.t = problem, solution, t.detach()
+        ctx.captured, ctx.as_solved = captured, [x.detach().clone() for x in captured]
         return tuple(x.clone() for x in values)
 
     @staticmethod
     def backward(ctx: Any, of_u: Tensor, of_mu: Tensor, of_cost: Tensor) -> Any:
-        problem, solution, needed = ctx.problem, ctx.solution, ctx.needs_input_grad[4:]
+        problem, solution, captured = ctx.problem, ctx.solution, ctx.captured
+        needed = ctx.needs_input_grad[5 : 5 + len(problem.tensors)]
         seeds = torch.cat([of_u, of_mu])
         counts = (seeds != 0).any(2).any(0) | (of_cost != 0)
         _require_differentiable(solution, counts)
-        by_time, totals = torch.zeros_like(ctx.t), [torch.zeros_like(x) for x in problem.tensors]
+        if not all(
+            x.requires_grad and x.equal(y) for x, y in zip(captured, ctx.as_solved, strict=True)
+        ):
+            raise _refusal("a tensor that the game reads has changed since then. Solve again")
+        totals = [torch.zeros_like(x) for x in problem.tensors]
+        shared = [torch.zeros_like(x) for x in (ctx.t, *captured)]
         for (games, u), (_, mu) in zip(parts_of(solution.u), parts_of(solution.mu), strict=True):
             if (own := counts[games]).any():
                 games = games[own]
-                adjoint = _Adjoint(problem[games], u[own], mu[own], needed)
-                first, *others = adjoint.gradients(ctx.t, seeds[:, games], of_cost[games])
-                by_time += first
-                for total, gradient in zip(totals, others, strict=True):
+                adjoint = _Adjoint(problem[games], u[own], mu[own], needed, captured)
+                found = adjoint.gradients(ctx.t, seeds[:, games], of_cost[games])
+                for total, gradient in zip(shared, found, strict=False):
+                    total += gradient
+                for total, gradient in zip(totals, found[len(shared) :], strict=True):
                     total[games] = gradient
-        return None, None, None, by_time, *totals
+        return None, None, None, None, shared[0], *totals, *shared[1:]
 
 
 def _require_differentiable(solution: Solution, games: Tensor) -> None:
@@ -115,21 +178,25 @@ class _Adjoint:
     mu: Paths
     needed: tuple[bool, ...]
     """Which of the problem's tensors need a gradient."""
+    captured: Sequence[Tensor]
 
     def __post_init__(self) -> None:
-        moving = [*compress(self.solved.constants, self.needed[2:])]
-        if reason := unfollowed_jumps(self.solved, self.u.at, self.mu, moving):
+        self.moving = [*compress(self.solved.constants, self.needed[2:])]
+        if reason := unfollowed_jumps(self.solved, self.u.at, self.mu, self.moving, self.captured):
             raise _refusal(reason)
         self.mesh = self._mesh_with_kinks()
         self.at_nodes = self.u.at(self.mesh.t), self.mu.at(self.mesh.t).clamp_min(0)
         self.switches = None
         if not is_continuous(self.solved.model.game):
-            self.switches = Switches(self.solved, self.u.at, self.mesh.through(self.at_nodes[1]))
+            switches = Switches(self.solved, self.u.at, self.mesh.through(self.at_nodes[1]))
+            self.switches = switches if switches.most else None
         self.forward, self.backward = corrections(self.solved, self.mesh, *self.at_nodes)
+        self.steep_masses: list[Tensor] = []
+        """Means (games,) of the empty masses in which a slope is infinite, and is left out."""
 
     def gradients(self, t: Tensor, seeds: Tensor, of_cost: Tensor) -> list[Tensor]:
-        """Those in t and in the problem's tensors, of the seeds times u and mu at t, plus `of_cost`
-        times the social cost."""
+        """Those in t, in the captured tensors and in the problem's tensors, of the seeds times u
+        and mu at t, plus `of_cost` times the social cost."""
         with torch.enable_grad():
             t, *tensors = (x.clone().requires_grad_() for x in (t, *self.solved.tensors))
             wanted = [
@@ -137,25 +204,74 @@ class _Adjoint:
                 for x, is_needed in zip(tensors, self.needed, strict=True)
             ]
             problem = self.solved.with_tensors(*wanted)
+            if not (any(self.needed) or self.captured):  # The slope in t takes none from the game.
+                loss = (self._values_at(problem, self.mesh, *self.at_nodes, t) * seeds).sum()
+                return partial_gradients(loss, [t, *tensors], None)
+            problem.model = problem.model.reread() if self.captured else problem.model
             u, mu = (y.clone().requires_grad_() for y in self.at_nodes)
             state = u, mu, torch.zeros_like(self.mesh.edges[None, :, 2:], requires_grad=True)
             mesh = self._moved_mesh(problem, state[2])
-            loss = (self._values_at(problem, mesh, u, mu, t) * seeds).sum()
-            if of_cost.any():
-                loss = loss + (integrated_cost(problem, mesh, u, mu) * of_cost).sum()
+            self._require_right_slopes(mesh.edges.requires_grad, bool(of_cost.any()))
+            loss = self._loss(problem, mesh, state, t, seeds, of_cost)
             passed = torch.cat([y.flatten() for y in self._pass(problem, mesh, state)])
-
-        def pulled_back(output: Tensor, seed: Tensor | None, inputs: Any) -> list[Tensor]:
-            options: dict[str, Any] = {"retain_graph": True, "materialize_grads": True}
-            return [*torch.autograd.grad(output, inputs, seed, **options)]
+            steep_mass = sum(self.steep_masses, 0 * of_cost).sum()
+        inputs = [t, *self.captured, *tensors]
 
         def through_pass(weights: Tensor) -> Tensor:
-            return torch.cat([y.flatten() for y in pulled_back(passed, weights, state)])
+            return torch.cat([y.flatten() for y in partial_gradients(passed, state, weights)])
 
-        weights = _fixed_point(through_pass, pulled_back(loss, None, state))
-        direct = pulled_back(loss, None, [t, *tensors])
-        indirect = pulled_back(passed, weights, [t, *tensors])
-        return [first + second for first, second in zip(direct, indirect, strict=True)]
+        def total_gradients(output: Tensor) -> list[Tensor]:
+            weights = _fixed_point(through_pass, partial_gradients(output, state, None))
+            direct = partial_gradients(output, inputs, None)
+            indirect = partial_gradients(passed, inputs, weights)
+            return [first + second for first, second in zip(direct, indirect, strict=True)]
+
+        if self.steep_masses and any(
+            (x.abs() > _LEAST_INFLOW).any() for x in total_gradients(steep_mass)[1:]
+        ):
+            raise _refusal(
+                "a cost or a rate has an infinite slope in an empty state, into which the inputs "
+                "can move mass. Add a small number to mu under the root or the logarithm"
+            )
+        return total_gradients(loss)
+
+    def _require_right_slopes(self, mesh_moves: bool, of_cost: bool) -> None:
+        quantities: list[Quantity] = [value_slope, flow_slope, terminal_value]
+        quantities += [running_cost, final_cost] if of_cost else []
+        quantities += [] if self.switches is None else [pre_hamiltonian]
+        inputs = Inputs(True, mesh_moves, self.needed[1], self.moving, self.captured)
+        if reason := hidden_slope(
+            self.solved, points_along(self.u.at, self.mu), quantities, inputs
+        ):
+            raise _refusal(reason)
+
+    def _loss(
+        self, problem: Problem, mesh: Mesh, state: State, t: Tensor, seeds: Tensor, of_cost: Tensor
+    ) -> Tensor:
+        u, mu, _ = state
+        values = self._values_at(problem, mesh, u, mu, t)
+        # The control or the rates at t can have an infinite slope in an empty mass too.
+        if (infinite := ~seeds.isfinite() & (values < LEAST_MASS))[len(u) :].any():
+            infinite[: len(u)] = False
+            self._note_steep(values, infinite)
+            seeds = seeds.masked_fill(infinite, 0)
+        loss = (values * seeds).sum()
+        if not of_cost.any():
+            return loss
+        return loss + (self._of_mu(partial(integrated_cost, problem, mesh, u), mu) * of_cost).sum()
+
+    def _of_mu(self, function: Callable[[Tensor], Tensor], mu: Tensor) -> Tensor:
+        """Every call of the game goes through this, which leaves out infinite slopes."""
+        if self.solved.model.is_built_in:
+            return function(mu)
+        values, infinite = without_infinite_slopes(function, mu)
+        if infinite.any():
+            self._note_steep(mu, infinite)
+        return values
+
+    def _note_steep(self, mu: Tensor, mask: Tensor) -> None:
+        weights = mask * (1 + spread(mu.detach()))
+        self.steep_masses.append((weights * mu).sum((0, 2)) / weights.sum((0, 2)).clamp_min(1))
 
     def _mesh_with_kinks(self) -> Mesh:
         """The solution's mesh, with an edge on each kink of the control. The derivative of the
@@ -193,23 +309,27 @@ class _Adjoint:
     def _pass(self, problem: Problem, mesh: Mesh, state: State) -> State:
         """G. Each part is corrected by what it leaves of its own equation."""
         (u, mu, moves), equations = state, Equations(problem, mesh.t)
-        end = problem.terminal(mesh.final(mu))
+        end = self._of_mu(problem.terminal, mesh.final(mu))
+        slope = self._of_mu(partial(equations.value_slope, u), mu)
         # The corrections are zero but for the solve's error, which must not move a switch.
-        u = u + _change_of(self.backward(mesh.defect(u, end, equations.value_slope(u, mu), True)))
-        defect = mesh.defect(mu, problem.initial, equations.flow_slope(u, mu), False)
-        mu = mu + _change_of(self.forward(defect))
+        u = u + _change_of(self.backward(mesh.defect(u, end, slope, True)))
+        slope = self._of_mu(partial(equations.flow_slope, u), mu)
+        mu = mu + _change_of(self.forward(mesh.defect(mu, problem.initial, slope, False)))
         if self.switches is None:
             return u, mu, 0 * moves
         # At a switch, the controls before and after it cost the same.
         rule, pad = mesh.element, torch.nn.functional.pad
         u_there = pad(mesh.by_element(u) @ rule.backward.at_outflow, (0, 1))
-        mu_there = pad(mesh.by_element(mu) @ rule.forward.at_outflow, (1, 0)).clamp_min(0)
-        advantage = self.switches.advantage(problem.at(mesh.edges), u_there, mu_there)
+        outflows = mesh.by_element(mu) @ rule.forward.at_outflow
+        mu_there = pad(outflows, (1, 0), value=1 / len(mu)).clamp_min(0)
+        saving = partial(self.switches.advantage, problem.at(mesh.edges), u_there)
+        advantage = self._of_mu(saving, mu_there)
         sensitivity = self.switches.sensitivity[:, 1:-1]
         return u, mu, torch.where(sensitivity != 0, moves + sensitivity * advantage[:, 1:-1], 0)
 
     def _values_at(self, problem: Problem, mesh: Mesh, u: Tensor, mu: Tensor, t: Tensor) -> Tensor:
-        ends = (u, problem.terminal(mesh.final(mu)), True), (mu, problem.initial, False)
+        end = self._of_mu(problem.terminal, mesh.final(mu))
+        ends = (u, end, True), (mu, problem.initial, False)
         paths = (mesh.reconstructed(y, mesh.jumps(y, start, way), way) for y, start, way in ends)
         return torch.cat([own.at(t) for own in paths])
 

@@ -1,6 +1,7 @@
 """`mfgflow.solve` and `mfgflow.equilibria`: from a user's games to their equilibria."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from mfgflow.errors import (
     warn,
 )
 from mfgflow.games import Game, TerminalCost
+from mfgflow.model.captured import captured_tensors
 from mfgflow.model.checker import (
     Findings,
     findings_of,
@@ -24,16 +26,18 @@ from mfgflow.model.checker import (
 )
 from mfgflow.model.domain import Domain, Numbers, Times, as_mapping
 from mfgflow.model.model import Model
+from mfgflow.model.probes import Points
 from mfgflow.model.problem import Problem
 from mfgflow.model.solvable import ready_to_solve
 from mfgflow.model.varied import with_given_constants
 from mfgflow.resources import choose_device, faster_device
 from mfgflow.results import Collector, Results, chunk_limit, policy
 from mfgflow.solver.accurate import Accurate
-from mfgflow.solver.adjoint import with_gradient
+from mfgflow.solver.adjoint import tracked_policy, with_gradient
 from mfgflow.solver.base import Solution, Solver
 from mfgflow.solver.caveats import with_caveats
 from mfgflow.solver.euler import Euler
+from mfgflow.solver.gradient_checks import refusing_captured
 from mfgflow.solver.planner import best_plan
 from mfgflow.solver.search import search, solve_near
 from mfgflow.solver.status import Status, watched
@@ -67,7 +71,7 @@ def solve(
     """The equilibria of one game or a batch, as tensors on the CPU.
 
     u, mu and the social cost are differentiable in any of `eta`, `kappa`, `constants` and `times`
-    that is a tensor which requires a gradient.
+    that is a tensor which requires a gradient, and in a `Parameter` that the game reads.
 
     Args:
         game: The game, whose constants hold wherever `constants` gives no others.
@@ -125,7 +129,6 @@ def solve(
     return results
 
 
-@torch.no_grad()
 def equilibria(
     game: Game,
     terminal_cost: TerminalCost,
@@ -154,13 +157,14 @@ def equilibria(
     solver = as_solver(solver)
     require_count("starts", starts, 2, 10_000)
     require_count("seed", seed, 0, 2**32 - 1)
-    domain, problem = pose(game, terminal_cost, eta, kappa, constants, check_game)
+    with torch.no_grad():
+        domain, problem = pose(game, terminal_cost, eta, kappa, constants, check_game)
     if len(problem) > 1:
         raise InputError(f"The search takes one game at a time, and {len(problem)} were given.")
     where = _device_for(problem, device, check_game)
     problem = problem.to(where)
-    t = domain.times(times)
-    with naming_shapes(problem.model, check_game=False):
+    t = domain.times(times).detach()
+    with naming_shapes(problem.model, check_game=False), torch.no_grad():
         found = search(solver, problem, starts, seed)
     count = len(found.converged)
 
@@ -168,11 +172,11 @@ def equilibria(
         return Solution.joined([found.member(game) for game in range(count)[chunk]])
 
     repeated = problem[torch.zeros(count, dtype=torch.long, device=where)]
-    with naming_shapes(problem.model, check_game):
+    with naming_shapes(problem.model, check_game), torch.no_grad():
         results = _collect(solver, repeated, members, t, (True, control, rates), where, False)
     require_converged(results.of(problem.model.plain, "solved", domain.vary), solver)
     results.names = [f"equilibrium {number + 1}" for number in range(count)]
-    return results.following(problem)
+    return refusing_captured(results.following(problem), problem.model, "A search for equilibria")
 
 
 def as_solver(solver: Solver | str | None) -> Solver:
@@ -218,7 +222,9 @@ def pose(
         kappa = kappa.as_end(type(terminal_cost).__name__, model.plain.states, planner)
     domain = Domain.of(model, dict.fromkeys(as_mapping(constants)))
     tracked = {name for name, x in as_mapping(constants).items() if getattr(x, "requires_grad", 0)}
-    eta, kappa, values = domain.split(reverse_mode_only(domain.parameters(eta, kappa, constants)))
+    needed = [getattr(x, "requires_grad", False) for x in (eta, kappa)]
+    *ends, values = domain.split(reverse_mode_only(domain.parameters(eta, kappa, constants)))
+    eta, kappa = (x if is_needed else x.detach() for x, is_needed in zip(ends, needed, strict=True))
     named = {k: x if k in tracked else x.detach() for k, x in domain.named(values).items()}
     with naming_faults(game, terminal_cost):
         model = with_given_constants(model, named)
@@ -252,7 +258,8 @@ def _collect(
     (exploitability, control, rates), game = wanted, problem.model.plain
     numbers = len(t) * (2 * len(game.states) + len(game.jumps) * (control + rates))
     collector, t = Collector(len(problem), numbers, progress), t.to(device)
-    tracked = torch.is_grad_enabled() and any(x.requires_grad for x in (t, *problem.tensors))
+    inputs = t, *problem.tensors, *(captured := captured_tensors(problem.model))
+    tracked = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
     plain = problem.with_tensors(*(x.detach() for x in problem.tensors))
     for chunk in collector.chunks(min(solver.chunk_size(plain.to(device)), chunk_limit(numbers))):
         part = plain[chunk].to(device)
@@ -270,7 +277,7 @@ def _collect(
             error_estimate=solution.error,
             inexact=inexact,
             exploitability=solver.exploitability(part, solution) if exploitability else None,
-            **trajectories(part, solution, t, control, rates, given),
+            **trajectories(part, solution, t, control, rates, given, captured),
         )
     arrays: dict[str, Any] = collector.arrays | {"jumps": list(game.jumps)}
     if (inexact := arrays.pop("inexact")).any():
@@ -295,22 +302,24 @@ def trajectories(
     control: bool,
     rates: bool,
     given: Problem | None = None,
+    captured: Sequence[torch.Tensor] = (),
 ) -> dict[str, torch.Tensor | None]:
     """u and mu at t, with the control and the rates if those are wanted: (rows, games, times).
-    With them goes the social cost. They are differentiable in the tensors of a `given` problem."""
+    With them goes the social cost. They are differentiable in the tensors of a `given` problem, and
+    in those that its game has `captured`."""
     with torch.no_grad():
         mixed = {game: own.at(t) for game, own in solution.controls.items() if control or rates}
         u, mu = solution.u.at(t), as_distribution(solution.mu.at(t))
     cost = social_cost(problem, solution)
     if given is not None:
-        u, mu, cost = with_gradient((u, mu, cost), t, given, problem, solution)
+        u, mu, cost = with_gradient((u, mu, cost), t, given, captured, problem, solution)
+    play = partial(policy, t=t, u=u, mu=mu, control=control, rates=rates, mixed=mixed)
+    if given is None:
+        arrays = play(problem)
+    else:
         problem = problem.with_tensors(*given.tensors)
-    return {
-        "u": u,
-        "mu": mu,
-        "social_cost": cost,
-        **policy(problem, t, u, mu, control, rates, mixed),
-    }
+        arrays = tracked_policy(play, Points(u, mu, t), problem, captured, solution)
+    return {"u": u, "mu": mu, "social_cost": cost, **arrays}
 
 
 def require_converged(results: Results, solver: Solver) -> None:

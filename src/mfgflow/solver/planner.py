@@ -15,8 +15,10 @@ from torch import Tensor
 
 from mfgflow.errors import InputError, warn
 from mfgflow.model.problem import Problem
+from mfgflow.model.solvable import require_externality
 from mfgflow.solver.base import Solution, Solver
 from mfgflow.solver.caveats import with_caveats
+from mfgflow.solver.gradient_checks import points_along
 from mfgflow.solver.picard.relaxation import Relaxation
 from mfgflow.solver.search import ROUGH, crowded_starts
 from mfgflow.solver.status import Status
@@ -53,6 +55,9 @@ def best_plan(solver: Solver, problem: Problem, start: Paths | None = None) -> S
         plan = _from_several_starts(solver, problem, start)
     for (games, u), (_, mu) in zip(parts_of(plan.u), parts_of(plan.mu), strict=True):
         _require_smooth(problem[games], u, mu)
+        if (own := plan.converged[games]).any():
+            points = points_along(u[own].at, mu[own])
+            require_externality(problem[games[own]], points)
     return plan
 
 

@@ -18,7 +18,7 @@ from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.norms import distance, magnitude
 from mfgflow.solver.time.paths import Paths
 from mfgflow.solver.time.refinement import first_mesh, first_rates, games_at_once, refine
-from mfgflow.solver.time.roughness import has_kinks, unfollowed_jumps
+from mfgflow.solver.time.roughness import has_kinks
 from mfgflow.solver.time.switches import Switches, break_moves
 
 _MOST_ROUNDS = 30
@@ -133,9 +133,6 @@ def _with_gradient(known: Relaxation, value: Function, flow: Paths, tolerance: T
 
     moves = break_moves(problem, flow.edges)
     tracked = solve(flow.edges + moves)
-    moving = [name for name, x in problem.constants.items() if x.requires_grad]
-    if tracked.values.requires_grad and (reason := unfollowed_jumps(problem, value, flow, moving)):
-        warn(f"The gradient of mu may be wrong, since {reason}.")
     if not is_continuous(problem.model.game):
         switches = Switches(problem, value, flow)
         for _ in range(switches.most):  # through mu, each switch can move the later ones

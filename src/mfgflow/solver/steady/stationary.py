@@ -20,6 +20,7 @@ from mfgflow.solver.accurate import Accurate
 from mfgflow.solver.base import Solver
 from mfgflow.solver.caveats import warn_of_caveats
 from mfgflow.solver.equilibrium import as_solver, checked_names, pose
+from mfgflow.solver.gradient_checks import refusing_captured
 from mfgflow.solver.search import MOST_SEARCHED, crowded_starts
 from mfgflow.solver.status import Status, watched
 from mfgflow.solver.steady.continuation import Steady, settle
@@ -106,7 +107,7 @@ def stationary(
     if strict:
         require_steady_states(results)
     results.of(problem.model.plain, "planned" if planner else "solved", domain.vary)
-    return results.following(problem[:1])
+    return refusing_captured(results.following(problem[:1]), problem.model, "A steady state")
 
 
 def require_steady_states(results: Results) -> None:

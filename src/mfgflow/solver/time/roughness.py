@@ -4,6 +4,8 @@ Autograd sees no slope in a step. A gradient is therefore right only where the t
 an unknown of its own, as it is for the switches of the control and for the declared breaks.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -15,12 +17,16 @@ from mfgflow.model.breaks import (
     side_by_side,
     typical_signal,
 )
+from mfgflow.model.captured import moved
+from mfgflow.model.model import Model
 from mfgflow.model.probes import spread
 from mfgflow.model.problem import Function, Problem
 from mfgflow.solver.time.paths import Paths
 
 _NUDGES = 1e-5, 1e-6
 """The constants are moved by these shares. What changes as much under both has jumped."""
+_LEAST_SINGLE_JUMP = 1e-5
+"""Where a captured tensor is float32, a smaller share of the largest value may be rounding."""
 _ZOOMS, _CELLS, _NARROWEST = 14, 8, 1e-13
 """Zooms narrow a change of mu down to about this, which is still above its rounding error."""
 _LEAST_MASS = 1e-8
@@ -31,31 +37,57 @@ _LEAST_KINK = 1e-6
 """A kink counts if its fourth difference is this share of the largest rate."""
 
 
-def unfollowed_jumps(problem: Problem, value: Function, flow: Paths, moving: list[str]) -> str:
-    """Why a gradient would miss how a jump moves, with the remedy; empty if it would not.
-    `moving` names the constants that it is taken in."""
-    if moving and problem.timed and _jumps_leave_breaks(problem, moving):
-        return (
-            "the game jumps at times that move with its constants. List them in breaks, as a "
-            "property of the constants, and keep any two of them apart"
-        )
+def unfollowed_jumps(
+    problem: Problem,
+    value: Function,
+    flow: Paths,
+    moving: Sequence[str],
+    captured: Sequence[Tensor] = (),
+) -> str:
+    """Why a gradient would miss how a jump moves, with the remedy; empty if it would not. It is
+    taken in the constants that `moving` names, and in the `captured` tensors."""
+    if reason := unfollowed_breaks(problem, moving, captured):
+        return reason
     if _jumps_with_the_crowd(problem, value, flow):
         return "a cost or a rate jumps as mu crosses a level. Smooth that step, as by a sigmoid"
     return ""
 
 
+def unfollowed_breaks(
+    problem: Problem, moving: Sequence[str], captured: Sequence[Tensor] = ()
+) -> str:
+    """The same for the jumps in time alone."""
+    if (moving or captured) and problem.timed and _jumps_leave_breaks(problem, moving, captured):
+        return (
+            "the game jumps at times that move with its constants. List them in breaks, as a "
+            "property of the constants, and keep any two of them apart"
+        )
+    return ""
+
+
 @torch.no_grad()
-def _jumps_leave_breaks(problem: Problem, moving: list[str]) -> bool:
+def _jumps_leave_breaks(
+    problem: Problem, moving: Sequence[str], captured: Sequence[Tensor]
+) -> bool:
     """When the constants are nudged, the game must jump at each break much as it did before."""
     model, device, found = problem.model, problem.device, problem.cuts.undeclared + problem.start
+    constants = {name: x.detach() for name, x in problem.constants.items()}
+    tensors = [*(constants[name] for name in moving), *captured]
 
     def across_breaks(nudge: float) -> Tensor:
-        constants = dict(problem.constants)
-        for number, name in enumerate(moving):  # Unequal nudges part two breaks that coincide.
-            values = constants[name]
-            each = 1.1**number * (1 + spread(values[0]) / 10)
-            constants[name] = values + nudge * each * (values.abs() + 1)
-        nudged, T = model.with_constants(constants), model.game.T
+        moves = [
+            # Unequal nudges part two breaks that coincide.
+            nudge
+            * (1 + number / 10)
+            * (1 + spread(x[0] if number < len(moving) else x) / 10)
+            * (x.abs() + 1)
+            for number, x in enumerate(tensors)
+        ]
+        with moved(tensors, moves):
+            return signal_at_breaks(model.with_constants(constants).reread())
+
+    def signal_at_breaks(nudged: Model) -> Tensor:
+        T = model.game.T
         t = side_by_side(declared_breaks(nudged.game, device), found).expand(model.games, -1)
         sides = side_by_side(t - SAME_TIME * T, t + SAME_TIME * T, 0 * t.sum(1, keepdim=True))
         signal = typical_signal(nudged.at, nudged.game, model.games, device)
@@ -67,7 +99,8 @@ def _jumps_leave_breaks(problem: Problem, moving: list[str]) -> bool:
         return values[:, :-1] * ((t > 0) & (t < problem.horizon)).repeat(1, 2)
 
     before = across_breaks(0.0)
-    least = LEAST_JUMP * before.abs().amax(1, keepdim=True)
+    share = LEAST_JUMP if all(x.dtype == torch.float64 for x in captured) else _LEAST_SINGLE_JUMP
+    least = share * before.abs().amax(1, keepdim=True)
     for sign in (-1, 1):
         far, near = (inner(across_breaks(sign * nudge) - before).abs() for nudge in _NUDGES)
         if ((near > far / 2) & (near > least)).any():

@@ -58,9 +58,11 @@ def _control(game: Snapshot, u: Tensor, mu: Tensor) -> Tensor:
 
 def break_moves(problem: Problem, edges: Tensor) -> Tensor | float:
     """Zeros (games, elements + 1) with the gradient of the edges that lie on declared breaks."""
-    if not problem.timed or not any(x.requires_grad for x in problem.constants.values()):
+    if not problem.timed:
         return 0.0
     breaks = declared_breaks(problem.model.game, edges.device) - problem.start
+    if not breaks.requires_grad:
+        return 0.0
     games = max(len(edges), len(breaks))
     edges, breaks = (x.expand(games, -1).contiguous() for x in (edges, breaks))
     edge = torch.searchsorted(edges, breaks).clamp_max(edges.shape[1] - 1)
