@@ -172,6 +172,7 @@ class GraphNetwork(Network):
     def adapt(self, parameters: Tensor, t: Tensor, u: Tensor) -> None:
         self.prepare(parameters, t, u)
 
+    @torch.no_grad()
     def encode(self, parameters: Tensor, t: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         if not self.rates.numel():  # a trial before `prepare`
             inputs = parameters.new_zeros(len(u), self.domain.d, len(self.shift)).to(self.dtype)
