@@ -21,7 +21,6 @@ from torch import Tensor
 from mfgflow.errors import InputError
 from mfgflow.games.dynamics import Dynamics
 from mfgflow.model.minimiser.objective import FAR, Objective
-from mfgflow.model.probes import spread
 
 _NOISE = 1e-9
 _REACH = 10.0
@@ -170,7 +169,8 @@ def find_owners(objective: Objective, control: Tensor) -> Tensor:
     players are indifferent, and its rounding error belongs to no state.
     """
     objective = copy.copy(objective)
-    objective.gains = 1 + spread(objective.gains[:, :1]).expand_as(objective.gains)
+    gains = torch.arange(len(objective.gains)).to(objective.gains)[:, None, None].sin() + 2
+    objective.gains = gains.expand_as(objective.gains)
     numbers = torch.arange(len(objective.u)).to(objective.u)[:, None, None]
     try:
         slopes = torch.stack([objective.slope(control, x) for x in (None, numbers)])
