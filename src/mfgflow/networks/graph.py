@@ -127,6 +127,7 @@ class GraphNetwork(Network):
     def weighted(self, labels: Tensor) -> Tensor:
         return labels
 
+    @torch.no_grad()
     def prepare(self, parameters: Tensor, t: Tensor, u: Tensor) -> None:
         d, problem = self.domain.d, self._problem(parameters)
         allowed = self.arguments["goal"] * u[..., :d].std()
