@@ -1,4 +1,4 @@
-"""Solving and training on a stand-in for a GPU."""
+"""Solving, training, predicting and their gradients on a stand-in for a GPU."""
 
 import json
 import os
@@ -9,11 +9,18 @@ import pytest
 
 from support.commands import ROOT
 
+CASES = {
+    "solves": 12,
+    "gradients_of_solves": 9,
+    "trains": 10,
+    "every_game": 15,
+    "every_network": 12,
+    "every_target": 4,
+}
+
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("part", "count"), [("solves", 12), ("gradients_of_solves", 9), ("trains", 10)]
-)
+@pytest.mark.parametrize(("part", "count"), CASES.items())
 def test_a_second_device_gives_what_the_cpu_gives(part, count, tmp_path):
     folders = filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")])
     env = os.environ | {"PYTHONPATH": os.pathsep.join(folders), "MFGFLOW_CACHE": str(tmp_path)}

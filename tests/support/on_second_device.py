@@ -15,13 +15,17 @@ import torch
 import mfgflow
 from mfgflow import games
 from mfgflow.games import Family, Infection, Linear, LinearCongestion
+from mfgflow.games.library import GAMES
+from mfgflow.networks import KINDS, Own
 from mfgflow.solver import Accurate, Euler
+from mfgflow.training import Finish
 from support import second_device
 from support.hard_games import without_closed_form
 
 second_device.install()
 torch.set_num_threads(1)
 mfgflow.training.attempt.save_run_figures = lambda *arguments: None
+BUILT_IN_NETWORKS = [kind for kind in KINDS if not kind.startswith("own_")]
 
 
 def solves():
@@ -120,7 +124,7 @@ def trains():
         data |= {"start_times": 5} if recipe.get("target") == "master_field" else {}
         options = {"n_samples": 20, "max_epochs": 4, "checkpoint_seconds": 0, "data": data} | recipe
         options |= {"accelerator": "gpu", "callbacks": Stop(), "enable_progress_bar": False}
-        options["finish"] = mfgflow.training.Finish(iterations=2)
+        options["finish"] = Finish(iterations=2)
         with tempfile.TemporaryDirectory() as folder:
             for _ in range(2):
                 try:
@@ -138,6 +142,80 @@ def trains():
     timed = mfgflow.solve(games.Lockdown(), games.Zero(), [0.9, 0.1, 0], device="gpu")
     assert timed.converged.all()
     assert there.predict(*query, tolerance=1e-9).solved.all()
+
+
+def predicted(operators, vary, device, eta, kappa, *constants):
+    constants = dict(zip(vary, constants, strict=True))
+    return operators[device].predict(eta, kappa, constants=constants, times=5)
+
+
+def operator_gap(game, cost, vary=None, network="auto", **options):
+    """Train and test on the stand-in, and load on both devices. The gap is the largest between
+    their predictions, or between the gradients of those."""
+    data = {"n_samples": 6, "n_test": 1, "n_corners": 1, "check_uniqueness": False}
+    options |= {"data": data | options.get("data", {}), "finish": Finish(share=0.5, iterations=2)}
+    options |= {"accelerator": "gpu", "max_epochs": 2, "enable_progress_bar": False}
+    with tempfile.TemporaryDirectory() as folder:
+        run = mfgflow.train(game, cost, vary=vary, network=network, folder=folder, **options)
+        own = None if run.operator.network.kind in BUILT_IN_NETWORKS else network
+        operators = {x: mfgflow.load(folder, network=own, device=x) for x in ("cpu", "gpu")}
+    assert operators["gpu"].device == second_device.DEVICE
+    family = run.operator.family
+    weights = run.operator.network.experience.get("eta_weights")
+    query = family.domain.arguments(family.draw(np.random.default_rng(0), 1, 0, weights))
+    control = not run.operator.network.experience["mixed"]
+    here, there = (
+        x.predict(**query, exploitability=True, rates=control) for x in operators.values()
+    )
+    gaps = [float((getattr(here, x) - getattr(there, x).cpu()).abs().max()) for x in ("u", "mu")]
+    point = [x.tolist() for x in (query["eta"], query["kappa"], *query["constants"].values())]
+    gaps.append(gradient_gap(partial(predicted, operators, query["constants"]), *point))
+    return float(np.max(gaps))
+
+
+def every_game():
+    cases = [
+        (games.Quadratic(), LinearCongestion()),
+        (games.Cybersecurity(T=1), Infection()),
+        (games.Epidemic(T=2), Infection()),
+        (games.Graph(edges=[(1, 2, 3), (2, 3, 1)], weights="length"), Linear()),
+        (games.SIS(T=2), Infection(high=1)),
+        (games.Vaccination(T=0.01), Infection(high=1)),
+        (games.Lockdown(T=3, start=1, end=2), Infection()),
+        (games.Corruption(T=0.1), Infection(high=1)),
+        (games.BeachBar(n=3, smooth=1, T=0.05), Linear()),
+        (games.Herding(T=0.2), games.Conformity()),
+        (games.Crowd(n=5, T=0.02, walls=True, exits=[(1, 1)]), Linear()),
+        (games.Savings(n=4, T=1), games.Pension()),
+        (games.AgeEpidemic(T=2), Infection()),
+        (games.Charging(T=0.05), Linear()),
+        (games.LockdownSchedule(T=2, schedule=(1, 0.7)), Infection()),
+    ]
+    assert {type(game) for game, _ in cases} == {*GAMES}
+    for game, cost in cases:
+        yield type(game).__name__, operator_gap(game, cost)
+
+
+def every_network():
+    """On a game with a fixed vector, but for the networks that need a symmetric one."""
+    crowd = games.Crowd(n=5, T=0.02), Linear(), {"congestion": (0.5, 1)}
+    symmetric = games.Quadratic(), LinearCongestion(), {}
+    networks = {kind: kind for kind in BUILT_IN_NETWORKS}
+    networks |= {f"own_{x}": Own(torch.nn.Linear, x) for x in ("pointwise", "basis", "equivariant")}
+    assert networks.keys() == KINDS.keys()
+    for kind, network in networks.items():
+        yield kind, operator_gap(*(symmetric if "equivariant" in kind else crowd), network)
+    room = games.Crowd(n=3, dims=2, walls=True, T=0.1), Linear(), {"potential": (0, 1)}
+    yield "fno on a rectangle", operator_gap(*room, "fno")
+
+
+def every_target():
+    """On a game with a fixed vector."""
+    game = games.LockdownSchedule(T=2, schedule=(1, 0.7)), Infection(), {"c_I": (0.5, 1)}
+    recipes = [{"target": "u_and_mu"}, {"target": "master_field", "data": {"start_times": 3}}]
+    recipes += [{"planner": True}, {"data": {"adaptive": 0.3}}]
+    for recipe in recipes:
+        yield str(recipe), operator_gap(*game, **recipe)
 
 
 print(json.dumps(dict(globals()[sys.argv[1]]())))

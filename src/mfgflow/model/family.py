@@ -59,9 +59,10 @@ class Family:
         return other
 
     def problem(self, parameters: Tensor) -> Problem:
-        """The games whose (games, size) parameters are given."""
+        """The games whose (games, size) parameters are given, on the device of those."""
         eta, kappa, constants = self.domain.split(parameters)
-        return Problem(self.model.with_constants(self.domain.named(constants)), eta, kappa)
+        model = self.model.with_constants(self.domain.named(constants))
+        return Problem(model if parameters.is_cpu else model.to(parameters.device), eta, kappa)
 
     def check(self) -> Findings:
         """Run the checker on the game as it is given, and at both ends of the varied ranges."""
