@@ -17,6 +17,7 @@ inequality, it lies within a few times sqrt(n) of the same sum of the mean quoti
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
@@ -132,23 +133,30 @@ class _Trial:
             if any(passes(*trial) for trial in _DOUBLE):
                 return True
             with torch.enable_grad(), TrackedArguments() as arguments:
-                self._values(quantities)
+                self._values(quantities, {})
             is_single = any(x.dtype == torch.float32 for x in arguments.tensors)
             return is_single and any(passes(*trial) for trial in _SINGLE)
         except RuntimeError:
-            self._values(quantities)  # An error that has nothing to do with autograd is raised.
+            self._values(quantities, {})  # An error that is not autograd's is raised here.
             return False
 
     def _passes(self, quantities: Sequence[Quantity], move: _Move, h: float, share: float) -> bool:
         directions = [move.direction(x, 0.5 + self._random(x)) for x in move.tensors]
 
-        def at(count: int) -> list[Tensor]:
-            with moved(move.tensors, [count * h * x for x in directions]):
-                return [x.detach() for x in self._values(quantities)]
+        @contextmanager
+        def at(count: int) -> Iterator[list[Tensor]]:
+            steps = {id(x): count * h * y for x, y in zip(move.tensors, directions, strict=True)}
+            captured = [x for x in self.inputs.captured if id(x) in steps]
+            with moved(captured, [steps[id(x)] for x in captured]):
+                yield self._values(quantities, steps)
 
-        behind, ahead = at(1), at(3)
-        with moved(move.tensors, [2 * h * x for x in directions]), torch.enable_grad():
-            for first, values, last in zip(behind, self._values(quantities), ahead, strict=True):
+        def plain(count: int) -> list[Tensor]:
+            with at(count) as values:
+                return [x.detach() for x in values]
+
+        behind, ahead = plain(1), plain(3)
+        with torch.enable_grad(), at(2) as middle:
+            for first, values, last in zip(behind, middle, ahead, strict=True):
                 quotient, allowed = _quotients(first, values.detach(), last, h, share)
                 is_finite, bound = allowed.isfinite(), _DEVIATIONS * values.numel() ** 0.5
                 for _ in range(_SUMS):
@@ -160,11 +168,18 @@ class _Trial:
                         return False
         return True
 
-    def _values(self, quantities: Sequence[Quantity]) -> list[Tensor]:
-        problem = self.problem.with_tensors(self.eta, self.kappa, *self.constants.values())
+    def _values(self, quantities: Sequence[Quantity], steps: dict[int, Tensor]) -> list[Tensor]:
+        """Those after these steps, which are listed by the `id` of their input."""
+
+        def stepped(*inputs: Tensor) -> list[Tensor]:
+            return [x + steps.get(id(x), 0) for x in inputs]
+
+        problem = self.problem.with_tensors(
+            *stepped(self.eta, self.kappa, *self.constants.values())
+        )
         if self.inputs.captured:
             problem.model = problem.model.reread()
-        return [x(problem, Points(*(y.clone() for y in self.points))).double() for x in quantities]
+        return [x(problem, Points(*stepped(*self.points))).double() for x in quantities]
 
     def _random(self, like: Tensor) -> Tensor:
         drawn = torch.rand(like.shape, generator=self.generator, dtype=torch.float64, device="cpu")

@@ -71,20 +71,16 @@ def _jumps_leave_breaks(
 ) -> bool:
     """When the constants are nudged, the game must jump at each break much as it did before."""
     model, device, found = problem.model, problem.device, problem.cuts.undeclared + problem.start
-    constants = {name: x.detach() for name, x in problem.constants.items()}
-    tensors = [*(constants[name] for name in moving), *captured]
+    tensors = [*(problem.constants[name] for name in moving), *captured]
 
     def across_breaks(nudge: float) -> Tensor:
-        moves = [
-            # Unequal nudges part two breaks that coincide.
-            nudge
-            * (1 + number / 10)
-            * (1 + spread(x[0] if number < len(moving) else x) / 10)
-            * (x.abs() + 1)
-            for number, x in enumerate(tensors)
-        ]
-        with moved(tensors, moves):
-            return signal_at_breaks(model.with_constants(constants).reread())
+        moves = []
+        for number, x in enumerate(tensors):  # Unequal nudges part two breaks that coincide.
+            entries = x[0] if number < len(moving) else x
+            moves.append(nudge * (1 + number / 10) * (1 + spread(entries) / 10) * (x.abs() + 1))
+        changed = {name: x + move for name, x, move in zip(moving, tensors, moves, strict=False)}
+        with moved(captured, moves[len(moving) :]):
+            return signal_at_breaks(model.with_constants({**problem.constants, **changed}).reread())
 
     def signal_at_breaks(nudged: Model) -> Tensor:
         T = model.game.T
