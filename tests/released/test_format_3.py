@@ -38,7 +38,8 @@ def test_a_stopped_run_reuses_its_cache_and_ends_like_the_unbroken_one(own_parts
     # Only a new process can go without them.
     extensions = np.show_config("dicts")["SIMD Extensions"].get("found", [])
     wide = [name for name in extensions if name.startswith(("AVX512", "X86_V4"))]
-    monkeypatch.setenv("NPY_DISABLE_CPU_FEATURES", " ".join(wide))
+    # Those that this process goes without are not among the found ones.
+    monkeypatch.setenv("NPY_DISABLE_CPU_FEATURES", ",".join(wide), prepend=",")
     monkeypatch.setenv("PYTHONPATH", str(Path(own_parts.__file__).parent))
     shutil.copytree(STORED / "stopped", "run")
     shutil.copytree(STORED / "cache", "cache")
