@@ -20,7 +20,7 @@ from torch import Tensor
 from mfgflow.formats.whole import digest
 from mfgflow.networks import Network
 from mfgflow.networks.own import own_module
-from mfgflow.runs.fingerprint import agree, condensed
+from mfgflow.runs.fingerprint import condensed
 
 _TOLERANCE = 1e-4
 """It is relative, and lies above the rounding of a network in float32."""
@@ -35,8 +35,8 @@ _MOVES = 2_000, 50_000
 class RecipeFingerprint(TypedDict):
     torch: str
     """This stands for torch's version and its random numbers."""
-    anywhere: dict[str, list[float]]
-    same_torch: dict[str, list[float]]
+    anywhere: dict[str, list[float | None]]
+    same_torch: dict[str, list[float | None]]
 
 
 @dataclass
@@ -53,7 +53,7 @@ class Recipe:
         found: RecipeFingerprint = {"torch": _this_torch(), "anywhere": {}, "same_torch": {}}
         for name, read, is_portable in self._trials():
             (sums, drew), (again, _) = _reading(read), _reading(read)
-            if agree(sums, again, _TOLERANCE):  # A part with a state of its own cannot be compared.
+            if _agree(sums, again):  # A part with a state of its own cannot be compared.
                 found["anywhere" if is_portable and not drew else "same_torch"][name] = sums
         return found
 
@@ -148,13 +148,13 @@ def changed_part(saved: RecipeFingerprint, now: RecipeFingerprint) -> str | None
     """The name of a part that computes something else than it did, if there is one."""
     before = saved["anywhere"] | (saved["same_torch"] if saved["torch"] == now["torch"] else {})
     for name, sums in (now["anywhere"] | now["same_torch"]).items():
-        if name in before and not agree(before[name], sums, _TOLERANCE):
+        if name in before and not _agree(before[name], sums):
             return name
     return None
 
 
 @torch.no_grad()
-def _reading(read: Callable[[], list[Tensor]]) -> tuple[list[float], bool]:
+def _reading(read: Callable[[], list[Tensor]]) -> tuple[list[float | None], bool]:
     """The shape and the size of each array that is read, and whether random numbers were drawn."""
     with torch.random.fork_rng(devices=[]), warnings.catch_warnings(action="ignore"):
         before = torch.default_generator.manual_seed(0).get_state()
@@ -163,11 +163,20 @@ def _reading(read: Callable[[], list[Tensor]]) -> tuple[list[float], bool]:
         except Exception:  # A part that works on real data alone must not stop the run.
             arrays = []
         drew = not torch.equal(before, torch.get_rng_state())
-    sums = []
+    sums: list[float | None] = []
     for values in arrays:
         size = values.nan_to_num(0, 0, 0).square().mean().nan_to_num(0).sqrt() + 1e-300
-        sums += [float(size.log()), *condensed(values / size, _SUMS).tolist()]
+        own = [float(size.log()), *condensed(values / size, _SUMS).tolist()]
+        # The point at which a function overflows depends on the processor.
+        sums += own if values.isfinite().all() else [None] * len(own)
     return sums, drew
+
+
+def _agree(first: list[float | None], second: list[float | None]) -> bool:
+    return len(first) == len(second) and all(
+        x is None or y is None or abs(x - y) <= _TOLERANCE
+        for x, y in zip(first, second, strict=True)
+    )
 
 
 def _normal() -> Callable[..., Tensor]:
