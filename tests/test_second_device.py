@@ -1,13 +1,10 @@
 """Solving, training, predicting and their gradients on a stand-in for a GPU."""
 
 import json
-import os
-import subprocess
-import sys
 
 import pytest
 
-from support.commands import ROOT
+from support.commands import run_support_module
 
 CASES = {
     "solves": 12,
@@ -22,10 +19,5 @@ CASES = {
 @pytest.mark.slow
 @pytest.mark.parametrize(("part", "count"), CASES.items())
 def test_a_second_device_gives_what_the_cpu_gives(part, count, tmp_path):
-    folders = filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")])
-    env = os.environ | {"PYTHONPATH": os.pathsep.join(folders), "MFGFLOW_CACHE": str(tmp_path)}
-    line = [sys.executable, "-m", "support.on_second_device", part]
-    done = subprocess.run(line, env=env, capture_output=True, text=True, cwd=tmp_path)
-    assert done.returncode == 0, done.stderr[-3000:]
-    gaps = json.loads(done.stdout.splitlines()[-1])
+    gaps = json.loads(run_support_module("on_second_device", part, folder=tmp_path))
     assert len(gaps) == count and all(gap < 1e-5 for gap in gaps.values()), gaps

@@ -1,6 +1,7 @@
 """Running the commands as real processes, and reading what they leave."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -27,6 +28,16 @@ def run(name, *arguments, cwd, code=0, **options):
     done = subprocess.run(argv(name, *arguments), cwd=cwd, **options)
     assert done.returncode == code, done.stderr
     return done
+
+
+def run_support_module(name, *arguments, folder):
+    """The last line that it prints, in a process of its own."""
+    paths = filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")])
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(paths), "MFGFLOW_CACHE": str(folder)}
+    line = [sys.executable, "-m", f"support.{name}", *arguments]
+    done = subprocess.run(line, env=env, capture_output=True, text=True, cwd=folder)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout.splitlines()[-1]
 
 
 def start(name, *arguments, cwd):

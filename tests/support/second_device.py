@@ -8,7 +8,6 @@ from functools import partial
 
 import torch
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("second")
@@ -61,7 +60,7 @@ class Remote(torch.Tensor):
         if is_racy and torch.are_deterministic_algorithms_enabled():
             raise RuntimeError(f"{operation} has no deterministic implementation on CUDA.")
         TRAFFIC["operations"] += not operation.is_view
-        local_args, options = tree_map_only(Remote, _local, (args, dict(kwargs)))
+        local_args, options = _each(_local, args), {k: _local(x) for k, x in kwargs.items()}
         if "device" in options:
             options["device"] = HOST
         result = operation(*local_args, **options)
@@ -69,7 +68,7 @@ class Remote(torch.Tensor):
             return result
         if torch.Tag.inplace_view in operation.tags:
             return return_and_correct_aliasing(operation, args, kwargs, Remote(result))
-        inputs = tree_leaves((args, kwargs)) if operation._schema.is_mutable else ()
+        inputs = _leaves(args, kwargs) if operation._schema.is_mutable else ()
         written = {id(x.local): x for x in inputs if isinstance(x, Remote)}
         inference = args[0].is_inference() if operation.is_view else None
 
@@ -81,17 +80,28 @@ class Remote(torch.Tensor):
             with torch.inference_mode(inference):  # a view is of the same kind as its base
                 return Remote(local)
 
-        return tree_map_only(torch.Tensor, remote, result)
+        return _each(remote, result)
 
 
 def _local(tensor):
     return tensor.local if isinstance(tensor, Remote) else tensor
 
 
+def _each(function, values):
+    """The function on each tensor. PyTorch's own trees would take most of the stand-in's time."""
+    if isinstance(values, list | tuple):
+        return type(values)(_each(function, x) for x in values)
+    return function(values) if isinstance(values, torch.Tensor) else values
+
+
+def _leaves(args, kwargs):
+    return [x for y in (*args, *kwargs.values()) for x in (y if isinstance(y, list) else [y])]
+
+
 def _require_one_device(operation, args, kwargs):
     """Only single numbers may come from the host, and none of them is written to."""
-    operands = (args[:1], args[2:]) if operation.overloadpacket in _INDEXING else (args, kwargs)
-    for x in tree_leaves(operands):
+    operands = (args[0], *args[2:]) if operation.overloadpacket in _INDEXING else args
+    for x in _leaves(operands, kwargs):
         on_host = isinstance(x, torch.Tensor) and not isinstance(x, Remote)
         if on_host and (x.ndim or (x is args[0] and operation._schema.is_mutable)):
             raise RuntimeError(f"{operation} got tensors on two devices, {DEVICE} and {HOST}.")
