@@ -73,3 +73,29 @@ def test_a_tiny_rate_is_not_taken_for_none():
 def test_an_exchange_beyond_the_exponents_of_float64_has_no_estimate():
     with pytest.warns(MfgflowWarning, match="may be far off"):
         assert stationary(Villages(leak=1e-300)).error_estimate.isinf()
+
+
+@dataclass
+class Spins(Game):
+    """Curie and Weiss's model, whose even steady state is a triple root at a coupling of one."""
+
+    discount_rate: float = 1.0
+    coupling: float = 1.0
+
+    states, jumps = ("up", "down"), (("up", "down"), ("down", "up"))
+
+    def best_control(self, u, mu):
+        return 0 * u
+
+    def rates(self, control, mu):
+        return (self.coupling * (mu.flip(0) - mu)).exp()
+
+    def cost(self, control, mu):
+        return mu
+
+
+def test_a_bifurcation_has_no_estimate_and_a_game_near_it_has_one():
+    with pytest.warns(MfgflowWarning, match="bifurcation"):
+        assert stationary(Spins(), start=[0.8, 0.2]).error_estimate.isinf()
+    found = stationary(Spins(coupling=0.999), start=[0.8, 0.2])
+    assert (found.mu - 0.5).abs().max() <= found.error_estimate < 1e-6

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.model.probes import spread
-from mfgflow.solver.steady.balance import Balance, Reading, Solve, State, size_of
+from mfgflow.solver.steady.balance import Balance, Linearised, Reading, Solve, State, size_of
 from mfgflow.solver.steady.elimination import limit_distribution
 
 TRACE = 1e-6
@@ -32,10 +32,19 @@ class Limits(Balance):
         return limit_distribution(self.jumps, rates * self.is_open, mu)
 
     def is_determined(self, state: State) -> bool:
-        """Whether m is the same from another start, as it must be with one closed class for each
-        population. It is not where the exchange is too slow even for float64's exponents."""
+        """Whether a small m - mu proves a small error.
+
+        It does not at a bifurcation, where m follows a change of mu all but fully. Nor does it
+        where an exchange is too slow even for float64's exponents, so that m depends on its start
+        although each population has one closed class.
+        """
+        here, other = Linearised(self, state), self.shares.kept(state.mu * spread(state.mu))
+        probe = torch.cat([other - state.mu, 0 * state.x])
+        move = here.stepper(100 / (TRACE * here.fastest))(here.fastest * probe, 0.0)
+        if TRACE * state.moved(move).mu.sub(state.mu).abs().max() > probe.abs().max():
+            return False
         starts = torch.stack([state.mu, self.shares.kept(spread(state.mu) ** 8)])
-        first, second = self.limit(self.read(state).rates, starts)
+        first, second = self.limit(here.reading.rates, starts)
         return self.closed_classes > len(self.shares.names) or first.allclose(second, 0, TRACE)
 
     def drift(self, rates: Tensor, mu: Tensor) -> Tensor:

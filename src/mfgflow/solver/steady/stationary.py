@@ -31,13 +31,14 @@ _EVEN_SHARE = 0.1
 _DISTINCT = 1e-3
 """Steady states are distinct if mu differs by this much."""
 _UNBOUNDED = (
-    "The steady state of game {} may be far off. Some of its states exchange players so slowly "
-    "that their split could not be found. Raise the rates between them, as by more diffusion."
+    "The steady state of game {} may be far off. The game lies on a bifurcation, or some of its "
+    "states exchange players too slowly. Change a constant a little, or add diffusion."
 )
 _ADVICE = {
     Status.NON_FINITE_VALUE: "No u was found for the first crowd. Look for a control that has no "
     "bound. Without a discount, states that players cannot leave must cost the same or belong to "
-    "different populations; otherwise set discount_rate.",
+    "different populations, and so must those that they leave at under 1e-9 of the fastest rate. "
+    "Otherwise set a discount_rate above that.",
     Status.STALLED: "The game may have none. Give another start, or a discount_rate.",
     Status.NOT_THE_OPTIMUM: "The plan that was found costs more than the equilibrium. Give "
     "another start.",
