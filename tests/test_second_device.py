@@ -7,7 +7,7 @@ import pytest
 from support.commands import run_support_module
 
 CASES = {
-    "solves": 12,
+    "solves": 13,
     "gradients_of_solves": 9,
     "trains": 10,
     "every_game": 15,

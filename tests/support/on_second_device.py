@@ -53,6 +53,9 @@ def solves():
     epidemic = games.Epidemic(T=2), Infection(), [0.9, 0.1, 0], 1
     here, there = (mfgflow.solve(*epidemic, planner=True, device=x) for x in ("cpu", "gpu"))
     yield "planner", float((here.u - there.u).abs().max())
+    priced = games.Charging(T=0.1), Linear(), [0.2] * 5, [2, 1.5, 1, 0.5, 0]
+    here, there = (mfgflow.solve(*priced, planner=True, device=x) for x in ("cpu", "gpu"))
+    yield "planner with an aggregate", float((here.u - there.u).abs().max())
     found = mfgflow.equilibria(
         games.Herding(), games.Conformity(), [0.5, 0.5], 0, starts=4, device="gpu"
     )

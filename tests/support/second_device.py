@@ -122,6 +122,7 @@ _LIBRARY.impl("_copy_from", _copy, "PrivateUse1")
 for _operation in (
     *(aten.empty.memory_format, aten.empty_strided.default, aten.linspace.default),
     *(aten.arange.default, aten.arange.start, aten.arange.start_step),
+    *(aten.eye.default, aten.eye.m),
 ):
     _LIBRARY.impl(_operation, partial(_create, _operation), "PrivateUse1")
 
