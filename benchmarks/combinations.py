@@ -13,10 +13,11 @@ from collections import Counter
 import pytest
 from measure import show
 
+from mfgflow import ConvergenceError
 from support.combinations import QUESTIONS, ask
 
 SECONDS = 30
-OUTCOMES = "checked", "refused", "failed", f"over {SECONDS} s"
+OUTCOMES = "checked", "refused", "not converged", "failed", f"over {SECONDS} s"
 
 
 class OutOfTime(BaseException):
@@ -32,7 +33,9 @@ def outcome(seed: int, question: str) -> str:
     try:
         return ask(seed, question, on_both_devices=seed // 4 % 5 == 0)
     except OutOfTime:
-        return OUTCOMES[3]
+        return OUTCOMES[-1]
+    except ConvergenceError:
+        return "not converged"
     except (Exception, pytest.fail.Exception):
         traceback.print_exc()
         return "failed"

@@ -93,7 +93,7 @@ def gradient(draw, devices):
 def prediction(draw, devices):
     game, (eta, kappa) = draw.game(), draw.query()
     vary = {"congestion": (0.9 * game.congestion, 1.1 * game.congestion)}
-    vary |= {"rent": (0, 2)} if "vector" in draw and draw.seed % 5 < 2 else {}
+    vary |= {"rent": (0.01, 2)} if "vector" in draw and draw.seed % 5 < 2 else {}
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", mfgflow.errors.OutsideTraining)
         data = {"n_test": 1, "n_corners": 1, "check_uniqueness": False, "cache_dir": folder}

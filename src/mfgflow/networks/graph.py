@@ -88,7 +88,10 @@ class GraphNetwork(Network):
         if domain.target == "master_field":
             raise InputError("network=graph cannot learn a master field. Use network=basis.")
         if domain.breaks_move:
-            raise InputError("network=graph cannot follow a break that varies. Use network=basis.")
+            raise InputError(
+                "network=graph cannot follow a break that varies. Use network=basis. If only the "
+                "size of the jump varies, list its time in the game's breaks."
+            )
         layers: dict[str, Any] = {"width": width, "depth": depth, "activation": activation}
         sizes = {"times": times, "hops": hops, "rounds": rounds, "goal": goal}
         self._implicit = domain.on_grid if implicit is None else implicit
