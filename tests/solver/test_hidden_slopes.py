@@ -199,3 +199,79 @@ def test_a_planner_is_refused_a_slope_that_is_hidden_only_along_its_plan():
     game = with_congestion(lambda mu: 2 * mu + (mu.detach() - 0.97).clamp_min(0))
     with pytest.raises(InputError, match=r"A planner needs.*Own\.cost depends on mu"):
         mfgflow.solve(game, Zero(), [1, 0, 0], planner=True)
+
+
+def hidden(k):
+    return k.detach() if isinstance(k, torch.Tensor) else k
+
+
+def with_break(time_of, change=lambda t, k: t > k / 2):
+    class Stepped(Triangle):
+        breaks = property(lambda self: (time_of(self.k) / 2,))
+
+        def cost(self, control, mu, t):
+            return super().cost(control, mu) + mu * change(t, self.k)
+
+    return Stepped()
+
+
+def assert_right_gradient_of_mu(game):
+    def mass(k):
+        return solved(game, k).mu[0, -1, 0]
+
+    (gradient,) = torch.autograd.grad(mass(k := tensor(1.0)), k)
+    assert gradient.item() == pytest.approx(difference(mass, 1.0, 1e-2), rel=2e-3)
+
+
+@pytest.mark.parametrize("time_of", [hidden, lambda k: 0.9 * k + 0.1 * hidden(k)])
+def test_a_break_that_hides_its_slope_is_refused(time_of):
+    with pytest.raises(InputError, match=r"Stepped\.breaks depends on k"):
+        solved(with_break(time_of), tensor(1.0)).mu[0, -1, 0].backward()
+
+
+def test_a_break_needs_its_slope_only_where_the_game_jumps():
+    assert_right_gradient_of_mu(with_break(lambda k: k))
+    assert_right_gradient_of_mu(with_break(hidden, lambda t, k: (t - k / 2).clamp_min(0)))
+
+
+@pytest.mark.parametrize(
+    ("name", "of"), [("control_bounds", lambda k: (0.0, k / 5)), ("discount_rate", lambda k: k / 2)]
+)
+def test_a_property_of_the_constants_is_followed_or_refused(name, of):
+    def game(shown):
+        return type("Own", (Derived,), {name: property(lambda self: of(shown(self.k)))})()
+
+    assert_right_gradient_of_mu(game(lambda k: k))
+    with pytest.raises(InputError, match=rf"Own\.{name} depends on k"):
+        solved(game(hidden), tensor(1.0)).mu[0, -1, 0].backward()
+
+
+@pytest.mark.parametrize("name", ["k", "mu"])
+def test_a_cost_that_all_states_share_covers_no_hidden_slope(name):
+    def game(shown):
+        class Shared(Triangle):
+            def cost(self, control, mu):
+                own = shown(self.k) * mu if name == "k" else self.k * shown(mu)
+                return control**2 / 2 + own + 2000 * (self.k + mu[0])
+
+        return Shared()
+
+    assert_right_gradient_of_mu(game(lambda x: x))
+    with pytest.raises(InputError, match=rf"Shared\.cost depends on {name}"):
+        solved(game(hidden), tensor(1.0)).mu[0, -1, 0].backward()
+
+
+def test_a_parameter_that_is_only_compared_is_refused_until_it_is_a_break():
+    w = torch.nn.Parameter(tensor(0.5).detach())
+
+    def mass(time, **declared):
+        def cost(self, control, mu, t):
+            return Triangle.cost(self, control, mu) + mu * (t > time)
+
+        game = type("Own", (Triangle,), {"cost": cost, **declared})()
+        return mfgflow.solve(game, Zero(), ETA).mu[0, -1, 0]
+
+    with pytest.raises(InputError, match="jumps at times that move with a tensor that it reads"):
+        (mass(w) + w).backward()
+    (gradient,) = torch.autograd.grad(mass(w, breaks=(w,)), w)
+    assert gradient.item() == pytest.approx(difference(mass, 0.5, 1e-3), rel=1e-3)

@@ -1,5 +1,6 @@
 """Captured tensors: those that a game or its terminal cost reads without being given them, and that
-require a gradient. A `Parameter` is one, and so are the weights of a `Module` and exp(theta)."""
+require a gradient. A `Parameter` is one, and so are the weights of a `Module` and exp(theta).
+One that is only compared, as in t > w, counts too: the game depends on it without a slope."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -11,9 +12,10 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 from torch.overrides import TorchFunctionMode
 
+from mfgflow.derivatives import outside_transforms
 from mfgflow.model.breaks import declared_breaks
 from mfgflow.model.model import Model
-from mfgflow.model.probes import probes
+from mfgflow.model.probes import Points, probes
 from mfgflow.model.snapshot import Snapshot
 from mfgflow.resources import on_cpu
 
@@ -25,17 +27,23 @@ _STRIDE = 13
 
 
 class TrackedArguments(TorchFunctionMode):
-    """While it is entered, it lists the arguments of torch functions that require a gradient."""
+    """While it is entered, it lists the arguments of torch functions that require a gradient.
+    Those of a function that gives truth values or integers are also listed as `compared`."""
 
     def __init__(self) -> None:
         super().__init__()
         self.tensors: list[Tensor] = []
+        self.compared: list[Tensor] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        count = len(self.tensors)
         for argument in (*args, *(kwargs or {}).values()):
             listed = argument if isinstance(argument, list | tuple) else [argument]
             self.tensors += [x for x in listed if isinstance(x, Tensor) and x.requires_grad]
-        return func(*args, **(kwargs or {}))
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and not (result.is_floating_point() or result.is_complex()):
+            self.compared += self.tensors[count:]
+        return result
 
 
 def captured_tensors(model: Model) -> list[Tensor]:
@@ -88,9 +96,10 @@ def moved(tensors: Sequence[Tensor], moves: Sequence[Tensor]) -> Iterator[None]:
 
 
 def _tracked_outputs(model: Model) -> list[Tensor]:
-    """What requires a gradient among all that the game computes from inputs that require none."""
+    """What requires a gradient among all that the game computes or compares, from inputs that
+    require none."""
     model = model.reread()
-    u, mu, t = probes(model.game).for_games(1, _STRIDE)
+    u, mu, t = _probes(model)
     with torch.no_grad():
         game = Snapshot(model.game, t, model.methods).on_trial(mu)
         has_own = "best_control" in game.methods.own
@@ -106,11 +115,24 @@ def _tracked_outputs(model: Model) -> list[Tensor]:
         lambda: model.game.discount_rate,
     ]
     outputs = []
+    arguments = TrackedArguments()
     for call in calls:
         # A method that hands a tracked tensor to NumPy fails here, and can still be solved with.
-        with suppress(RuntimeError):
+        with suppress(RuntimeError), arguments:
             outputs.append(call())
-    return [x for x in outputs if isinstance(x, Tensor) and x.requires_grad]
+    return [x for x in (*outputs, *arguments.compared) if isinstance(x, Tensor) and x.requires_grad]
+
+
+def _probes(model: Model) -> Points:
+    """They are drawn outside `torch.func.jacfwd`, whose vmap allows no random numbers."""
+    drawn: list[Points] = []
+
+    def draw(_: Tensor) -> str:
+        drawn.append(probes(model.game).for_games(1, _STRIDE))
+        return ""
+
+    outside_transforms(draw, torch.zeros(()))
+    return drawn[0]
 
 
 def _edge(tensor: Tensor) -> Edge:

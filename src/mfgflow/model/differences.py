@@ -13,6 +13,9 @@ jump. A right slope therefore has
 
 One backward pass gives the sum of s / e over all n entries, each with a random sign. By Hoeffding's
 inequality, it lies within a few times sqrt(n) of the same sum of the mean quotients.
+
+The allowance grows with f. A large cost that all states share would therefore cover a hidden slope,
+although it does nothing to the control. So a cost's differences along the jumps are compared too.
 """
 
 import math
@@ -35,10 +38,12 @@ Quantity = Callable[[Problem, Points], Tensor]
 
 NEARLY_EMPTY = 1e-100
 """This mass changes no value, and the slope of a root is finite at it."""
-_DOUBLE, _SINGLE = ((1e-5, 1e-5), (1e-4, 1e-5)), ((1e-3, 3e-4), (1e-2, 3e-4))
-"""For each trial, the relative step h and the allowance as a share of a game's largest value. A
-slope is wrong only if it fails every trial. A game that computes in float32 gets the second pair
-as well."""
+_DOUBLE = (1e-5, 1e-5, 1e-4), (1e-4, 1e-5, 1e-4)
+"""For each trial: the relative step h; the allowance as a share of a game's largest value; and the
+share of a cost that its differences count as at least, since they have its rounding error. A slope
+is wrong only if it fails every trial."""
+_SINGLE = (1e-3, 3e-4, 0.1), (1e-2, 3e-4, 0.1)
+"""A game that computes in float32 gets these trials as well."""
 _MISMATCH = 1e-4
 """The allowance also has this share of the slope itself."""
 _DEVIATIONS = 6.0
@@ -63,11 +68,26 @@ class Inputs:
     captured: Sequence[Tensor] = ()
 
 
+@dataclass(frozen=True)
+class Cost:
+    """A quantity with a row for each state, whose differences between states decide the control."""
+
+    quantity: Quantity
+
+    def __call__(self, problem: Problem, points: Points) -> Tensor:
+        return self.quantity(problem, points)
+
+
 def hidden_slope(
-    problem: Problem, points: Points, quantities: Sequence[Quantity], inputs: Inputs
+    problem: Problem,
+    points: Points,
+    quantities: Sequence[Quantity],
+    inputs: Inputs,
+    subject: str = "",
 ) -> str:
     """Which slope of the quantities autograd gets wrong at these points, with the remedy; empty if
-    there is none. The last point of each game stands for the time T."""
+    there is none. The last point of each game stands for the time T. Without a `subject`, the
+    method at fault is looked for."""
     if problem.model.is_built_in:
         return ""
     with torch.inference_mode(False), torch.no_grad():
@@ -76,14 +96,15 @@ def hidden_slope(
             if not trial.agrees(quantities, move):
                 methods = _methods(problem.planned(False), trial.points)
                 wrong = (name for name, method in methods if not trial.agrees([method], move))
+                subject = subject or next(wrong, f"the game {problem.model.name}")
                 return (
-                    f"autograd cannot follow how {next(wrong, f'the game {problem.model.name}')} "
-                    f"depends on {move.name}. Write it with torch functions, without NumPy, "
-                    "detach, a search or a change in place"
+                    f"autograd cannot follow how {subject} depends on {move.name}. Write it with "
+                    "torch functions, without NumPy, float, detach, a search or a change in place"
                 )
     return ""
 
 
+@Cost
 def final_cost(problem: Problem, points: Points) -> Tensor:
     return problem.final_cost(points.mu[..., -1:])
 
@@ -140,24 +161,26 @@ class _Trial:
             self._values(quantities, {})  # An error that is not autograd's is raised here.
             return False
 
-    def _passes(self, quantities: Sequence[Quantity], move: _Move, h: float, share: float) -> bool:
+    def _passes(
+        self, quantities: Sequence[Quantity], move: _Move, h: float, share: float, floor: float
+    ) -> bool:
         directions = [move.direction(x, 0.5 + self._random(x)) for x in move.tensors]
 
         @contextmanager
-        def at(count: int) -> Iterator[list[Tensor]]:
+        def at(count: int) -> Iterator[list[tuple[Tensor, Tensor]]]:
             steps = {id(x): count * h * y for x, y in zip(move.tensors, directions, strict=True)}
             captured = [x for x in self.inputs.captured if id(x) in steps]
             with moved(captured, [steps[id(x)] for x in captured]):
-                yield self._values(quantities, steps)
+                yield [*self._with_sizes(quantities, self._values(quantities, steps), floor)]
 
         def plain(count: int) -> list[Tensor]:
             with at(count) as values:
-                return [x.detach() for x in values]
+                return [x.detach() for x, _ in values]
 
         behind, ahead = plain(1), plain(3)
         with torch.enable_grad(), at(2) as middle:
-            for first, values, last in zip(behind, middle, ahead, strict=True):
-                quotient, allowed = _quotients(first, values.detach(), last, h, share)
+            for first, (values, size), last in zip(behind, middle, ahead, strict=True):
+                quotient, allowed = _quotients(first, values.detach(), last, h, share * size)
                 is_finite, bound = allowed.isfinite(), _DEVIATIONS * values.numel() ** 0.5
                 for _ in range(_SUMS):
                     seed = torch.where(is_finite, (self._random(values) - 0.5).sign() / allowed, 0)
@@ -167,6 +190,16 @@ class _Trial:
                     if gap > bound or (math.isnan(gap) and is_finite.all()):
                         return False
         return True
+
+    def _with_sizes(
+        self, quantities: Sequence[Quantity], values: Sequence[Tensor], floor: float
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """The values and the differences of each cost, each with its size (1, games, 1)."""
+        jumps = jumps_of(self.problem.model.game)
+        for quantity, x in zip(quantities, values, strict=True):
+            yield x, (size := _size(x))
+            if isinstance(quantity, Cost) and len(x) == len(jumps.states) and len(jumps):
+                yield (gains := jumps.gains(x)), _size(gains).maximum(floor * size)
 
     def _values(self, quantities: Sequence[Quantity], steps: dict[int, Tensor]) -> list[Tensor]:
         """Those after these steps, which are listed by the `id` of their input."""
@@ -187,12 +220,16 @@ class _Trial:
 
 
 def _quotients(
-    behind: Tensor, middle: Tensor, ahead: Tensor, h: float, share: float
+    behind: Tensor, middle: Tensor, ahead: Tensor, h: float, rounding: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The mean quotient and e of each entry."""
     quotient, bend = (ahead - behind) / (2 * h), (ahead - 2 * middle + behind).abs() / (2 * h)
-    size = middle.nan_to_num(0, 0, 0).abs().amax((0, 2), keepdim=True).clamp_min(_LEAST_SIZE)
-    return quotient, bend + _MISMATCH * quotient.abs() + share * size
+    return quotient, bend + _MISMATCH * quotient.abs() + rounding
+
+
+def _size(values: Tensor) -> Tensor:
+    largest = values.detach().nan_to_num(0, 0, 0).abs().amax((0, 2), keepdim=True)
+    return largest.clamp_min(_LEAST_SIZE)
 
 
 def _along(gradients: Sequence[Tensor], directions: Sequence[Tensor]) -> float:
@@ -228,11 +265,25 @@ def _methods(players: Problem, points: Points) -> Iterator[tuple[str, Quantity]]
     def of_u(method: str, problem: Problem, points: Points) -> Tensor:
         return game_at(problem, points).call(method, points.u, points.mu)
 
+    def bounds(problem: Problem, points: Points) -> Tensor:
+        ends = game_at(problem, points).bounds(points.u) or ()
+        return torch.cat([x.nan_to_num(0, 0, 0) * torch.ones_like(points.u[:1]) for x in ends])
+
+    def discount(problem: Problem, points: Points) -> Tensor:
+        return torch.ones_like(points.u[:1]) * problem.model.game.discount_rate
+
+    def named(method: str, quantity: Quantity) -> tuple[str, Quantity]:
+        return f"{name}.{method}", Cost(quantity) if method in ("cost", "hamiltonian") else quantity
+
     takers = (*["aggregate"] * bool(model.methods.take_q), "rates", "cost")
-    yield from ((f"{name}.{x}", partial(of_control, x, True)) for x in takers)
+    yield from (named(x, partial(of_control, x, True)) for x in takers)
+    if model.discount is not None:
+        yield named("discount_rate", discount)
     is_own = "best_control" in model.methods.own
+    if not is_own and players.at(points.t).bounds(points.u):
+        yield named("control_bounds", bounds)
     yield f"{name}.best_control" if is_own else f"the best control of {name}", best_control
-    yield from ((f"{name}.{x}", partial(of_control, x, False)) for x in takers)
+    yield from (named(x, partial(of_control, x, False)) for x in takers)
     forms = (x for x in ("hamiltonian", "drift") if x in model.methods.own)
-    yield from ((f"{name}.{x}", partial(of_u, x)) for x in forms)
+    yield from (named(x, partial(of_u, x)) for x in forms)
     yield f"the terminal cost {type(model.terminal_cost).__name__}", final_cost

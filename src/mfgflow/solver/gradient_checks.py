@@ -8,6 +8,7 @@ from torch import Tensor
 from mfgflow.derivatives import with_check
 from mfgflow.errors import InputError
 from mfgflow.model.captured import captured_tensors
+from mfgflow.model.differences import Cost
 from mfgflow.model.model import Model
 from mfgflow.model.probes import Points
 from mfgflow.model.problem import Function, Problem
@@ -29,6 +30,7 @@ def points_along(u: Function, mu: Paths) -> Points:
     return Points(u(t), mu.at(t).clamp_min(0), t)
 
 
+@Cost
 def value_slope(problem: Problem, points: Points) -> Tensor:
     return Equations(problem, points.t).value_slope(points.u, points.mu)
 
@@ -37,6 +39,7 @@ def flow_slope(problem: Problem, points: Points) -> Tensor:
     return Equations(problem, points.t).flow_slope(points.u, points.mu)
 
 
+@Cost
 def terminal_value(problem: Problem, points: Points) -> Tensor:
     return problem.terminal(points.mu[..., -1:])
 
@@ -47,6 +50,7 @@ def running_cost(problem: Problem, points: Points) -> Tensor:
     return game.cost(game.best_control(points.u, points.mu), points.mu)
 
 
+@Cost
 def pre_hamiltonian(problem: Problem, points: Points) -> Tensor:
     """The time of a switch follows from it, even where the game has a faster form of its value."""
     game, (u, mu, _) = problem.at(points.t), points

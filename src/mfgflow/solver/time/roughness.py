@@ -18,9 +18,11 @@ from mfgflow.model.breaks import (
     typical_signal,
 )
 from mfgflow.model.captured import moved
+from mfgflow.model.differences import Inputs, hidden_slope
 from mfgflow.model.model import Model
-from mfgflow.model.probes import spread
+from mfgflow.model.probes import Points, spread
 from mfgflow.model.problem import Function, Problem
+from mfgflow.solver.equations import Equations
 from mfgflow.solver.time.paths import Paths
 
 _NUDGES = 1e-5, 1e-6
@@ -48,6 +50,9 @@ def unfollowed_jumps(
     taken in the constants that `moving` names, and in the `captured` tensors."""
     if reason := unfollowed_breaks(problem, moving, captured):
         return reason
+    inputs = Inputs(u=False, constants=moving, captured=captured)
+    if (moving or captured) and (reason := _hidden_breaks(problem, value, flow, inputs)):
+        return reason
     if _jumps_with_the_crowd(problem, value, flow):
         return "a cost or a rate jumps as mu crosses a level. Smooth that step, as by a sigmoid"
     return ""
@@ -58,11 +63,40 @@ def unfollowed_breaks(
 ) -> str:
     """The same for the jumps in time alone."""
     if (moving or captured) and problem.timed and _jumps_leave_breaks(problem, moving, captured):
+        causes = ["its constants"] * bool(moving) + ["a tensor that it reads"] * bool(captured)
         return (
-            "the game jumps at times that move with its constants. List them in breaks, as a "
-            "property of the constants, and keep any two of them apart"
+            f"the game jumps at times that move with {' or '.join(causes)}. List them in breaks, "
+            "as a property that computes them, and keep any two of them apart"
         )
     return ""
+
+
+@torch.no_grad()
+def _hidden_breaks(problem: Problem, value: Function, flow: Paths, inputs: Inputs) -> str:
+    """Why autograd does not see how a declared break moves; empty if it does. The slope of a break
+    counts only where the equations jump across it."""
+    if problem.model.is_built_in or not problem.timed:
+        return ""
+    T, declared = problem.model.game.T, declared_breaks(problem.model.game, problem.device)
+    if not declared.numel():
+        return ""
+    t = (declared - problem.start).clamp_min(0).expand(len(problem), -1).contiguous()
+    u, mu = value(t), flow.at(t).clamp_min(0)
+
+    def slopes(side: int) -> Tensor:
+        equations = Equations(problem, (t + side * SAME_TIME * T).clamp(0, problem.horizon))
+        return torch.stack([equations.value_slope(u, mu), equations.flow_slope(u, mu)])
+
+    before, after = slopes(-1), slopes(1)
+    jumped = ((after - before).abs() > LEAST_JUMP * before.abs().amax(1, keepdim=True)).any(1)
+    counts = jumped.any(0) & (t > 0) & (t < problem.horizon)
+
+    def shifts(problem: Problem, points: Points) -> Tensor:
+        return (counts * (declared_breaks(problem.model.game, t.device) - declared) / T)[None]
+
+    if not counts.any():
+        return ""
+    return hidden_slope(problem, Points(u, mu, t), [shifts], inputs, f"{problem.model.name}.breaks")
 
 
 @torch.no_grad()
