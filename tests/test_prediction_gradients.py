@@ -1,5 +1,6 @@
 """A prediction's gradient is refused where it goes through the game and would be wrong."""
 
+import copy
 from dataclasses import dataclass
 
 import pytest
@@ -111,3 +112,30 @@ def test_a_game_with_a_parameter_trains_and_refuses_only_that_gradient(network):
     assert torch.autograd.grad(mass, kappa, retain_graph=True)[0].abs().max() > 0.01
     with pytest.raises(InputError, match="A prediction has no gradient in a tensor that Own"):
         mass.backward()
+
+
+def test_a_break_that_hides_its_slope_is_refused():
+    class Stepped(Triangle):
+        breaks = property(lambda self: (torch.as_tensor(self.k, dtype=torch.float64).detach() / 2,))
+
+        def rates(self, control, mu, t):
+            return control + 1.0 * (t > self.k / 2)
+
+    operator = operator_of(Stepped(), vary={"k": (0.5, 1.5)})
+    with pytest.raises(InputError, match=r"predicted mu .*Stepped\.breaks depends on k"):
+        operator.predict(ETA, KAPPA, constants={"k": tensor(1.0)}).mu[0, -1, 0].backward()
+
+
+def test_a_graph_network_has_forward_mode():
+    operator, kappa = operator_of(Triangle(), network="graph"), tensor(KAPPA).detach()
+    unused = copy.deepcopy(operator)
+
+    def value(kappa, operator=operator):
+        return operator.u(ETA, kappa)[0, 0].square().sum()
+
+    expected = torch.autograd.functional.jacobian(value, kappa)
+    assert torch.allclose(torch.func.jacfwd(value)(kappa), expected)
+    assert torch.allclose(torch.func.jacrev(value)(kappa), expected)
+    second = torch.autograd.functional.hessian(value, kappa)
+    assert torch.allclose(torch.func.hessian(value)(kappa), second, atol=1e-5)
+    assert torch.allclose(torch.func.jacfwd(value)(kappa, unused), expected)

@@ -48,6 +48,13 @@ class GradientGuard:
             *["mu"] * (network.uses_game or not learned),
             *_POLICY,
         ]
+        if network.uses_game and torch._C._are_functorch_transforms_active():
+            outside_transforms(self._warm_up, parameters.detach()[:1])
+
+    def _warm_up(self, parameters: Tensor) -> str:
+        """A graph network builds sparse matrices in its first call, which `torch.func` forbids."""
+        self.network(parameters, parameters.new_zeros(1))
+        return ""
 
     def results(self, results: Results) -> Results:
         """The same results, with a check on the way of each gradient through the game."""
@@ -75,7 +82,7 @@ class GradientGuard:
         return values
 
     def _check(self, name: str, in_time: bool, subject: str = "") -> Callable[[Tensor], None]:
-        why_not, parameters = partial(self._why_not, name, in_time), self.parameters.detach()
+        why_not, parameters = partial(self._why_not, name, in_time), _unwrapped(self.parameters)
         verdict = cache(lambda: outside_transforms(why_not, parameters))
 
         def check(gradient: Tensor) -> None:
@@ -118,3 +125,16 @@ class GradientGuard:
             if not slopes.isfinite().all():
                 return "a rate has an infinite slope in an empty state. Use mfgflow.solve"
         return ""
+
+
+def _unwrapped(values: Tensor) -> Tensor:
+    """The values alone. Under nested transforms of `torch.func`, a check can run where the inner
+    one's wrapper is not valid."""
+    found: list[Tensor] = []
+
+    def keep(plain: Tensor) -> str:
+        found.append(plain)
+        return ""
+
+    outside_transforms(keep, values.detach())
+    return found[0]

@@ -15,11 +15,13 @@ Source: Bartels and Stewart, "Solution of the matrix equation AX + XB = C".
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mfgflow.derivatives import is_tracked
 from mfgflow.games.jumps import Jumps
 from mfgflow.networks.gauss import GaussGrid
 
@@ -47,7 +49,37 @@ class MeanPlayer:
 
 
 def matrix_step(matrix: Tensor, x: Tensor, before: Tensor | None) -> Tensor:
+    if matrix.layout != torch.strided and is_tracked(x):
+        product = _SparseProduct.apply(x, lambda: matrix)
+        return product if before is None else 2 * product - before
     return matrix @ x if before is None else torch.addmm(before, matrix, x, beta=-1, alpha=2)
+
+
+class _SparseProduct(torch.autograd.Function):
+    """P x for a fixed sparse P, for which torch has no forward mode. A function gives P, since the
+    transforms of `torch.func` cannot wrap a sparse argument."""
+
+    @staticmethod
+    def forward(x: Tensor, matrix: Callable[[], Tensor]) -> Tensor:
+        return matrix() @ x
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.matrix = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        matrix = ctx.matrix
+        return _SparseProduct.apply(gradient, lambda: matrix().t()), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *others: Any) -> Tensor:
+        return _SparseProduct.apply(tangent, ctx.matrix)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, x: Tensor, matrix: Callable[[], Tensor]) -> Any:
+        columns = x.movedim(in_dims[0], 2)
+        return _SparseProduct.apply(columns.flatten(1), matrix).reshape(columns.shape), 2
 
 
 class ImplicitSolve:
