@@ -8,14 +8,16 @@ from mfgflow.derivatives import for_autograd
 from mfgflow.errors import InputError, require_flag, warn
 from mfgflow.games.controls import control_count
 from mfgflow.model.aggregates import Aggregated
-from mfgflow.model.differences import Inputs, final_cost, hidden_slope
+from mfgflow.model.differences import Cost, Inputs, final_cost, hidden_slope
 from mfgflow.model.model import Model
 from mfgflow.model.probes import SCALES, Points, probes, spread
 from mfgflow.model.problem import Problem
-from mfgflow.resources import on_cpu
+from mfgflow.resources import AT_ONCE, on_cpu
 
-_TRIED = 64
-"""So many games of a batch are tried."""
+_MOST_GAMES = 256
+"""So many games are tried at once at most. Among far more, one hidden slope would not stand out."""
+_POINTS = 128
+"""About so many points of each game are in memory during a trial."""
 _FAR = 3.0
 """Other solutions for q are sought from so many times its size to either side."""
 _MISMATCH = 1e-4
@@ -28,40 +30,55 @@ def ready_to_solve(model: Model, planner: bool) -> Model:
     require_flag("planner", planner)
     if model.is_built_in or not (planner or model.methods.take_q):
         return model.planned(planner)
+    size, has_several = max(1, min(_MOST_GAMES, AT_ONCE // (_POINTS * model.breadth))), False
     with on_cpu():
-        tried = model[:_TRIED].to("cpu")
-        u, mu, t = probes(tried.game).for_games(tried.games, stride=3)
-        points = Points(u.clamp(-SCALES[3], SCALES[3]), mu.lerp(mu.mean(2, keepdim=True), 0.1), t)
-        if model.methods.take_q:
-            _require_aggregates(tried, points)
-        if planner and model.methods.take_q:
-            _require_prices(tried, points)
-        if planner:
-            require_externality(_any_problem(tried, points), points)
+        for start in range(0, model.games, size):
+            part = model[start : start + size].to("cpu")
+            points = _trial_points(part)
+            if model.methods.take_q:
+                q = _required_aggregates(part, points)
+                has_several = has_several or _has_other_aggregates(part, points, q)
+            if planner and model.methods.take_q:
+                _require_prices(part, points)
+            if planner:
+                require_externality(_any_problem(part, points), points)
+    if has_several:
+        warn(
+            f"In {model.name}, several q can agree with the best control for them. Each gives "
+            "an equilibrium, but only one is taken, and no search finds the others."
+        )
     return model.planned(planner)
 
 
-def _require_aggregates(model: Model, points: Points) -> None:
+def _trial_points(model: Model) -> Points:
+    u, mu, t = probes(model.game).for_games(model.games, stride=3)
+    return Points(u.clamp(-SCALES[3], SCALES[3]), mu.lerp(mu.mean(2, keepdim=True), 0.1), t)
+
+
+def _required_aggregates(model: Model, points: Points) -> Tensor:
     u, mu, t = points
-    game = model.at(t)
-    assert isinstance(game, Aggregated)
-    q = game.facing(u, mu).q
+    q = model.at(t).facing(u, mu).q
     assert q is not None
     if q.isnan().any() or model.traits.bang_bang:
         raise InputError(
             f"No q agrees with the best control of {model.name} for it. An aggregate needs a "
             "control that is continuous in q, so give an affine cost a small quadratic term."
         )
+    return q
+
+
+def _has_other_aggregates(model: Model, points: Points, q: Tensor) -> bool:
+    u, mu, t = points
+    game = model.at(t)
+    assert isinstance(game, Aggregated)
     # The best controls for far other q lead towards any other solution.
     for factor in (-_FAR, _FAR):
         guess = game.holding(q + factor * q.abs().amax(2, keepdim=True)).outcome(u, mu)
         other = game.facing(u, mu, torch.where(guess.isfinite(), guess, q)).q
         assert other is not None
         if ((other - q).abs() > _MISMATCH * (1 + q.abs())).any():
-            return warn(
-                f"In {model.name}, several q can agree with the best control for them. Each gives "
-                "an equilibrium, but only one is taken, and no search finds the others."
-            )
+            return True
+    return False
 
 
 def _require_prices(model: Model, points: Points) -> None:
@@ -87,6 +104,7 @@ def require_externality(problem: Problem, points: Points) -> None:
         return
     control = problem.at(points.t).best_control(points.u, points.mu)
 
+    @Cost
     def running(problem: Problem, points: Points) -> Tensor:
         return problem.at(points.t).cost_to_go(for_autograd(control), points.u, points.mu)
 
