@@ -23,6 +23,7 @@ from mfgflow.games.constants import (
 )
 from mfgflow.games.controls import require_controls
 from mfgflow.games.copies import ASSIGNED, copy_with, forget_cached, is_cached
+from mfgflow.games.defaults import ClassDefaults
 from mfgflow.games.dynamics import FAST_FORMS, METHODS, Dynamics, takers_of_q, time_arguments
 from mfgflow.games.jumps import Jumps
 from mfgflow.games.populations import require_populations
@@ -55,7 +56,7 @@ def stack(*rows: Constant) -> Tensor:
 
 
 @dataclass(kw_only=True)
-class Game(ABC):
+class Game(ClassDefaults, ABC):
     """A finite-state mean-field game without its terminal cost.
 
     Subclass it as a dataclass whose fields are the game's constants. Arrays have the states on

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from mfgflow.errors import InputError, require_number
 from mfgflow.games.base import Game, stack
+from mfgflow.games.defaults import ClassDefaults
 
 
 @dataclass(kw_only=True)
-class TerminalCost(ABC):
+class TerminalCost(ClassDefaults, ABC):
     """g_kappa(x, mu). Every entry of kappa is drawn from [low, high]."""
 
     low: float = 0.0
