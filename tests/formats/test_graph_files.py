@@ -588,3 +588,26 @@ def test_the_commands_say_which_graph_they_have(cli, tmp_path):
     operator = mfgflow.load("run")
     true = mfgflow.solve(operator.family.game, LinearCongestion(), *query)
     assert (operator.u(*query) - true.u).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("content", "line"),
+    [
+        ("from to length\n1 2 1 200\n2 3 950\n3 1 2 100\n", 2),
+        ("from to length\na b 1 200\nb c 1 500\nc a 2 100\n", 2),
+        ("# from to length\na b 950\nb c 1 20\n", 3),
+        ("from,to,length\na,b,2\nb,c,1,5\n", 3),
+    ],
+)
+def test_a_number_that_the_separator_splits_is_refused(tmp_path, content, line):
+    with pytest.raises(InputError, match=f"line {line} has 4 cells under 3 headings.*without"):
+        read(tmp_path, content, weights="length")
+
+
+def test_a_whole_column_without_a_heading_is_still_read(tmp_path):
+    edges = [["a", "b", 2], ["b", "c", 3]]
+    with pytest.warns(MfgflowWarning, match="line 2 has more cells than the 3 headings"):
+        game = read(tmp_path, "from to length\na b 2 1999\nb c 3 2001\n", weights="length")
+    assert game.edges == edges
+    with warnings.catch_warnings(action="error"):
+        assert read(tmp_path, "from to\na b 2\nb c 3\n", weights="length").edges == edges

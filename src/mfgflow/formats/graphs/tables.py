@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import pairwise
 
 from mfgflow.errors import InputError, abridge, warn
 from mfgflow.formats import tables
@@ -74,6 +75,8 @@ def _read_edges(sheet: Sheet, layout: Layout) -> Edges:
     ends = ends_of(sheet, layout, names, body)
     if names or layout.node_columns is None:
         _require_even_rows(sheet, body, names)
+    if names and sum(map(bool, names)) > 2:
+        _require_headings(sheet, body, len(names))
     edges = Edges(_pairs(sheet, body, ends), source=str(sheet.source))
     if names:
         _require_no_units(sheet, body[0][0], edges.pairs)
@@ -136,6 +139,29 @@ def _require_even_rows(sheet: Sheet, body: list[Row], names: list[str] | None) -
                 f"other rows, but found {abridge(cells)}. Quote a name that holds a separator, "
                 "or set model.node_columns."
             )
+
+
+def _require_headings(sheet: Sheet, body: list[Row], width: int) -> None:
+    """Under a header that names more than the ends, a further cell may be the rest of a number that
+    the separator has split, as in 1 200 or 1,5. A whole column that cannot be so is kept."""
+    long_rows = [(line, cells) for line, cells in body if len(cells) > width]
+    if not long_rows:
+        return
+    is_ragged = len({len(cells) for _, cells in body}) > 1
+    for line, cells in long_rows if sheet.separator in " ," else ():
+        may_be_split = any(parse_number(sheet.separator.join(x)) for x in pairwise(cells[2:]))
+        signs = is_ragged, may_be_split
+        if any(signs) if sheet.separator == " " else all(signs):
+            raise InputError(
+                f"{sheet.source}, line {line} has {len(cells)} cells under {width} headings: "
+                f"'{sheet.text_of(line):.60}'. Write each number without "
+                f"{'spaces' if sheet.separator == ' ' else 'commas'}, or give each column a "
+                "heading."
+            )
+    warn(
+        f"{sheet.source}, line {long_rows[0][0]} has more cells than the {width} headings. They "
+        "are read as further columns, and not as part of a number. Give each column a heading."
+    )
 
 
 def _require_no_units(sheet: Sheet, line: int, pairs: list[tuple[str, str]]) -> None:
