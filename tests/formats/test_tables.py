@@ -128,11 +128,28 @@ def test_totals_may_be_rounded_and_labelled_in_the_index(tmp_path):
         ("name,k_I\nnone,0\npartial,1\ntotal,2\n", [0, 1, 2]),
         ("name,k_I\nwinter,1\nspring,2\nsummer,3\n", [1, 2, 3]),
         ("name,k_I\n,1\n,2\n,3\n", [1, 2, 3]),
+        ("name,k_I\ntotal,1\nnone,0\nother,1\n", [1, 0, 1]),
         ("name,k_I\nall,0\nsome,1\n", [0, 1]),
     ],
 )
+@pytest.mark.filterwarnings("error::mfgflow.MfgflowWarning")
 def test_a_name_or_a_sum_alone_makes_no_totals(tmp_path, content, values):
     assert read_steady(tmp_path, content).constants["k_I"].tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("rows", "line"),
+    [
+        ("a,1,.1\nb,1.1,.1\nTotal,2.1,.1\n", 4),
+        ("Total,2.1,.2\na,1,.1\nb,1.1,.1\n", 2),
+        ("Subtotal,2.1,.1\na,1,.1\nb,1.1,.1\nSubtotal,7,.1\nc,3,.1\nd,4,.1\n", 2),
+    ],
+)
+def test_totals_of_some_columns_or_above_the_games_get_a_warning(tmp_path, rows, line):
+    path = write(tmp_path, f"name,k_I,k_D\n{rows}")
+    with pytest.warns(MfgflowWarning, match=f"line {line} looks like a row of totals.*k_I"):
+        games = read_games(path, DOMAIN, optional=["k_I", "k_D"], steady=True)
+    assert len(games.names) == rows.count("\n")
 
 
 def workbook(path, rows):

@@ -6,6 +6,7 @@ import re
 from array import array
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -76,13 +77,15 @@ def read_games(
     values, rounded, sums = array("d"), [], np.zeros(len(columns))
     names: list[str] = []
     marks: dict[str, str] = {}
-    for line, cells in body:
+    suspects: dict[int, str] = {}
+    for index, (line, cells) in enumerate(body):
         numbers = [_number(path, line, header[c], cells[c], marks) for c in columns]
         row = [value for value, _ in numbers]
         place = f"{path}, line {line}"
         lacks_name = name_column is not None and not cells[name_column] and any(names[-1:])
         if lacks_name or any(_TOTAL.search(cells[c]) for c in labels):
             _require_no_totals(place, row, sums)
+            suspects[index] = place
         sums += row
         if d and renormalise(row, numbers[:d], headings, place):
             rounded.append(line)
@@ -96,6 +99,7 @@ def read_games(
     if rounded:
         warn(f"{path}: eta looks rounded and was rescaled to sum to 1, on line {abridge(rounded)}.")
     table = np.frombuffer(values).reshape(-1, len(columns))
+    _warn_of_totals(table[:, d:], headings[d:], suspects)
     constants = {name: table[:, span] for name, span in spans.items()}
     return Games(table[:, :d], table[:, d : d + k], constants, names)
 
@@ -107,6 +111,31 @@ def _require_no_totals(place: str, row: list[float], sums: np.ndarray) -> None:
             f"{place} holds the totals of the rows above it. Remove it, or give it another name "
             "if it is a game."
         )
+
+
+def _warn_of_totals(table: np.ndarray, headings: list[str], suspects: dict[int, str]) -> None:
+    """`suspects` gives the place of each row that is labelled as totals are. It may sum the games
+    just above it, those just below it, or all. A game can do so by chance, so it is solved."""
+    if not suspects:
+        return
+    games = np.delete(table, [*suspects], 0)
+    blocks = np.split(games, [index - before for before, index in enumerate(suspects)])
+
+    def sums(block: np.ndarray) -> np.ndarray:
+        """A value that only repeats one other is no sum."""
+        return np.where(np.count_nonzero(block, 0) > 1, block.sum(0), np.nan)
+
+    overall = sums(games)
+    for (index, place), (above, below) in zip(suspects.items(), pairwise(blocks), strict=True):
+        totals = np.stack([sums(above), sums(below), overall])
+        is_sum = np.isclose(table[index], totals, rtol=_ROUNDING, atol=0).any(0)
+        if is_sum.any():
+            warn(
+                f"{place} looks like a row of totals, since it sums other rows in the column(s) "
+                f"{abridge(compress(headings, is_sum))}. It is solved as a game. Remove it, or "
+                "give it another name if it is one."
+            )
+            return
 
 
 def renormalise(
