@@ -362,3 +362,31 @@ def test_wrong_workers_are_refused():
     for settings, cause in (({"workers": 0}, "whole number"), ({"num_workers": 2}, "data.workers")):
         with pytest.raises(mfgflow.InputError, match=cause):
             DataSettings.of(settings, family)
+
+
+def test_any_warning_of_a_worker_meets_the_filters_of_the_caller():
+    class OutOfRange(UserWarning):
+        def __init__(self, name, limit):
+            super().__init__(name)
+            self.limit = limit
+
+        def __str__(self):
+            return f"{self.args[0]} exceeds {self.limit}"
+
+    def complain():
+        warnings.warn(OutOfRange("mu", 0.9), stacklevel=1)
+        unsendable = OutOfRange("u", 2)
+        unsendable.lock = threading.Lock()
+        warnings.warn(unsendable, stacklevel=1)
+        warnings.warn("old", DeprecationWarning, stacklevel=1)
+        warnings.warn("unwanted", PendingDeprecationWarning, stacklevel=1)
+
+    with warnings.catch_warnings(record=True, action="ignore") as caught:
+        warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("always", category=DeprecationWarning, module=__name__)
+        list(pool.results(pool.Processes(1), iter([complain])))
+    assert [(str(x.message), x.category) for x in caught] == [
+        ("mu exceeds 0.9", OutOfRange),
+        ("u exceeds 2", UserWarning),
+        ("old", DeprecationWarning),
+    ]

@@ -5,13 +5,15 @@ under Dask it waits for ever for a task that the cluster has given up. Here the 
 submits each task and reads each future, so every failure ends as a `WorkersFailed`.
 """
 
+import inspect
 import os
 import pickle
 import platform
 import queue
+import traceback
 import warnings
 from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, lru_cache
 from itertools import islice
@@ -31,8 +33,12 @@ _POLL_SECONDS = 1.0
 """So often a cluster that returns nothing is asked whether it still has workers."""
 
 T = TypeVar("T")
-Heard = dict[tuple[str, type[Warning], str, int], None]
-"""The text, category, file and line of each warning, once and in order."""
+Parts = tuple[type[Warning], tuple[Any, ...], dict[str, Any]]
+"""The class, the `args` and the attributes of a warning."""
+Heard = dict[tuple[str, str, str, int], tuple[Parts, str]]
+"""The parts and the module of each warning, in order, by its text, class name, file and line."""
+_HIDDEN = DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning
+"""Python's default filters ignore these."""
 _heard: ContextVar[Heard | None] = ContextVar("heard", default=None)
 _shown: dict[Any, Any] = {}
 """The registry by which Python shows a warning once, however many workers give it."""
@@ -133,8 +139,8 @@ def results(pool: Pool, calls: Iterator[Callable[[], T]]) -> Generator[T, None, 
                     value, heard = pickle.loads(future.result())
                 running.remove(future)
                 fill()
-                for text, category, file, line in heard:
-                    warnings.warn_explicit(text, category, file, line, registry=_shown)
+                for (*_, file, line), (parts, module) in heard.items():
+                    warnings.warn_explicit(_assembled(*parts), parts[0], file, line, module, _shown)
                 yield value
     except BaseException as error:
         if running or isinstance(error, WorkersFailed):
@@ -196,9 +202,40 @@ def _listen() -> None:
 
     def keep(message: Any, category: type[Warning], file: str, line: int, *rest: Any) -> None:
         if (heard := _heard.get()) is None:
-            show(message, category, file, line, *rest)
-        else:
-            heard[str(message), category, file, line] = None
+            if not issubclass(category, _HIDDEN):
+                show(message, category, file, line, *rest)
+        elif (key := (str(message), category.__qualname__, file, line)) not in heard:
+            heard[key] = _parts(message, category), _module_of(file)
 
     warnings.showwarning = keep  # type: ignore[assignment]
     warnings.simplefilter("always", append=True)  # The caller decides what is a repetition.
+    for hidden in _HIDDEN:  # The caller's filters also decide whether these are shown.
+        warnings.simplefilter("always", hidden)
+
+
+def _parts(message: Warning | str, category: type[Warning]) -> Parts:
+    """What can be sent of a warning: all of it, or else its text in the nearest class that can."""
+    text = str(message)
+    whole = [(category, message.args, vars(message))] if isinstance(message, Warning) else []
+    plain: list[Parts] = [(x, (text,), {}) for x in category.__mro__ if issubclass(x, Warning)]
+    for parts in whole + plain:
+        with suppress(Exception):
+            if str(_assembled(*pickle.loads(cloudpickle.dumps(parts)))) == text:
+                return parts
+    return plain[-1]
+
+
+def _assembled(category: type[Warning], args: tuple[Any, ...], state: dict[str, Any]) -> Warning:
+    """The class is not called, since its `__init__` may take other arguments than its `args`."""
+    message = Warning.__new__(category)
+    message.args = args
+    vars(message).update(state)
+    return message
+
+
+def _module_of(file: str) -> str:
+    """The name by which filters know the running code of a file. By default, Python shows a
+    DeprecationWarning only for `__main__`."""
+    stack = traceback.walk_stack(inspect.currentframe())
+    frames = (frame for frame, _ in stack if frame.f_code.co_filename == file)
+    return next((x.f_globals.get("__name__") for x in frames), None) or file.removesuffix(".py")
