@@ -183,3 +183,35 @@ def test_a_command_names_a_wrong_shape_alone(command, cli):
     name, *settings = command.split()
     said = cli(name, "model=charging", f"model._target_={__name__}.Flat", *settings, code=1).err
     assert "keepdim=True" in said and "Warning" not in said and "Traceback" not in said
+
+
+class Priced(Quadratic):
+    def cost(self, control, mu):
+        return mu + mu.new_tensor([0.0, 1.0, 0.0])
+
+
+class PricedEnd(Linear):
+    def __call__(self, game, kappa, mu):
+        return kappa + mu.new_ones(2, 1, 1)
+
+
+@pytest.mark.usefixtures("in_empty_folder")
+@pytest.mark.parametrize("question", ["check", *QUESTIONS])
+def test_a_failure_to_broadcast_names_the_method_its_line_and_its_shapes(question):
+    ask = QUESTIONS.get(question, lambda game, eta: check_game(game))
+    with pytest.raises(InputError, match=r"^Priced: cost combines.*mu \(3, 6, 17\)") as error:
+        ask(Priced(), [1, 0, 0])
+    assert f"{__file__}, line {Priced.cost.__code__.co_firstlineno + 1} " in str(error.value)
+    assert error.value.__suppress_context__ and error.value.__cause__ is None
+
+
+def test_a_terminal_cost_or_an_aggregate_that_fails_to_broadcast_is_named():
+    with pytest.raises(InputError, match=r"the terminal cost combines.*kappa \(3, 6, 1\)"):
+        check_game(Quadratic(), PricedEnd())
+    with pytest.raises(InputError, match="aggregate combines.*line.*controls = "):
+        check_game(charging(aggregate=lambda g, a, mu: mu * a))
+
+
+def test_another_error_of_a_method_keeps_its_traceback():
+    with pytest.raises(RuntimeError, match="is invalid for input"):
+        check_game(quadratic(cost=lambda g, a, mu: mu.view(1000)))

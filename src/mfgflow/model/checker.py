@@ -2,6 +2,8 @@
 
 import dataclasses
 import inspect
+import re
+import traceback
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -10,7 +12,7 @@ from functools import partial, reduce
 import torch
 from torch import Tensor
 
-from mfgflow.errors import InputError, abridge, suggest, warn
+from mfgflow.errors import InputError, MfgflowError, abridge, suggest, warn
 from mfgflow.formats.whole import digest
 from mfgflow.games.base import Game, jumps_of
 from mfgflow.games.constants import vector_names
@@ -35,6 +37,11 @@ _CPU = torch.device("cpu")
 _ROUNDING = 1e-12
 """A rate may be this far below zero, as one minus a sum of probabilities can be."""
 _MAY_BE_WRONG = "The answer may be wrong, since the game fails the checker. "
+_NO_BROADCAST = re.compile(
+    "broadcast|must match the (existing )?size|Sizes of tensors must match|to be equal size"
+    "|number of sizes provided"
+)
+"""How PyTorch and NumPy say that shapes do not fit. Neither has a class of errors for it."""
 _REMEMBERED = 1000
 _VERDICTS: dict[tuple[type, type, str], "Findings | str"] = {}
 """What the checker said of the games that were solved last, by what those games compute."""
@@ -104,7 +111,8 @@ def check_model(model: Model, row: Row | None = None) -> Findings:
     """`check_game` for the model's plain game, with the constants of `row` in place of its own."""
     try:
         _check_names(model.plain)
-        return _check(model.fixing(row or {}))
+        with _naming_broadcasts():
+            return _check(model.fixing(row or {}))
     except InputError as error:
         values = abridge(f"{name} = {_as_text(x)}" for name, x in (row or {}).items())
         faults = " ".join([str(error), *_likely_slips(model)])
@@ -156,9 +164,11 @@ def naming_shapes(model: Model, check_game: bool) -> Iterator[None]:
     whether such a fault is a warning or an error."""
     try:
         yield
-    except Exception:
+    except Exception as error:
         if fault := _fault_of_shape(model):
             raise InputError(fault) from None
+        if fault := _failed_broadcast(error):  # The checker's arrays may happen to fit.
+            raise InputError(f"{model.name}: {fault}") from None
         raise
     if check_game and (fault := _fault_of_shape(model)):
         warn(_MAY_BE_WRONG + fault)
@@ -169,13 +179,53 @@ def _fault_of_shape(model: Model) -> str:
     if model.is_built_in:
         return ""
     try:
-        with torch.no_grad(), on_cpu():
+        with torch.no_grad(), on_cpu(), _naming_broadcasts():
             _check_all_shapes(model.fixing({}))
     except InputError as error:
         return " ".join([f"{model.name}: {error}", *_likely_slips(model)])
     except Exception:
         pass  # A game that fails in its own code is best explained by the traceback.
     return ""
+
+
+@contextmanager
+def _naming_broadcasts() -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        if fault := _failed_broadcast(error):
+            raise InputError(fault) from None
+        raise
+
+
+def _failed_broadcast(error: Exception) -> str:
+    """The method, its line and its arrays, if shapes did not fit in the user's code. For any other
+    error it is empty."""
+    cause = str(error).partition("\n")[0].rstrip(". ")
+    if isinstance(error, MfgflowError) or not _NO_BROADCAST.search(cause):
+        return ""
+    name, place = "", ""
+    given: dict[str, object] = {}
+    # The arrays are read in the frame that made the call, since a method may reuse their names.
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        own, package = frame.f_locals, frame.f_globals.get("__name__", "").partition(".")[0]
+        if frame.f_code is Dynamics.call.__code__:
+            name, place = own["name"], ""
+            first = "u" if name in ("best_control", *FAST_FORMS) else "control"
+            given = {first: own["x"], "mu": own["mu"], **own["further"]}
+        elif frame.f_code is Model.terminal.__code__:
+            name, place = "the terminal cost", ""
+            given = {key: own.get(key) for key in ("kappa", "mu")}
+        elif name and package not in ("mfgflow", "torch", "numpy"):
+            place = f"{frame.f_code.co_filename}, line {line}"
+    if not place:
+        return ""
+    shapes = ", ".join(f"{key} {tuple(x.shape)}" for key, x in given.items() if torch.is_tensor(x))
+    return (
+        f"{name} combines shapes that do not broadcast, in {place} ({cause:.160}). It is given "
+        f"{shapes}, whose last axes are the games and the times. A number for each state needs the "
+        "shape (states, 1, 1): write mu.new_tensor([...])[:, None, None]."
+    )
 
 
 def _as_text(value: Value) -> str:
@@ -371,6 +421,11 @@ def _check_aggregate(game: Snapshot, mu: Tensor) -> None:
     try:
         q = game.call("aggregate", control, mu)
     except (RuntimeError, IndexError, ValueError) as error:
+        if fault := _failed_broadcast(error):
+            raise InputError(
+                f"{fault} If aggregate fails on {len(control)} controls since the game has another "
+                "number of them, give it as controls = ..."
+            ) from None
         raise InputError(
             f"aggregate fails on {len(control)} controls ({str(error).splitlines()[0]:.100}). If "
             "the game has another number of them, give it as controls = ..."
@@ -437,7 +492,7 @@ def _cpu_only(model: Model, points: Points, control: Tensor) -> str:
         if not is_built_in(owner) and mixes_devices(owner, work, vectors):
             return (
                 f"{model.name} cannot run on a GPU, since {name} uses a tensor that stays on the "
-                "CPU. Write mu.new_tensor([...]) or stack(...), or add .to(mu)."
+                "CPU. Write mu.new_tensor([...])[:, None, None] or stack(...), or add .to(mu)."
             )
     return ""
 
