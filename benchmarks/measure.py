@@ -25,7 +25,7 @@ from mfgflow.games import Family
 
 ROOT = Path(__file__).resolve().parents[1]
 FIGURES = ROOT / "docs" / "figures"
-FIRST_RELEASE, LAST_RELEASE = "d8f384a", "85bc9d1"
+FIRST_RELEASE, LAST_RELEASE = "d8f384a", "4a967a5"
 """The commits with which later code is compared."""
 
 
