@@ -21,8 +21,8 @@ from torch import Tensor
 from mfgflow.derivatives import first_order_only, for_autograd, weighted_gradient
 from mfgflow.model.snapshot import Snapshot
 
-_TOLERANCE = 1e-9
-"""One more step follows a residual of this relative size, and takes it to the rounding error."""
+_TOLERANCE = 1e-7
+"""One more step follows a residual of this relative size, and gains about six more digits."""
 _DIFFERENCE, _LEAST_SIZE = 1e-6, 1e-3
 """The relative step of the Jacobian's differences, and the size that a smaller q counts as."""
 _MOST_STEPS, _MOST_HALVINGS = 40, 24
@@ -31,6 +31,10 @@ _MOST_STEPS, _MOST_HALVINGS = 40, 24
 class Aggregated(Snapshot):
     """Unless q is held, it follows from the control that is played. Where the equations have no
     solution, q and the best control are NaN."""
+
+    _last: Tensor | None = None
+    """The q that was found last. A solver asks one snapshot in every pass, at a u and a mu that
+    change less and less, so each search starts from there."""
 
     def best_control(self, u: Tensor, mu: Tensor) -> Tensor:
         if self.q is not None:
@@ -49,7 +53,8 @@ class Aggregated(Snapshot):
             return [*(game.outcome(*(y.repeat(1, 1, count) for y in (u, mu))) - q).chunk(count, 2)]
 
         with torch.no_grad():
-            q, inverse = _root(residuals, self._first_guess(mu) if guess is None else guess)
+            q, inverse = _root(residuals, self._start(mu) if guess is None else guess)
+            self._last = q if q.isfinite().all() else None
         given = (u, mu, *vars(self.game).values())
         if torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in given):
             # This is the implicit function theorem, as a Newton step of no length.
@@ -60,6 +65,11 @@ class Aggregated(Snapshot):
     def outcome(self, u: Tensor, mu: Tensor) -> Tensor:
         """G of the q that is held."""
         return self.call("aggregate", self.best_control(u, mu), mu)
+
+    def _start(self, mu: Tensor) -> Tensor:
+        if self._last is None or self._last.shape[1:] != mu.shape[1:]:
+            return self._first_guess(mu)
+        return self._last
 
     def _first_guess(self, mu: Tensor) -> Tensor:
         return self.call("aggregate", self.any_control(mu[..., :1]).expand(-1, *mu.shape[1:]), mu)
