@@ -85,6 +85,8 @@ class Results:
     """The times at which the first game changes abruptly."""
     traffic: Tensor | None = field(default=None, repr=False)
     """(times, jumps), of the first game on a graph: the mass that takes a jump in a unit of time"""
+    method: list[str] | None = None
+    """From the solver: the method that gave each game's answer, in plain words."""
 
     def of(
         self,
@@ -177,6 +179,8 @@ def write_results(results: Results, file: str | Path, progress: bool = False) ->
     arrays = {name: x.detach().cpu().numpy() for name, x in tensors.items()}
     if results.status is not None:
         arrays["status"] = np.array(results.status)
+    if results.method is not None:
+        arrays["method"] = np.array(results.method)
     if results.steady:
         arrays["steady"] = np.array(True)
     if results.source == "planned":

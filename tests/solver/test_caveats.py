@@ -12,10 +12,11 @@ import mfgflow
 from mfgflow import Game, MfgflowWarning, stack, stationary
 from mfgflow.games import Conformity, Family, Grid, Herding, TerminalCost, Zero
 from mfgflow.solver import Accurate
-from mfgflow.solver.base import Solution, until_nothing_is_new
+from mfgflow.solver.base import until_nothing_is_new
 from mfgflow.solver.equilibrium import pose
 from mfgflow.solver.planner import solve_or_plan
 from mfgflow.solver.search import warn_of_several
+from mfgflow.solver.solution import Solution
 from mfgflow.solver.time.paths import Paths
 
 pytestmark = pytest.mark.filterwarnings("error::mfgflow.MfgflowWarning")

@@ -224,7 +224,7 @@ def test_each_failure_has_its_status_and_its_advice(monkeypatch):
     assert failure(SIS(), [0.4, 0.6], few, "Raise solver.max_it") == ["iteration limit"]
     broken = type("Broken", (Epidemic,), {"cost": lambda g, a, mu: (mu - 0.5).sqrt()})()
     assert failure(broken, [0.9, 0.1, 0], Accurate(), "division by zero") == ["non-finite value"]
-    monkeypatch.setattr("mfgflow.solver.accurate.most_elements", lambda problem: 1)
+    monkeypatch.setattr("mfgflow.solver.picard.method.most_elements", lambda problem: 1)
     fine = Accurate(accuracy=1e-9, update="constant")
     assert failure(Quadratic(d=2, b=0.05), [1, 0], fine, "solver.accuracy") == ["mesh limit"]
 

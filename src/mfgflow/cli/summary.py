@@ -1,5 +1,7 @@
 """What mfgflow-solve and mfgflow-predict print of their results."""
 
+from collections import Counter
+
 from torch import Tensor
 
 from mfgflow.console import log
@@ -12,6 +14,8 @@ def show_scores(results: Results) -> None:
     if results.converged is not None and results.iterations is not None:
         converged, most = int(results.converged.sum()), int(results.iterations.max())
         log.info("%s converged, in at most %d iterations.", f"{converged:,}", most)
+    for method, count in Counter(results.method or ()).most_common():
+        log.info("%s by %s.", f"{count:,}", method)
     if results.mixed is not None and (mixed := int(results.mixed.sum())):
         when = "" if results.steady else " over a part of the horizon"
         log.info("%s mixed: players randomise%s.", f"{mixed:,}", when)

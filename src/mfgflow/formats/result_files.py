@@ -17,7 +17,7 @@ _PER_GAME = ("exploitability", "converged", "iterations")
 _LAST = ("status", "mixed", "error_estimate", "solved")
 """After the rates, so that the columns of format 1 keep their places."""
 _COSTS = ("social_cost", "ergodic_cost")
-"""These and q come after U, so that the columns of format 2 keep theirs."""
+"""These, q and the method come after U, so that the columns of earlier formats keep theirs."""
 
 
 def check_output(path: Path) -> None:
@@ -46,6 +46,7 @@ def write(
     header += [f"rate_to_{state}" for state in states if "rates" in arrays]
     header += [name for name in (*_LAST, "U", *_COSTS) if name in arrays]
     header += [f"q_{x + 1}" for x in range(arrays["q"].shape[2])] if "q" in arrays else []
+    header += ["method"] * ("method" in arrays)
     write_table(path, header, _rows(arrays, states, jumps, names, progress))
 
 
@@ -74,6 +75,7 @@ def _rows(
         scores = [arrays[key][game].item() for key in _PER_GAME if key in arrays]
         last = [arrays[key][game].item() for key in _LAST if key in arrays]
         costs = [arrays[key][game].item() for key in _COSTS if key in arrays]
+        method = [arrays["method"][game].item()] if "method" in arrays else []
         values = np.stack([arrays[key][game] for key in _PER_STATE if key in arrays], -1).tolist()
         for step, t in enumerate(times):
             rates = np.zeros((len(states), len(states) * ("rates" in arrays)))
@@ -82,5 +84,5 @@ def _rows(
             q = arrays["q"][game, step].tolist() if "q" in arrays else []
             for x, (state, leaving) in enumerate(zip(states, rates.tolist(), strict=True)):
                 field = [arrays["U"][game, step, x].item()] if "U" in arrays else []
-                place = game + 1, name, t, state
-                yield [*place, *values[step][x], *scores, *leaving, *last, *field, *costs, *q]
+                first = game + 1, name, t, state, *values[step][x], *scores
+                yield [*first, *leaving, *last, *field, *costs, *q, *method]

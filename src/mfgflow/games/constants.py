@@ -16,7 +16,7 @@ Vector: TypeAlias = Annotated[Any, "mfgflow.Vector"]
 methods as a tensor (entries, games, 1), or (entries, 1, 1) where all games share it."""
 
 OPTIONAL = {"optional": True}
-"""Marks a field that a game's description leaves out while it is None, as earlier formats do."""
+"""Marks a field that a description leaves out at its default, as earlier formats do."""
 ONLY_DRAWN = {"only_drawn": True}
 """Marks a field that only figures read, so that it has no part in telling games apart."""
 

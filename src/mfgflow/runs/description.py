@@ -32,7 +32,7 @@ def describe_part(part: Any) -> dict[str, Any]:
         field.name: getattr(part, field.name)
         for field in dataclasses.fields(part)
         if field.init and field.metadata != ONLY_DRAWN
-        if not (field.metadata.get("optional") and getattr(part, field.name) is None)
+        if not (field.metadata.get("optional") and _is_default(part, field))
     }
     if isinstance(part, Game):  # An undiscounted game is described as format 1 describes it.
         is_set = declares_discount(type(part)) or part.discount_rate
@@ -85,6 +85,11 @@ def _part(saved: dict[str, Any], given: Any, role: str, varied: set[str]) -> Any
                 f"{fields.get(key)!r:.60}. Pass the class itself to use the saved constants."
             )
     return given
+
+
+def _is_default(part: Any, field: dataclasses.Field[Any]) -> bool:
+    value = getattr(part, field.name)
+    return value is None or (isinstance(value, str) and value == field.default)
 
 
 def _plain(value: Any) -> Any:

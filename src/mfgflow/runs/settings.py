@@ -21,7 +21,7 @@ _AS_IN_FORMAT_1 = (
     *(("data.n_corners", None), ("data.eta_weights", None), ("data.start_times", 33)),
     *(("planner", False), ("data.smoothness", None), ("network.implicit", None)),
     *(("data.adaptive", "auto"), ("model.weight_scale", None), ("model.min_length", None)),
-    ("model.max_wealth", None),
+    *(("model.max_wealth", None), ("solver.method", "auto")),
 )
 """A key that format 1 lacks counts only where it is used, so that its runs keep their keys."""
 _ONCE_NUMBERS = {"network.depth": 2, "optimizer.finish.iterations": 16}

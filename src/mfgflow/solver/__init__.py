@@ -1,16 +1,19 @@
 """The equilibria of a batch of games: a backward equation for u and a forward one for mu.
 
 `equations` states the two, and `equilibrium` has the public calls. `Euler` is the paper's scheme.
-The default solver, `Accurate`, goes as follows.
+The default solver, `Accurate`, cuts time into elements on which u and mu are polynomials (`time`),
+and refines them for each game. It has two kinds of method.
 
-1. Time is cut into a few elements, on each of which u and mu are polynomials (`time.elements`,
-   `time.mesh`). The first mesh is graded towards both ends, and cut at the game's breaks.
-2. Picard iteration solves backward for u and forward for mu, for all games at once (`picard`).
-3. After a round of that, each element's error is estimated, and each game's mesh is refined where
-   it is too large (`time.refinement`). A game ends once its residual and its errors are small.
-4. A game on which iteration stalls, or whose rates are too stiff for it, goes to Newton's method
-   (`newton`). That takes one game at a time, with a dense, a banded or a sparse linear solve.
-5. The games are surveyed along their solutions, and solved again if that shows anything new.
+- Picard iteration solves backward for u and forward for mu, for all games at once (`picard`). It is
+  cheap unless the games are stiff or strongly coupled.
+- Newton's method solves both equations together, for one game at a time (`newton`). Its linear
+  solves are dense, banded or by GMRES. A bang-bang control becomes an unknown behind a barrier,
+  which is how mixed equilibria are found.
+
+`Accurate.methods` is the one place that puts those in order, by the costs in `work`. Each method
+takes the games that the earlier ones left (`method`), and a `Solution` names the one that solved
+each game. The games are then tried along their solutions, and solved again if that shows anything
+new.
 
 `adjoint` gives a solution's gradients, with `gradient_checks` and `empty_states` to keep them
 right. `response` gives the flow and the exploitability of any u.
@@ -20,8 +23,9 @@ and caps that act on an answer. Arrays are (states, games, times) throughout.
 """
 
 from mfgflow.solver.accurate import Accurate
-from mfgflow.solver.base import Solution, Solver
+from mfgflow.solver.base import Solver
 from mfgflow.solver.equilibrium import equilibria, solve
 from mfgflow.solver.euler import Euler
+from mfgflow.solver.solution import Solution
 
 __all__ = ["Accurate", "Euler", "Solution", "Solver", "equilibria", "solve"]

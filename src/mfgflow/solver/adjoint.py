@@ -29,7 +29,6 @@ from mfgflow.model.differences import Inputs, Quantity, final_cost, hidden_slope
 from mfgflow.model.probes import Points, spread
 from mfgflow.model.problem import Problem
 from mfgflow.model.snapshot import LEAST_MASS
-from mfgflow.solver.base import Solution
 from mfgflow.solver.empty_states import without_infinite_slopes
 from mfgflow.solver.equations import Equations
 from mfgflow.solver.gradient_checks import (
@@ -43,6 +42,7 @@ from mfgflow.solver.gradient_checks import (
 )
 from mfgflow.solver.krylov import gmres
 from mfgflow.solver.picard.linear import MATRIX_STATES, corrections
+from mfgflow.solver.solution import Solution
 from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.paths import Paths, parts_of
 from mfgflow.solver.time.refinement import element_errors, refine

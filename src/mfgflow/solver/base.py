@@ -1,89 +1,27 @@
-"""What all solvers share: their settings, and the solution that they give."""
+"""What all solvers share: their settings, their advice, and solving in chunks."""
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from mfgflow.errors import InputError, require_choice, require_count, require_number
 from mfgflow.model.problem import Function, Problem
-from mfgflow.solver.newton.box import MixedControl
 from mfgflow.solver.picard.loop import Picard
 from mfgflow.solver.picard.updates import RULES
+from mfgflow.solver.solution import Solution
 from mfgflow.solver.status import Status
-from mfgflow.solver.time.paths import Paths, Pieces, parts_of
-
-
-@dataclass
-class Solution:
-    """The equilibria of a batch; `converged` and `iterations` are (games,)."""
-
-    u: Paths | Pieces
-    mu: Paths | Pieces
-    converged: Tensor
-    iterations: Tensor
-    status: Tensor | None = None
-    """The number of each game's `Status`; without it, a failure is an iteration limit."""
-    controls: dict[int, MixedControl] = field(default_factory=dict)
-    """Those of the mixed equilibria, by position. They do not follow from u."""
-    error: Tensor | None = None
-    """An estimate of each game's largest error in u or mu, if the solver makes one."""
-
-    @property
-    def statuses(self) -> Tensor:
-        return ~self.converged * Status.ITERATION_LIMIT if self.status is None else self.status
-
-    @property
-    def mixed(self) -> Tensor:
-        mixed = torch.zeros_like(self.converged)
-        for position in self.controls:
-            mixed[position].fill_(True)
-        return mixed
-
-    def member(self, game: int) -> "Solution":
-        """That of one game."""
-        one = slice(game, game + 1)
-        u, mu = (
-            next(part[games == game] for games, part in parts_of(paths) if (games == game).any())
-            for paths in (self.u, self.mu)
-        )
-        controls = {0: self.controls[game]} if game in self.controls else {}
-        flags = self.converged[one], self.iterations[one], self.statuses[one]
-        return Solution(u, mu, *flags, controls, None if self.error is None else self.error[one])
-
-    @classmethod
-    def joined(cls, solutions: "list[Solution]") -> "Solution":
-        """Those of several batches, one after another."""
-        counts = [len(solution.converged) for solution in solutions]
-        positions = torch.arange(sum(counts), device=solutions[0].converged.device).split(counts)
-        return cls.placed([*zip(positions, solutions, strict=True)])
-
-    @classmethod
-    def placed(cls, parts: "list[tuple[Tensor, Solution]]") -> "Solution":
-        """Those of a batch, from the solutions of its games at given positions."""
-        u, mu = (
-            Pieces([(at[i], x) for at, part in parts for i, x in parts_of(getattr(part, name))])
-            for name in ("u", "mu")
-        )
-        order = torch.cat([positions for positions, _ in parts]).argsort()
-        converged, iterations, status = (
-            torch.cat([getattr(part, name) for _, part in parts])[order]
-            for name in ("converged", "iterations", "statuses")
-        )
-        controls = {int(at[i]): x for at, part in parts for i, x in part.controls.items()}
-        errors = [part.error for _, part in parts if part.error is not None]
-        error = torch.cat(errors)[order] if len(errors) == len(parts) else None
-        return cls(u, mu, converged, iterations, status, controls, error)
+from mfgflow.solver.time.paths import Paths
 
 
 @dataclass(kw_only=True)
 class Solver(ABC):
     """Picard iteration over a batch of games.
 
-    `update` is auto (plain, then Anderson acceleration, and for `Accurate` then Newton's method),
+    `update` is auto (plain, then Anderson acceleration),
     constant (delta = damping), decaying (delta = damping / k) or fictitious_play (the mean of all
     flows so far).
     `tolerance` bounds the last change of u and mu. It defaults to 1e-7, or to 1e-4 for

@@ -13,7 +13,7 @@ from mfgflow.model.probes import Points
 from mfgflow.model.problem import Problem
 from mfgflow.model.snapshot import LEAST_MASS
 from mfgflow.model.survey import answers
-from mfgflow.solver.base import Solution
+from mfgflow.solver.solution import Solution
 
 _TIMES = 20
 """A flow is looked at in the middles of so many equal parts of the horizon."""

@@ -34,12 +34,13 @@ from mfgflow.resources import choose_device, faster_device
 from mfgflow.results import Collector, Results, chunk_limit, policy
 from mfgflow.solver.accurate import Accurate
 from mfgflow.solver.adjoint import tracked_policy, with_gradient
-from mfgflow.solver.base import Solution, Solver
+from mfgflow.solver.base import Solver
 from mfgflow.solver.caveats import with_caveats
 from mfgflow.solver.euler import Euler
 from mfgflow.solver.gradient_checks import refusing_captured
 from mfgflow.solver.planner import best_plan
 from mfgflow.solver.search import search, solve_near
+from mfgflow.solver.solution import Solution
 from mfgflow.solver.status import Status, watched
 from mfgflow.solver.time.norms import describe_error
 from mfgflow.solver.time.paths import Paths, as_distribution
@@ -261,10 +262,12 @@ def _collect(
     inputs = t, *problem.tensors, *(captured := captured_tensors(problem.model))
     tracked = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
     plain = problem.with_tensors(*(x.detach() for x in problem.tensors))
+    methods: list[str] = []
     for chunk in collector.chunks(min(solver.chunk_size(plain.to(device)), chunk_limit(numbers))):
         part = plain[chunk].to(device)
         with torch.no_grad(), watched(collector.show if progress else None):
             solution = solve_chunk(part, chunk)
+        methods += solution.methods
         inexact, solution = solver.inexact(solution), with_caveats(part, solution)
         given = problem[chunk].to(device) if tracked else None
         collector.add(
@@ -292,7 +295,7 @@ def _collect(
             f"All values of u are below {size:.0e}, and the solver's tolerances are absolute, so "
             "mu may be off. Write the costs in a smaller unit."
         )
-    return Results(t.cpu(), list(game.states), **arrays)
+    return Results(t.cpu(), list(game.states), **arrays, method=methods or None)
 
 
 def trajectories(

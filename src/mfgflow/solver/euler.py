@@ -16,15 +16,17 @@ from mfgflow.errors import InputError, require_count
 from mfgflow.model.problem import Problem
 from mfgflow.resources import AT_ONCE
 from mfgflow.solver.accurate import Accurate
-from mfgflow.solver.base import Solution, Solver, until_nothing_is_new
+from mfgflow.solver.base import Solver, until_nothing_is_new
 from mfgflow.solver.equations import Equations
-from mfgflow.solver.picard.loop import first_state
 from mfgflow.solver.picard.updates import Iteration
 from mfgflow.solver.response import respond
+from mfgflow.solver.solution import Solution
 from mfgflow.solver.status import Status
 from mfgflow.solver.time.paths import Paths, as_distribution, merge, parts_of
 from mfgflow.solver.time.refinement import games_at_once
+from mfgflow.solver.work import Budget
 
+_NAME = "Picard iteration with Euler steps"
 _MARGIN = 1.1
 """On the steps that are advised, since iterates have other rates than the equilibrium."""
 _SCORING_ACCURACY = 1e-4
@@ -35,10 +37,8 @@ class _Steps:
     """Both updates of a step read u at its end; the backward one reads mu there too. A game that
     depends on time is read in the middle of the step, so that a break may lie on the grid."""
 
-    has_given_up = False
-
     def __init__(self, problem: Problem, steps: int) -> None:
-        self.problem, self.step = problem, problem.horizon / steps
+        self.problem, self.step, self.budget = problem, problem.horizon / steps, Budget()
         self.middles = (torch.arange(steps, device=problem.device).double() + 0.5) * self.step
         self.equations = [Equations(problem, t) for t in self.middles]
 
@@ -103,14 +103,16 @@ class Euler(Solver):
         scheme = _Steps(problem, self.steps)
         ends = 0, problem.horizon
         grid = torch.linspace(*ends, self.steps + 1, dtype=torch.float64, device=problem.device)
-        state = first_state(problem, start, grid[None])
+        guess = Solution.first_guess(problem, start)
+        flow = guess.mu.at(grid).clamp_min(0)
+        state = guess.u.at(grid), flow, flow
         tolerance = self.stop_at * iteration.step
         u, mu, _ = self.picard().iterate(scheme, state, iteration, tolerance, self.max_iterations)
         self._require_stable(problem, scheme.middles, u[..., 1:], mu[..., :-1])
         paths = Paths(grid[None], u.contiguous()), Paths(grid[None], mu.contiguous())
         converged, broken = iteration.residual <= tolerance, ~iteration.residual.isfinite()
         status = (~converged * Status.ITERATION_LIMIT).masked_fill_(broken, Status.NON_FINITE_VALUE)
-        return Solution(*paths, converged, iteration.count, status)
+        return Solution(*paths, converged, iteration.count, status, methods=[_NAME] * len(problem))
 
     @torch.no_grad()
     def exploitability(self, problem: Problem, solution: Solution) -> Tensor:

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 
 from mfgflow.model.problem import Problem
-from mfgflow.solver.base import Solution, Solver
+from mfgflow.solver.base import Solver
 from mfgflow.solver.newton.box import MixedControl
 from mfgflow.solver.planner import solve_or_plan
+from mfgflow.solver.solution import Solution
 from mfgflow.solver.time.elements import polynomials
 from mfgflow.solver.time.paths import Paths
 

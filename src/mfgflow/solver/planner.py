@@ -16,11 +16,12 @@ from torch import Tensor
 from mfgflow.errors import InputError, warn
 from mfgflow.model.problem import Problem
 from mfgflow.model.solvable import require_externality
-from mfgflow.solver.base import Solution, Solver
+from mfgflow.solver.base import Solver
 from mfgflow.solver.caveats import with_caveats
 from mfgflow.solver.gradient_checks import points_along
 from mfgflow.solver.picard.relaxation import Relaxation
 from mfgflow.solver.search import ROUGH, crowded_starts
+from mfgflow.solver.solution import Solution
 from mfgflow.solver.status import Status
 from mfgflow.solver.time.norms import WHOLE_ERROR, allowed_error
 from mfgflow.solver.time.paths import Paths, parts_of

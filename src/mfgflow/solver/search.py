@@ -11,8 +11,13 @@ from mfgflow.errors import InputError, abridge, warn
 from mfgflow.games.populations import with_shares
 from mfgflow.model.problem import Problem
 from mfgflow.solver.accurate import Accurate
-from mfgflow.solver.base import Solution, Solver
+from mfgflow.solver.base import Solver
+from mfgflow.solver.method import in_turn
+from mfgflow.solver.picard.relaxation import Relaxation
+from mfgflow.solver.solution import Solution
+from mfgflow.solver.time.norms import magnitude
 from mfgflow.solver.time.paths import Paths
+from mfgflow.solver.time.refinement import first_mesh
 
 ROUGH = Accurate(tolerance=1e-5, accuracy=1e-4, max_iterations=300)
 """The solver of a search, which only has to tell equilibria apart."""
@@ -21,6 +26,8 @@ DISTINCT = 1e-2
 _DISTINCT_AND_EXACT = 1e-3
 """The same for flows at full accuracy, of which mixed ones are the least exact."""
 _CROWDED_STARTS = 4
+_ROUGH_RESPONSE = 1e-3
+"""The tolerance of a best response that only serves as a start."""
 MOST_SEARCHED = 256
 """So many games of a batch are searched, since a search takes several times as long as a solve."""
 _COMPARED, _HANDED_ON = 21, 201
@@ -88,14 +95,14 @@ def solve_near(solver: Solver, problem: Problem, start: Paths) -> Solution:
     """The equilibria nearest to a start. Iteration leaves an unstable one, however near it starts,
     so where it has moved away Newton's method gets a turn too."""
     solution = solver.solve(problem, start)
-    if not isinstance(solver, Accurate) or solver.update != "auto":
+    if not isinstance(solver, Accurate) or solver.update != "auto" or solver.method != "auto":
         return solution
     t, members = _times(problem), [solution.member(game) for game in range(len(problem))]
     for game, member in enumerate(members):
         one = slice(game, game + 1)
         wanted = start[one].at(t)
         moved = _distance(member.mu.at(t), wanted) if member.converged else np.inf
-        other = solver.solve_by_newton(problem[one], start[one]) if moved > ROUGH.accuracy else None
+        other = _by_newton(solver, problem[one], start[one]) if moved > ROUGH.accuracy else None
         if other is not None and _distance(other.mu.at(t), wanted) < moved - ROUGH.accuracy:
             members[game] = other
     return Solution.joined(members)
@@ -117,7 +124,7 @@ def search(solver: Solver, problem: Problem, starts: int, seed: int) -> Solution
     rough: list[Solution | None] = [iterated.member(game) for game in range(starts)]
     # The barrier on a bang-bang control makes Newton's method forget where it started.
     turns = 1 if problem.model.traits.bang_bang else starts
-    rough += [ROUGH.solve_by_newton(problem, guesses[i : i + 1]) for i in range(turns)]
+    rough += [_by_newton(ROUGH, problem, guesses[i : i + 1]) for i in range(turns)]
     if not any(rough[starts:]):
         warn(
             "Newton's method solved this game from no start, so the search has only the equilibria "
@@ -126,7 +133,7 @@ def search(solver: Solver, problem: Problem, starts: int, seed: int) -> Solution
     flows = [_as_start(problem, x) for x in _distinct(rough, t, _DISTINCT_AND_EXACT)]
     for first, second in list(combinations(flows, 2))[: turns - 1]:  # passes between two valleys
         between = Paths(first.edges, (first.values + second.values) / 2)
-        rough.append(ROUGH.solve_by_newton(problem, between))
+        rough.append(_by_newton(ROUGH, problem, between))
 
     exact, lost = [], 0
     for candidate in _distinct(rough, t, _DISTINCT_AND_EXACT):
@@ -138,6 +145,16 @@ def search(solver: Solver, problem: Problem, starts: int, seed: int) -> Solution
     found = _distinct(exact, t, _DISTINCT_AND_EXACT)
     found.sort(key=lambda x: x.mu.at(t)[:, 0, -1].round(decimals=4).tolist(), reverse=True)
     return Solution.joined(found) if found else solver.solve(problem)
+
+
+def _by_newton(solver: Accurate, problem: Problem, start: Paths) -> Solution | None:
+    """One game by Newton's method, which also finds equilibria that repel iteration. It starts from
+    the best response to the start, and continuation in T would forget both."""
+    guess, scheme = Solution.first_guess(problem, start), Relaxation(problem, first_mesh(problem))
+    u, mu = guess.u.at(scheme.mesh.t), start.at(scheme.mesh.t).clamp_min(0)
+    guess.u = scheme.mesh.through(scheme.backward(mu, u, _ROUGH_RESPONSE * magnitude(u))[0])
+    found = in_turn(solver.newton(problem, continuation=False), problem, guess)
+    return found if found.converged else None
 
 
 def _distinct(

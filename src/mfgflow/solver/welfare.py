@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.model.problem import Problem
-from mfgflow.solver.base import Solution
+from mfgflow.solver.solution import Solution
 from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.paths import parts_of
 

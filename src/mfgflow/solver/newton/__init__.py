@@ -12,4 +12,5 @@
 | `barrier_path` | lowering the barrier's weight, and what is then left of a mix |
 | `verification` | the error of the whole solution, from a mesh with halved elements |
 | `continuation` | the way to a solution: from a neighbour, from a guess, or from a shorter game |
+| `method` | those ways in turn, for each game of a batch |
 """

@@ -14,16 +14,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgflow.model.problem import Problem
 from mfgflow.resources import AT_ONCE
+from mfgflow.solver.newton.box import box_of
 from mfgflow.solver.newton.differences import Colouring, Derivatives, Direct, DirectJacobian
 from mfgflow.solver.newton.system import Point, System
 from mfgflow.solver.time.elements import Direction
 
+_MOST_CONTROLS = 200
+"""Each control of a box costs one more evaluation of the game."""
+
 
 class Condensed(Direct):
+    name = "dense solves"
+
     def __init__(self, system: System) -> None:
         controls = 0 if system.box is None else system.box.size
         super().__init__(system, Colouring.dense(2 * system.d + controls))
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Condensed":
+        return cls(System(problem, None))
+
+    @classmethod
+    def with_box(cls, problem: Problem) -> "Condensed | None":
+        """With the controls as unknowns; None if they have no box, or are too many."""
+        box = box_of(problem, problem.model.traits.bang_bang)
+        return None if box is None or box.size > _MOST_CONTROLS else cls(System(problem, box))
 
     def linearise(self, point: Point) -> "CondensedJacobian":
         return CondensedJacobian(self.system, point, self.derivatives(point))

@@ -30,6 +30,7 @@ class Jacobian(ABC):
 class LinearSolver(ABC):
     """It serves one system, and may keep what it has factored for the points that follow."""
 
+    name: ClassVar[str]
     nodes: ClassVar[int]
     """The Gauss nodes of an element that suit it."""
     first_cuts: ClassVar[int]

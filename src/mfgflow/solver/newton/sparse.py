@@ -20,11 +20,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from mfgflow.games.base import jumps_of
+from mfgflow.model.problem import Problem
 from mfgflow.solver.equations import Equations
 from mfgflow.solver.krylov import gmres
 from mfgflow.solver.newton.linear import Jacobian, LinearSolver
 from mfgflow.solver.newton.system import Point, System
-from mfgflow.solver.time.sweeps import Pattern, Sweeps
+from mfgflow.solver.time.sweeps import Pattern, Sweeps, pattern_of
 
 _DIFFERENCE = 1e-7
 """The relative step of a directional difference lies near the root of the rounding error."""
@@ -37,12 +39,18 @@ _STALE = 0.3
 class Sparse(LinearSolver):
     """It keeps its sweeps for as long as their rates are near those of the point."""
 
-    nodes, first_cuts = 6, 1
+    name, nodes, first_cuts = "GMRES", 6, 1
 
     def __init__(self, system: System, pattern: Pattern) -> None:
         super().__init__(system)
         self._pattern = pattern
         self._factored: tuple[Point, Tensor, Sweeps] | None = None
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Sparse | None":
+        """None if the LU of the game's jumps is too large."""
+        pattern = pattern_of(jumps_of(problem.model.game))
+        return cls(System(problem, None), pattern) if pattern.is_sparse else None
 
     def linearise(self, point: Point) -> "SparseJacobian":
         slopes, rates = self._slopes_and_rates(point)

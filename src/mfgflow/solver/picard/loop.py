@@ -16,11 +16,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from mfgflow.model.problem import Problem
 from mfgflow.solver.picard.updates import RULES, Iteration
 from mfgflow.solver.status import report
 from mfgflow.solver.time.norms import distance
-from mfgflow.solver.time.paths import Paths
+from mfgflow.solver.work import Budget
 
 _INNER_SHARE = 0.05
 """Each solve is carried this far below the last residual: more is wasted on a wrong guess."""
@@ -40,8 +39,7 @@ State = tuple[Tensor, Tensor, Tensor]
 class Scheme(Protocol):
     """A discretisation. Each solve returns its result and a bound on what it left unsolved."""
 
-    has_given_up: bool
-    """Whether it has found the games to be better left to another method."""
+    budget: Budget
 
     def backward(self, mu: Tensor, guess: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]: ...
 
@@ -90,7 +88,7 @@ class Picard:
             error = torch.maximum(gap, mu_left) * iteration.coupling
             iteration.residual = torch.stack([change, u_left, error]).amax(0)
             report("Picard", iteration.residual)
-            if scheme.has_given_up:
+            if scheme.budget.is_spent:
                 iteration.residual = torch.full_like(change, _FIRST_RESIDUAL)
                 break
             if not (iteration.residual > tolerance).any():  # A NaN is not waited for.
@@ -98,11 +96,3 @@ class Picard:
             guess, old = update(guess, mu, gap), guess
             move = gap if guess is mu else distance(guess, old)
         return u, mu, guess
-
-
-def first_state(problem: Problem, start: Paths | None, t: Tensor) -> State:
-    """At the times t (1 or games, nodes), with a u that is constant."""
-    mu = problem.initial.expand(-1, -1, t.shape[1]) if start is None else start.at(t).clamp_min(0)
-    u = problem.terminal(mu[..., -1:].contiguous()).expand_as(mu)
-    mu = mu.contiguous()
-    return u.contiguous(), mu, mu

@@ -12,6 +12,7 @@ Source: Stewart, "Introduction to the Numerical Solution of Markov Chains", on u
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -37,6 +38,7 @@ from mfgflow.solver.time.norms import distance, magnitude
 from mfgflow.solver.time.paths import Paths
 from mfgflow.solver.time.refinement import decay_rate, element_errors
 from mfgflow.solver.time.sweeps import pattern_of
+from mfgflow.solver.work import Budget, work_of_a_pass
 
 _MOST_PASSES = 64
 """A solve makes so many at most. It reports what it left, and the Picard loop takes that up."""
@@ -67,8 +69,15 @@ Solve = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 class Relaxation:
     """Values live at the Gauss nodes of each element, as (d, games, elements * NODES)."""
 
-    def __init__(self, problem: Problem, mesh: Mesh, traits: Traits | None = None) -> None:
-        self.problem = problem
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: Mesh,
+        budget: Budget | None = None,
+        apart: bool = False,
+        traits: Traits | None = None,
+    ) -> None:
+        self.problem, self.budget = problem, budget or Budget()
         self.traits = traits or problem.model.traits
         self.fragile_until: Tensor | None = None
         """Until when (d, games) a state's mass needs relative accuracy; see `small_masses`."""
@@ -76,9 +85,7 @@ class Relaxation:
         """At the nodes, if the flow is to follow it and not the best control for u."""
         self.stiff = False
         """Whether S is the matrix of the rates."""
-        self.may_give_up = self.has_given_up = False
-        """Whether games that need a sparse matrix are to be left to Newton's method, and are."""
-        self.apart = False
+        self.apart = apart
         """Whether a game's passes end, and its S is renewed, as if it were solved alone."""
         self._unsettled: dict[str, Tensor] = {}
         self._shift: Tensor | None = None
@@ -88,8 +95,8 @@ class Relaxation:
     def on(self, mesh: Mesh, games: Tensor | slice = slice(None)) -> "Relaxation":
         """The scheme for some of the games on another mesh, with what is known about them."""
         problem = self.problem if isinstance(games, slice) else self.problem[games]
-        scheme = type(self)(problem, mesh, self.traits)
-        scheme.stiff, scheme.apart = self.stiff, self.apart
+        scheme = type(self)(problem, mesh, replace(self.budget), self.apart, self.traits)
+        scheme.stiff = self.stiff
         if self.fragile_until is not None and (self.fragile_until[:, games] > 0).any():
             scheme.fragile_until = self.fragile_until[:, games]
         return scheme
@@ -186,7 +193,7 @@ class Relaxation:
         previous = earlier = left = torch.full_like(tolerance, torch.inf)
         stuck, busy = (torch.full_like(tolerance, x, dtype=torch.bool) for x in (False, True))
         for count in range(1, _MOST_PASSES + 1):
-            if self.has_given_up:
+            if self.budget.is_spent:
                 return y, torch.ones_like(left)
             new, change = step()
             if count > 1 and (grown := busy & (change > tolerance.maximum(2 * previous))).any():
@@ -214,6 +221,9 @@ class Relaxation:
         """One pass. `pair` is the u and mu at which the slope is taken."""
         mesh, solve, equations = self.mesh, self._solve(backward), self.equations
         assert self._shift is not None
+        self.budget.spent += work_of_a_pass(
+            self.problem, y.shape[2], isinstance(solve, SparseSolve)
+        )
         shift, old = self._shift[..., None], mesh.by_element(y)
         if isinstance(solve, MatrixSolve | SparseSolve):
             # It is solved for a correction, or its rounding would move the switches to and fro.
@@ -272,7 +282,6 @@ class Relaxation:
         if not self.stiff:
             shift = decay_rate(game, u, mu).unflatten(-1, (elements, -1)).amax(-1)
             self.stiff = self._needs_matrix(shift, passes)
-            self.has_given_up = self.stiff and self.may_give_up and len(u) > MATRIX_STATES
         if self.stiff:  # With the largest rate of each jump, the passes cannot overshoot.
             shift = game.best_rates(u, mu).unflatten(-1, (elements, -1)).amax(-1)
         old = self._shift

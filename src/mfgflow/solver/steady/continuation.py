@@ -36,6 +36,7 @@ _PATIENCE = 60
 """The solve has stalled once so many steps have neither halved the least motion nor doubled the
 longest step."""
 _ROUNDING = 1e-7
+_EXACT = "continuation with exact stationary distributions"
 
 
 class Steady(NamedTuple):
@@ -45,6 +46,7 @@ class Steady(NamedTuple):
     steps: int
     error: float
     """An estimate of the largest error in u or mu."""
+    method: str = "pseudo-transient continuation"
 
 
 def settle(problem: Problem, tolerance: float, most: int) -> Steady:
@@ -57,7 +59,7 @@ def settle(problem: Problem, tolerance: float, most: int) -> Steady:
     if steady.status == Status.STALLED or not gap <= tolerance:
         exact = _follow(limits, state, tolerance, most - steady.steps)
         if exact.status == Status.CONVERGED:
-            steady, gap = exact._replace(steps=steady.steps + exact.steps), 0.0
+            steady, gap = exact._replace(steps=steady.steps + exact.steps, method=_EXACT), 0.0
     is_bounded = gap <= WHOLE_ERROR * tolerance and limits.is_determined(steady.state)
     return steady._replace(error=max(steady.error, gap) if is_bounded else math.inf)
 
@@ -81,7 +83,7 @@ def _balanced(problem: Problem, tolerance: float, most: int) -> Steady:
     ):
         for start in (stalled, balance.blank_state()):
             if (found := solve_directly(balance, start)) and found[1] <= WHOLE_ERROR * tolerance:
-                return Steady(balance, found[0], Status.CONVERGED, steps, found[1])
+                return Steady(balance, found[0], Status.CONVERGED, steps, found[1], "least squares")
     return steady._replace(steps=steps)
 
 

@@ -85,7 +85,7 @@ def stationary(
         game, Zero(), even if start is None else start, None, constants, check_game, planner
     )
     _require_steady(problem)
-    problem, found = problem.to("cpu"), []
+    problem, found, methods = problem.to("cpu"), [], []
     results = Results(problem.eta.new_zeros(1), domain.states, problem.eta, steady=True)
     results.names = checked_names(names, len(problem))
     collector = Collector(len(problem), problem.model.breadth, progress)
@@ -98,11 +98,14 @@ def stationary(
             if steady.status == Status.CONVERGED and warn_of_caveats(problem[one], _points(steady)):
                 steady = steady._replace(error=torch.inf)
             found.append((steady.status, others))
+            methods.append(steady.method)
             collector.add(one, problem.device, **_arrays(steady, control, rates))
     if problem.discount is not None and (torch.as_tensor(problem.discount) > 0).all():
         del collector.arrays["ergodic_cost"]
     statuses = [status for status, _ in found]
-    results = replace(results, **collector.arrays, status=[x.text for x in statuses])
+    results = replace(
+        results, **collector.arrays, status=[x.text for x in statuses], method=methods
+    )
     results.jumps = list(problem.model.plain.jumps)
     _warn_of_others([reason for _, reason in found], results.name)
     if strict:

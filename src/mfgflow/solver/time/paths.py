@@ -92,6 +92,13 @@ def parts_of(paths: Paths | Pieces) -> list[tuple[Tensor, Paths]]:
     return [(torch.arange(paths.values.shape[1], device=paths.edges.device), paths)]
 
 
+def selected(paths: Paths | Pieces, games: Tensor) -> Paths | Pieces:
+    """Those of the games at these positions, which are in increasing order."""
+    masks = ((at, part, torch.isin(at, games)) for at, part in parts_of(paths))
+    parts = [(torch.searchsorted(games, at[x]), part[x]) for at, part, x in masks if x.any()]
+    return parts[0][1] if len(parts) == 1 else Pieces(parts)
+
+
 def rows(values: Tensor, games: slice | Tensor) -> Tensor:
     """Select games from an array that has a row for each game, or one row for all."""
     return values if len(values) == 1 else values[games]

@@ -1,0 +1,87 @@
+"""The order of the solver's methods, and what a solve says of them."""
+
+import csv
+
+import numpy as np
+import pytest
+
+import mfgflow
+from mfgflow import InputError, games
+from mfgflow.games import Crowd, Epidemic, Infection, Linear, Zero
+from mfgflow.runs.description import describe_part
+from mfgflow.runs.settings import settings_key
+from mfgflow.solver import Accurate
+from support.crowd import bump
+
+PICARD, DENSE = "Picard iteration", "Newton's method with dense solves"
+OUTBREAK = Epidemic(), Infection(), [0.9, 0.1, 0], 3
+
+
+@pytest.mark.parametrize(
+    ("query", "method"),
+    [
+        (OUTBREAK, PICARD),
+        ((Crowd(n=30), Zero(), bump(Crowd(n=30))), "Newton's method with GMRES"),
+        ((Epidemic(T=60), Zero(), [1 - 1e-12, 1e-12, 0]), DENSE),
+        ((games.SIS(T=15), Zero(), [0.4, 0.6]), "the barrier path with dense solves"),
+    ],
+)
+def test_each_kind_of_game_ends_with_its_method(query, method):
+    assert mfgflow.solve(*query, exploitability=False).method[0].startswith(method)
+
+
+def test_each_game_of_a_batch_names_its_own_method():
+    """Without contagion there is nothing to iterate on."""
+    query = games.SIS(smooth=0.1), Zero(), [0.4, 0.6]
+    found = mfgflow.solve(*query, constants={"beta": [0, 0.81, 0]})
+    assert [name == PICARD for name in found.method] == [True, False, True]
+    assert (found.u[1] - mfgflow.solve(*query).u[0]).abs().max() < 1e-5
+
+
+def test_either_method_can_be_asked_for_and_both_agree():
+    first, second = (
+        mfgflow.solve(*OUTBREAK, solver=Accurate(method=x)) for x in ("picard", "newton")
+    )
+    assert (first.method, second.method) == ([PICARD], [DENSE])
+    assert (first.u - second.u).abs().max() < first.error_estimate + second.error_estimate
+
+
+def test_picard_iteration_stops_when_it_has_spent_its_budget(monkeypatch):
+    monkeypatch.setattr("mfgflow.solver.accurate.work_of_newton", lambda problem: 1)
+    assert mfgflow.solve(*OUTBREAK).method == [DENSE]
+
+
+def test_picard_iteration_goes_on_where_newtons_method_does_not_fit(monkeypatch):
+    true = mfgflow.solve(*OUTBREAK)
+    monkeypatch.setattr("mfgflow.solver.accurate.work_of_newton", lambda problem: 1e6)
+    for name in ("of", "with_box"):
+        monkeypatch.setattr(f"mfgflow.solver.accurate.Condensed.{name}", lambda problem: None)
+    found = mfgflow.solve(*OUTBREAK)
+    assert found.method == [PICARD] and (found.u - true.u).abs().max() < 1e-5
+
+
+def test_a_method_that_cannot_be_used_is_refused_and_never_replaced():
+    with pytest.raises(InputError, match="Did you mean 'newton'"):
+        Accurate(method="newtn")
+    with pytest.raises(InputError, match="settings of Picard iteration"):
+        Accurate(method="newton", damping=0.5)
+    with pytest.raises(InputError, match="only tolerance"):
+        mfgflow.stationary(Crowd(n=8), solver=Accurate(method="newton"))
+    dense = games.Quadratic(d=100), Linear(), np.full(100, 0.01), np.linspace(0, 1, 100)
+    with pytest.raises(mfgflow.ConvergenceError, match="Use solver.method=auto"):
+        mfgflow.solve(*dense, solver=Accurate(method="newton"))
+
+
+def test_only_a_chosen_method_changes_the_keys_of_caches_and_runs():
+    assert "method" not in describe_part(Accurate())["fields"]
+    assert describe_part(Accurate(method="newton"))["fields"]["method"] == "newton"
+    keys = [settings_key({"solver": x}) for x in ({}, {"method": "auto"}, {"method": "newton"})]
+    assert keys[0] == keys[1] != keys[2]
+
+
+def test_the_files_name_the_method(tmp_path):
+    for name in ("found.npz", "found.csv"):
+        mfgflow.write_results(mfgflow.stationary(Crowd(n=8)), tmp_path / name)
+    rows = [*csv.DictReader((tmp_path / "found.csv").read_text().splitlines())]
+    assert rows[0]["method"] == np.load(tmp_path / "found.npz")["method"][0]
+    assert rows[0]["method"] == "pseudo-transient continuation"
