@@ -170,3 +170,12 @@ def test_all_else_works_with_a_parameter_and_refuses_its_gradient():
         with pytest.raises(InputError, match="no gradient in a tensor that Own"):
             (results.u.sum() + weight**2).backward()
     assert weight.grad is None
+
+
+def test_a_parameter_may_be_the_discount_rate():
+    def value(rate):
+        game = type("Impatient", (Triangle,), {"discount_rate": rate})()
+        return mfgflow.solve(game, Zero(), [ETA, ETA]).u[:, 0, 0].sum()
+
+    value(rate := torch.nn.Parameter(tensor(0.3))).backward()
+    assert rate.grad.item() == pytest.approx(difference(value, 0.3), rel=1e-4)

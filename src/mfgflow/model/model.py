@@ -90,7 +90,9 @@ class Model:
         rate = self.game.discount_rate
         if self.self_discounting or callable(rate):
             return None
-        return rate if isinstance(rate, Tensor) and rate.ndim else float(rate) or None
+        if isinstance(rate, Tensor) and (rate.ndim or rate.requires_grad):
+            return rate if rate.ndim else rate.reshape(1, 1)
+        return float(rate) or None
 
     def at(self, t: Tensor) -> Snapshot:
         """The game at times that broadcast against (games, times)."""
