@@ -74,10 +74,9 @@ def _part(saved: dict[str, Any], given: Any, role: str, varied: set[str]) -> Any
             raise InputError(
                 f"{name} has lost the field '{lost.pop()}' since training. Restore it."
             )
-        return given(**saved["fields"])
+        return given(**_unsaid(given) | saved["fields"])
     fields = describe_part(given)["fields"]
-    optional = (x.name for x in dataclasses.fields(given) if x.metadata.get("optional"))
-    unsaid = dict.fromkeys(optional) | ({DISCOUNT: 0} if DISCOUNT in fields else {})
+    unsaid = _unsaid(given) | ({DISCOUNT: 0} if DISCOUNT in fields else {})
     for key, value in (unsaid | saved["fields"]).items():
         if key not in varied and fields.get(key) != value:
             raise InputError(
@@ -85,6 +84,13 @@ def _part(saved: dict[str, Any], given: Any, role: str, varied: set[str]) -> Any
                 f"{fields.get(key)!r:.60}. Pass the class itself to use the saved constants."
             )
     return given
+
+
+def _unsaid(part: Any) -> dict[str, None]:
+    """A game's optional field that was not saved was None, whatever default a subclass gives it."""
+    fields = dataclasses.fields(part) if dataclasses.is_dataclass(part) else ()
+    accepted = inspect.signature(part if isinstance(part, type) else type(part)).parameters
+    return {x.name: None for x in fields if x.metadata.get("optional") and x.name in accepted}
 
 
 def _is_default(part: Any, field: dataclasses.Field[Any]) -> bool:
