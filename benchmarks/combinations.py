@@ -13,11 +13,11 @@ from collections import Counter
 import pytest
 from measure import show
 
-from mfgflow import ConvergenceError
+from mfgflow import ConvergenceError, MfgflowWarning
 from support.combinations import QUESTIONS, ask
 
 SECONDS = 30
-OUTCOMES = "checked", "refused", "not converged", "failed", f"over {SECONDS} s"
+OUTCOMES = "checked", "refused", "warned", "not converged", "failed", f"over {SECONDS} s"
 
 
 class OutOfTime(BaseException):
@@ -34,6 +34,9 @@ def outcome(seed: int, question: str) -> str:
         return ask(seed, question, on_both_devices=seed // 4 % 5 == 0)
     except OutOfTime:
         return OUTCOMES[-1]
+    except MfgflowWarning as warning:
+        print(warning, file=sys.stderr)
+        return "warned"
     except ConvergenceError:
         return "not converged"
     except (Exception, pytest.fail.Exception):
