@@ -30,6 +30,12 @@ def test_each_kind_of_game_ends_with_its_method(query, method):
     assert mfgflow.solve(*query, exploitability=False).method[0].startswith(method)
 
 
+@pytest.mark.slow
+def test_a_long_mesh_is_no_reason_for_newtons_method():
+    game = games.LockdownSchedule(schedule=np.linspace(0.5, 1, 3000))
+    assert mfgflow.solve(game, Zero(), [0.9, 0.1, 0], exploitability=False).method == [PICARD]
+
+
 def test_each_game_of_a_batch_names_its_own_method():
     """Without contagion there is nothing to iterate on."""
     query = games.SIS(smooth=0.1), Zero(), [0.4, 0.6]

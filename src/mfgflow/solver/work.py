@@ -2,7 +2,7 @@
 
 The unit is one state or jump at one time, in one evaluation of the game. The clock is never read,
 so the same games take the same methods on any machine, and labels can be made again. The numbers
-here were fitted to the corpus of `benchmarks/methods.py`, and hold within a factor of about two.
+here are rough, and were read off the corpus of `benchmarks/methods.py`.
 """
 
 import math
@@ -36,11 +36,12 @@ def work_of_a_pass(problem: Problem, nodes: int, is_sparse: bool) -> float:
 
 
 def work_of_newton(problem: Problem) -> float:
-    """What Newton's method typically takes for one game. The barrier path of a bang-bang game takes
+    """What Newton's method typically takes for one game. A part of it grows with the game and with
+    the elements of its first mesh, which are a few and one for each break. The barrier path takes
     about a hundred steps, on a mesh that grows with the number of switches."""
-    if problem.model.traits.bang_bang:
-        return 125 * _CALL * problem.eta.shape[1] ** 2
-    return 250 * _CALL + 100_000 * problem.model.breadth
+    elements = 4 + (problem.cuts.breaks.shape[1] if problem.timed else 0)
+    calls = 125 * problem.eta.shape[1] ** 2 if problem.model.traits.bang_bang else 250
+    return calls * _CALL + 25_000 * elements * problem.model.breadth
 
 
 def is_stiff(problem: Problem) -> bool:
