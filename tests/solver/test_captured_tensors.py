@@ -1,6 +1,5 @@
 """Gradients in a `Parameter` or a `Module` that a game reads, against those in a constant."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import pytest
@@ -121,16 +120,9 @@ def test_a_parameter_that_moves_a_jump_must_be_in_the_breaks():
 
 def test_half_a_gradient_is_refused():
     weight = tensor(1.0)
-
-    @dataclass
-    class Impatient(Triangle):
-        @property
-        def discount_rate(self):
-            return weight
-
-    for game in (with_congestion(lambda mu: (weight + weight.item()) * mu), Impatient()):
-        with pytest.raises(InputError, match="depends on a tensor that it reads"):
-            mfgflow.solve(game, Zero(), ETA).u.sum().backward()
+    game = with_congestion(lambda mu: (weight + weight.item()) * mu)
+    with pytest.raises(InputError, match="depends on a tensor that it reads"):
+        mfgflow.solve(game, Zero(), ETA).u.sum().backward()
 
 
 def test_a_parameter_that_changed_after_the_solve_is_refused():
@@ -172,9 +164,10 @@ def test_all_else_works_with_a_parameter_and_refuses_its_gradient():
     assert weight.grad is None
 
 
-def test_a_parameter_may_be_the_discount_rate():
+@pytest.mark.parametrize("written", [lambda x: x, lambda x: property(lambda self: x)])
+def test_a_parameter_may_be_the_discount_rate(written):
     def value(rate):
-        game = type("Impatient", (Triangle,), {"discount_rate": rate})()
+        game = type("Impatient", (Triangle,), {"discount_rate": written(rate)})()
         return mfgflow.solve(game, Zero(), [ETA, ETA]).u[:, 0, 0].sum()
 
     value(rate := torch.nn.Parameter(tensor(0.3))).backward()

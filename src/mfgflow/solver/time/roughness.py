@@ -66,7 +66,8 @@ def unfollowed_breaks(
         causes = ["its constants"] * bool(moving) + ["a tensor that it reads"] * bool(captured)
         return (
             f"the game jumps at times that move with {' or '.join(causes)}. List them in breaks, "
-            "as a property that computes them, and keep any two of them apart"
+            f"as a property of the {'constants' if moving else 'tensor'}, and keep any two of them "
+            "apart"
         )
     return ""
 
