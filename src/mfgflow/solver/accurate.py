@@ -22,7 +22,7 @@ from mfgflow.solver.response import regret, score_of_control
 from mfgflow.solver.solution import Solution
 from mfgflow.solver.status import Status
 from mfgflow.solver.time.mesh import Mesh
-from mfgflow.solver.time.norms import allowed_error, magnitude
+from mfgflow.solver.time.norms import magnitude
 from mfgflow.solver.time.paths import Paths, parts_of
 from mfgflow.solver.time.refinement import MAX_ELEMENTS, games_at_once
 from mfgflow.solver.work import is_stiff, work_of_newton
@@ -123,7 +123,7 @@ class Accurate(Solver):
 
     def inexact(self, solution: Solution) -> Tensor:
         assert solution.error is not None
-        allowed = allowed_error(self.accuracy, self.stop_at)
+        allowed = self.goal.allowed_error
         if not (doubtful := solution.converged & (solution.error > allowed)).any():
             return doubtful
         ends = parts_of(solution.u)[0][1].edges[:1, [0, -1]]
