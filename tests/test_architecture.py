@@ -16,6 +16,7 @@ LAYERS = [
     "formats",
     "derivatives",
     "games",
+    "targets",
     "model",
     "results",
     "solver",

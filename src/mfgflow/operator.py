@@ -19,13 +19,13 @@ from mfgflow.model.domain import Domain, Numbers, Times, as_mapping
 from mfgflow.model.family import Family
 from mfgflow.networks import Fourier, Network
 from mfgflow.networks.description import describe_network, rebuild_network
-from mfgflow.networks.experience import warn_of_unusual_games
 from mfgflow.networks.own import NetworkLike
+from mfgflow.networks.training_set import warn_of_unusual_games
 from mfgflow.prediction import Prediction, forward
 from mfgflow.prediction_gradients import GradientGuard
 from mfgflow.resources import choose_device, require_memory
 from mfgflow.results import Collector, Results, chunk_limit
-from mfgflow.runs import earlier_formats, fingerprint
+from mfgflow.runs import edits
 from mfgflow.runs.description import describe, rebuild
 from mfgflow.runs.other_grid import require_same_but_points
 from mfgflow.runs.run_folder import RunFolder
@@ -53,23 +53,25 @@ class Operator:
         terminal_cost: TerminalCost | type[TerminalCost] | None = None,
         test_error: float | None = None,
         drawing: dict[str, Any] | None = None,
+        family: Family | None = None,
     ) -> None:
+        """`family` is the described one, if it is at hand. It stands for the game and its cost."""
+        if family is not None:
+            game, terminal_cost = family.model.plain, family.model.terminal_cost
         self._drawing = (drawn_fields(game) if isinstance(game, Game) else None) or drawing or {}
         """The game's fields that only figures read, which its description leaves out."""
         self.network = network.eval().requires_grad_(False)
-        self.domain, self.description = network.domain, description
+        self.domain, self.target, self.description = network.domain, network.target, description
         self._parts, self._test_error = (game, terminal_cost), test_error
-        if game is not None or terminal_cost is not None:
+        if family is not None:
+            self.family = self._checked(family.detached())
+        elif game is not None or terminal_cost is not None:
             self.family  # noqa: B018 (a wrong game is refused now)
 
     @cached_property
     def family(self) -> Family:
         """The game and its terminal cost, which all but `u` needs."""
-        family = rebuild(self.description, *self._parts)
-        if not self._was_trained_on(family):
-            raise _edited(family)
-        self._watch = None if family.model.is_built_in else fingerprint.Watch(family)
-        return family
+        return self._checked(rebuild(self.description, *self._parts))
 
     @property
     def device(self) -> torch.device:
@@ -87,7 +89,7 @@ class Operator:
 
         The arguments are those of `predict`. A master field has to be played out for this.
         """
-        if self.domain.target == "master_field":
+        if self.target.is_field:
             return self.predict(eta, kappa, constants=constants, times=times).u
         return self._one_pass(eta, kappa, constants, times)[0]
 
@@ -103,7 +105,7 @@ class Operator:
 
         It takes one forward pass. The arguments are those of `predict`.
         """
-        if self.domain.target != "master_field":
+        if not self.target.is_field:
             raise InputError("This operator has no master field. Train with target=master_field.")
         return self._one_pass(eta, kappa, constants, times)[0]
 
@@ -146,12 +148,12 @@ class Operator:
             if isinstance(flag, str):
                 require_flag(name, flag)
         learned, score = self._is_learned(mu), exploitability or tolerance is not None
-        if self.network.experience.get("mixed") and self.domain.target != "u_and_mu" and mu:
+        if self.network.trained_on.get("mixed") and not self.target.learns_mu and mu:
             warn(
                 "Games of this family have mixed equilibria, whose mu does not follow from u.",
                 OutsideTraining,
             )
-        is_field = self.domain.target == "master_field"
+        is_field = self.target.is_field
         if not (score or control or rates or is_field) and (learned or not mu):
             u, flow = self._one_pass(eta, kappa, constants, times)
             t = self.domain.times(times).to(self.device)
@@ -161,7 +163,7 @@ class Operator:
                 return self._described(results)
             results.title = self.description["game"]["name"]
             return results
-        if learned and self.network.experience.get("mixed") and (control or rates):
+        if learned and self.network.trained_on.get("mixed") and (control or rates):
             raise InputError(
                 "This family has mixed equilibria, whose control follows from neither u nor mu. "
                 "Take the control and the rates from the solver."
@@ -212,9 +214,9 @@ class Operator:
         require_same_but_points(trained, family)
         saved, domain = describe_network(self.network), family.domain
         network = rebuild_network(saved, domain, self.network.state_dict()).to(self.device)
-        network.experience["fingerprint"] = fingerprint.take(family, [])
+        edits.mark_as_trained(network, family)
         for of_each_state in ("eta_weights", "eta_range"):
-            network.experience.pop(of_each_state, None)  # type: ignore[misc]
+            network.trained_on.pop(of_each_state, None)  # type: ignore[misc]
         return Operator(network, describe(family), game, trained.terminal_cost)
 
     def export(self) -> "torch.export.ExportedProgram":
@@ -247,19 +249,18 @@ class Operator:
         whole.write_file(Path(folder) / _WEIGHTS, weights)
         whole.write_json(Path(folder) / _DESCRIPTION, content)
 
-    def _was_trained_on(self, family: Family) -> bool:
-        network, saved = self.network, self.network.experience.get("fingerprint")
-        if isinstance(saved, dict):
-            return fingerprint.fits(saved, family)
+    def _checked(self, family: Family) -> Family:
+        """The family, unless its game has been edited since training. It is watched from now on."""
+        network = self.network
 
         def first_values(parameters: Tensor) -> Tensor:
             network.family = family if network.uses_game else None
             return forward(network, parameters.to(self.device), network.unit.new_zeros(1))[0][:, 0]
 
-        weights = network.experience.get("eta_weights")
-        return not saved or earlier_formats.operator_fits(
-            saved, family, first_values, self._test_error, weights
-        )
+        if not edits.operator_fits(network, family, first_values, self._test_error):
+            raise _edited(family)
+        self._sees_an_edit = edits.watch(family)
+        return family
 
     def _described(self, results: Results) -> Results:
         results.of(self.family.model.plain, "learned", self.domain.vary, self._drawing)
@@ -273,7 +274,7 @@ class Operator:
     def _unedited_family(self) -> Family:
         """The model has a copy of the game, but not of the helpers that its code calls."""
         family = self.family
-        if self._watch is not None and self._watch.sees_an_edit():
+        if self._sees_an_edit is not None and self._sees_an_edit():
             raise _edited(family)
         return family
 
@@ -289,7 +290,7 @@ class Operator:
                 self.description["terminal_cost"]["name"], self.domain.states, self.domain.planner
             )
         parameters = self.domain.parameters(eta, kappa, constants).to(self.device)
-        warn_of_unusual_games(self.domain, self.network.experience, parameters.detach())
+        warn_of_unusual_games(self.domain, self.network.trained_on, parameters.detach())
         return parameters, self.domain.times(times, len(parameters)).to(self.device)
 
     def _one_pass(
@@ -306,12 +307,10 @@ class Operator:
         return results.u, results.mu
 
     def _is_learned(self, mu: object) -> bool:
-        has_flow = self.domain.target == "u_and_mu"
         if isinstance(mu, str) and mu != "learned":
             raise InputError(f"mu must be true, false or learned, not {mu!r}.")
-        if mu == "learned" and not has_flow:
-            raise InputError("This operator has not learned mu. Train with target=u_and_mu.")
-        return mu == "learned" or (has_flow and self.network.experience.get("mixed", False))
+        mixed = self.network.trained_on.get("mixed", False)
+        return self.target.takes_learned_mu(mu == "learned", mixed)
 
     @torch.no_grad()
     def _rates_at(self, parameters: Tensor, game: int, t: Tensor, mu: Tensor) -> Tensor:
@@ -336,7 +335,7 @@ class _Answers(torch.nn.Module):
         self.network = network
 
     def forward(self, parameters: Tensor, t: Tensor) -> Tensor | tuple[Tensor, Tensor]:
-        u, mu = self.network.answers(self.network(parameters, t))
+        u, mu = self.network.target.split(self.network(parameters, t))
         return u if mu is None else (u, mu)
 
 

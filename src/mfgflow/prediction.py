@@ -30,11 +30,11 @@ def forward(network: Network, parameters: Tensor, t: Tensor) -> tuple[Tensor, Te
     (1 or games, times)."""
     size, shared = max(1, IN_CACHE // network.footprint(t)), t.ndim == 1 or len(t) == 1
     u = parameters.new_empty(len(parameters), t.shape[-1], network.domain.d)
-    mu = torch.empty_like(u) if network.domain.target == "u_and_mu" else None
+    mu = torch.empty_like(u) if network.target.learns_mu else None
     for start in range(0, len(parameters), size):
         block = slice(start, start + size)
         outputs = network(parameters[block], t.flatten() if shared else t[block])
-        u[block], flow = network.answers(outputs)
+        u[block], flow = network.target.split(outputs)
         if mu is not None and flow is not None:
             mu[block] = flow
     return u, mu
@@ -54,17 +54,16 @@ class Prediction:
     ) -> dict[str, Tensor | None]:
         """The fields of `Results`. With `learned`, mu is the network's own."""
         problem, accuracy = self.problem, self.network.flow_accuracy
-        is_field = self.network.domain.target == "master_field"
         value = self.value()
         response: Response | None = None
-        if self.network.experience.get("mixed") and learned:
+        if self.network.trained_on.get("mixed") and learned:
             response = respond(problem, value, _MIXED_ACCURACY, given=self.mu) if score else None
         elif score or not learned:
             response = respond(problem, value, accuracy, score)
         u = value(t)
         mu = self.mu(t) if learned or response is None else as_distribution(response.flow.at(t))
         arrays = {"u": u, "mu": mu, **policy(problem, t, u, mu, control, rates)}
-        if is_field:
+        if self.network.target.is_field:
             arrays["U"] = self.u(t)
         if response is not None:
             self._flow = self.mu if learned else response.flow.at
@@ -101,7 +100,7 @@ class Prediction:
 
     def value(self) -> Function:
         """The u that the players follow."""
-        return self._closed_loop() if self.network.domain.target == "master_field" else self.u
+        return self.network.target.value(self)
 
     def u(self, t: Tensor) -> Tensor:
         return forward(self.network, self.parameters, t)[0].permute(2, 0, 1).contiguous()
@@ -119,7 +118,7 @@ class Prediction:
         values = forward(self.network, rows, t.expand(games, times).reshape(-1, 1))[0]
         return values.view(games, times, d).permute(2, 0, 1).contiguous()
 
-    def _closed_loop(self) -> Function:
+    def closed_loop(self) -> Function:
         """u along the flow of players who read the master field at that same flow."""
         problem, accuracy, grid = self.problem, self.network.flow_accuracy, self._grid()
         flow = Paths.constant(problem.horizon, problem.eta)

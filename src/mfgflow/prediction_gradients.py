@@ -40,7 +40,7 @@ class GradientGuard:
     ) -> None:
         self.network, self.family, self.parameters = network, family, parameters
         self.moving = [name for name, x in constants.items() if is_tracked(x)]
-        is_field = network.domain.target == "master_field"
+        is_field = network.target.is_field
         self.has_flow = is_field or not learned
         """Whether a forward equation of the game is solved."""
         self.through_game = [

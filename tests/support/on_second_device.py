@@ -164,9 +164,9 @@ def operator_gap(game, cost, vary=None, network="auto", **options):
         operators = {x: mfgflow.load(folder, network=own, device=x) for x in ("cpu", "gpu")}
     assert operators["gpu"].device == second_device.DEVICE
     family = run.operator.family
-    weights = run.operator.network.experience.get("eta_weights")
+    weights = run.operator.network.trained_on.get("eta_weights")
     query = family.domain.arguments(family.draw(np.random.default_rng(0), 1, 0, weights))
-    control = not run.operator.network.experience["mixed"]
+    control = not run.operator.network.trained_on["mixed"]
     here, there = (
         x.predict(**query, exploitability=True, rates=control) for x in operators.values()
     )

@@ -132,7 +132,7 @@ class Evaluator:
             scores = torch.cat(self.scores)
             metrics["test/exploitability"] = float(scores.mean())
             metrics["test/max_exploitability"] = float(scores.max())
-        if operator.domain.target == "master_field":
+        if operator.target.is_field:
             metrics |= self._field_errors()
         else:
             metrics |= _paper_losses(operator, self.sampler, self.label_solver)
@@ -150,7 +150,7 @@ class Evaluator:
 
     def _predict(self, parameters: Tensor, t: Tensor, score: bool) -> Results:
         domain = self.operator.domain
-        mu = "learned" if domain.target == "u_and_mu" else True
+        mu = "learned" if self.operator.target.learns_mu else True
         with warnings.catch_warnings(action="ignore", category=OutsideTraining):
             return self.operator.predict(
                 **domain.arguments(parameters), times=t, mu=mu, exploitability=score

@@ -30,7 +30,7 @@ def main() -> None:
     require_trusted(saved["solver"], [])
     saved["data"] |= {key: config[key] for key in ("n_test", "seed") if config[key] is not None}
     saved["data"]["cache_dir"] = config["cache_dir"]
-    saved["data"]["adaptive"] = operator.network.experience.get("adaptive", 0)
+    saved["data"]["adaptive"] = operator.network.trained_on.get("adaptive", 0)
     output = None if config["output"] is None else Path(str(config["output"])).expanduser()
     if output:
         require_writable(output / "evaluation.json")

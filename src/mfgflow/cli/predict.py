@@ -33,9 +33,9 @@ def main() -> None:
     game, score = operator.description["game"], bool(mu) and config["exploitability"]
     query = Query(config, operator.domain, optional=(), fixed=[*game["fields"], "discount_rate"])
     has_game = game["built_in"] or config["game"] is not None
-    if not has_game and tolerance is None and operator.domain.target != "master_field":
-        if mu is True and operator.network.experience.get("mixed"):
-            mu = "learned" if operator.domain.target == "u_and_mu" else mu
+    if not has_game and tolerance is None and not operator.target.is_field:
+        if mu is True and operator.network.trained_on.get("mixed"):
+            mu = "learned" if operator.target.learns_mu else mu
         if mu is True or score:
             lacking = "Giving u alone. For mu" if mu is True else "For an error estimate"
             warn(f"{lacking}, name the game: game=your_module.{game['name']}")

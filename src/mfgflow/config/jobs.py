@@ -55,6 +55,7 @@ def run_job(config: DictConfig) -> float | None:
 
 def _train(config: dict[str, Any], folder: RunFolder, hydra: Any, **origin: Any) -> Any:
     from mfgflow.config.objects import training_arguments
+    from mfgflow.games.library.graph import show_graph
     from mfgflow.training.record import Origin
     from mfgflow.training.run import train
 
@@ -62,7 +63,11 @@ def _train(config: dict[str, Any], folder: RunFolder, hydra: Any, **origin: Any)
     if origin["parallel"] > 1:
         arguments["enable_progress_bar"] = False
     chosen = [o.key_or_group for o in parse(hydra.overrides.task) if not o.is_delete()]
-    return train(**arguments, folder=folder.path, origin=Origin(config, chosen, **origin))
+    return train(
+        **arguments,
+        folder=folder.path,
+        origin=Origin(config, chosen, show_game=show_graph, **origin),
+    )
 
 
 def _in_sweep(config: dict[str, Any], folder: RunFolder, hydra: Any) -> float:

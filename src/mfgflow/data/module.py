@@ -18,9 +18,9 @@ from mfgflow.data.settings import DataSettings
 from mfgflow.errors import InputError, require_choice, warn
 from mfgflow.model.family import Family
 from mfgflow.networks import Network
-from mfgflow.networks.experience import Experience
+from mfgflow.networks.training_set import TrainingSet
 from mfgflow.operator import Operator
-from mfgflow.runs import fingerprint
+from mfgflow.runs import edits
 from mfgflow.solver import Accurate, Solver
 from mfgflow.solver.equilibrium import as_solver
 
@@ -111,12 +111,11 @@ class GamesDataModule(lightning.LightningDataModule):
         if "train" in self._encoded:
             self._write_round(self._encoded["train"], number)
 
-    def experience(self) -> Experience:
-        """What an operator should remember of its training games."""
+    def describe_to(self, network: Network) -> None:
+        """Give the network what it should remember of its training games."""
         domain, parameters = self.family.domain, self.labels("train").parameters
         eta = domain.split(parameters)[0]
-        known: Experience = {"mixed": self.sampler.mixed.get("train", 0) > 0}
-        known["fingerprint"] = fingerprint.take(self.family, self.sampler.visited)
+        known: TrainingSet = {"mixed": self.sampler.mixed.get("train", 0) > 0}
         if self.sampler.settings.adaptive:
             known["adaptive"] = self.sampler.settings.adaptive
         if weights := self.sampler.settings.uneven_weights:
@@ -126,7 +125,8 @@ class GamesDataModule(lightning.LightningDataModule):
             known["roughness"] = {
                 k: float(x.max()) for k, x in domain.roughness(parameters).items()
             }
-        return known
+        network.trained_on = known
+        edits.mark_as_trained(network, self.family, self.sampler.visited)
 
     def setup(self, stage: str) -> None:
         """A `FlowMapModule` calls `serve` next, with its network."""

@@ -14,16 +14,16 @@ from mfgflow.console import log
 from mfgflow.data.cache import Cache, Entry
 from mfgflow.data.draws import BLOCK, Drawn, Draws
 from mfgflow.data.settings import DataSettings
-from mfgflow.data.workers import Labour, Order, Pieces, signed
+from mfgflow.data.workers import Order, PieceQueue, Pieces
 from mfgflow.errors import ConvergenceError, abridge, warn
 from mfgflow.formats.whole import digest
-from mfgflow.model.domain import Domain
 from mfgflow.model.family import Family
 from mfgflow.model.problem import Problem
+from mfgflow.model.task import Task
 from mfgflow.networks import Network
 from mfgflow.resources import faster_device
 from mfgflow.results import show_note
-from mfgflow.runs import fingerprint
+from mfgflow.runs import edits
 from mfgflow.runs.description import describe, describe_part
 from mfgflow.solver import Solver
 from mfgflow.solver.search import ROUGH, require_unique
@@ -31,6 +31,7 @@ from mfgflow.solver.status import watched
 from mfgflow.solver.time.norms import WHOLE_ERROR
 from mfgflow.solver.time.paths import Paths
 from mfgflow.solver.time.refinement import first_rates
+from mfgflow.targets import VALUE
 
 _DEAR_PIECE, _PLANNED_PIECE = 16, 64
 """A block of dear games is solved in pieces of so many, which workers share and an interruption
@@ -43,8 +44,6 @@ design, so a run goes on without those that fail."""
 _SURVEYED, _SURVEYED_IF_DEAR = 12, 2
 """The games that are searched for several equilibria, and for mixed ones. Large stiff games take
 seconds from each start, so fewer of them are searched for several."""
-_VISITED_STRIDE = 15
-"""Of the points in a block's fingerprint, which has 16 a game, every so many are handed on."""
 _NUMERICS = 2
 """Raise this when a change to a solver changes the solutions."""
 
@@ -80,7 +79,7 @@ class Sampler:
         self.unconverged: dict[str, int] = {}
         self.mixed: dict[str, int] = {}
         """The games of each stream that have mixed equilibria."""
-        self.target = "u"
+        self.target = VALUE
         """What the training and validation games are to label."""
         self.with_flow = False
         """Whether they keep their mu too."""
@@ -89,7 +88,7 @@ class Sampler:
         self.visited: list[Tensor] = []
         """For each block of training games, a few points that their solutions visited."""
         self._family_key = digest(describe(family))
-        self._box = fingerprint.read_box(family)
+        self._seal = edits.Seal(family)
 
     @property
     def draws(self) -> Draws:
@@ -98,12 +97,13 @@ class Sampler:
     def notice_edits(self) -> bool:
         """Whether the game computes something else than when this was last asked, as it does once
         a notebook has redefined one of its helpers."""
-        before, self._box = self._box, fingerprint.read_box(self.family)
-        return not fingerprint.agree(before, self._box)
+        if is_edited := self._seal.is_outdated():
+            self._seal = edits.Seal(self.family)
+        return is_edited
 
     def serve(self, network: Network | None) -> None:
         """From now on, give the labels that this network needs."""
-        self.target = "u" if network is None else network.domain.target
+        self.target = VALUE if network is None else network.target
         self.with_flow = network is not None and network.label_columns > network.domain.d
 
     def check_uniqueness(self) -> None:
@@ -118,7 +118,7 @@ class Sampler:
         if not self.family.domain.planner:  # A planner takes the cheapest of several plans.
             self._remembered(self._survey_key(), search)
 
-    def suited_domain(self, target: str) -> Domain:
+    def suited_domain(self, target: str) -> Task:
         """The family's domain, with what a few of its games tell a network. For `target=auto`: a
         mixed equilibrium's flow does not follow from u, and must be learned."""
         problem = self._surveyed()
@@ -133,7 +133,7 @@ class Sampler:
         self, stream: str, solver: Solver, drawn: list[Drawn] | None = None
     ) -> Iterator[Block]:
         """With what the target needs."""
-        return self.blocks(stream, solver, self.target == "master_field", drawn)
+        return self.blocks(stream, solver, self.target.is_field, drawn)
 
     def blocks(
         self, stream: str, solver: Solver, field: bool = False, drawn: list[Drawn] | None = None
@@ -160,8 +160,7 @@ class Sampler:
                 mixed += int(entry["mixed"].sum())
                 good = entry["converged"]
                 inexact += int(entry["inexact"].sum()) if "inexact" in entry else 0
-                if stream == "train" and "visited" in entry:
-                    visited.append(entry["visited"][::_VISITED_STRIDE].clone())
+                visited += edits.visited_in(entry) if stream == "train" else []
                 failed += (torch.nonzero(~good)[:, 0] + done + 1).tolist()
                 done += len(good)
                 if len(failed) > self.settings.max_unconverged * total and stream in _REQUIRED:
@@ -174,7 +173,7 @@ class Sampler:
                     mu = Paths(entry["edges"], entry["mu"])[good] if with_flow else None
                     yield Block(parameters[good], Paths(entry["edges"], entry["u"])[good], mu, rng)
         self.visited = visited or self.visited
-        if mixed and stream == "train" and self.target != "u_and_mu" and not self.mixed.get(stream):
+        if mixed and stream == "train" and not self.target.learns_mu and not self.mixed.get(stream):
             warn(
                 f"{mixed} of {total} training games have mixed equilibria, whose flow does not "
                 "follow from u. Set target=u_and_mu, or take their mu from the solver."
@@ -192,11 +191,6 @@ class Sampler:
         self.mixed[stream] = max(mixed, self.mixed.get(stream, 0))
         self.unconverged[name] = max(len(failed), self.unconverged.get(name, 0))
 
-    def _accepts(self, entry: Entry) -> bool:
-        """Whether the entry is of the game as it is now. One without a fingerprint was written by
-        a release that kept none, under a key that only a built-in game still has."""
-        return "box" not in entry or fingerprint.fits(entry, self.family, self._box)
-
     def _solved_pieces(
         self, drawn: list[Drawn], solver: Solver, with_flow: bool, field: bool, bar: tqdm
     ) -> Generator[tuple[Tensor, np.random.Generator, Entry], None, None]:
@@ -210,7 +204,9 @@ class Sampler:
 
         def pieces_of(games: Tensor) -> Pieces:
             # An earlier release kept each block whole.
-            is_whole = self.piece_size == BLOCK or self.cache.find(key_of(games), self._accepts)
+            is_whole = self.piece_size == BLOCK or self.cache.find(
+                key_of(games), self._seal.accepts
+            )
             return {key_of(x): x for x in games.split(BLOCK if is_whole else self.piece_size)}
 
         blocks = [(rng, pieces_of(games)) for games, rng in drawn]
@@ -219,17 +215,19 @@ class Sampler:
         together = (
             1 if first.device.type == "cpu" else max(1, solver.chunk_size(first) // self.piece_size)
         )
-        order = Order(self.family, solver, with_flow, start_times, first.device, self._box)
+        order = Order(self.family, solver, with_flow, start_times, first.device, self._seal)
         pieces = {key: games for _, own in blocks for key, games in own.items()}
-        labour = Labour(order, pieces, self.cache, self._accepts, self.settings.workers, together)
-        with closing(labour):
+        queue = PieceQueue(
+            order, pieces, self.cache, self._seal.accepts, self.settings.workers, together
+        )
+        with closing(queue):
             for rng, own in blocks:
                 for key, games in own.items():
-                    before = labour.solved
+                    before = queue.solved
                     with watched(partial(show_note, bar) if self.progress else None):
-                        entry = labour.entry(key)
+                        entry = queue.entry(key)
                     bar.update(len(games))
-                    self.solved += labour.solved - before
+                    self.solved += queue.solved - before
                     yield games, rng, entry
 
     @cached_property
@@ -247,9 +245,7 @@ class Sampler:
 
     def _remembered(self, key: str, find: Callable[[], Entry]) -> Entry:
         """What a survey of a few games finds."""
-        return self.cache.get(
-            key, self._accepts, lambda: signed(find(), self.family, self._box, torch.zeros(0))
-        )
+        return self.cache.get(key, self._seal.accepts, lambda: self._seal.on_finding(find()))
 
     def _has_mixed_games(self, problem: Problem) -> bool:
         def find() -> Entry:

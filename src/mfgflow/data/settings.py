@@ -18,9 +18,9 @@ from mfgflow.errors import (
 from mfgflow.games.grid import grid_of
 from mfgflow.model.family import Family
 from mfgflow.networks import Network
+from mfgflow.targets import VALUE
 
 MAX_GAMES = 100_000_000
-_FIELD_GAMES = 1000
 _SMOOTHNESS = 0.075
 """The default length of a drawn function, as a share of the grid's longest axis."""
 
@@ -91,9 +91,9 @@ class DataSettings:
         if network is not None:
             defaults |= {"n_samples": network.default_games(), "batch_size": network.default_batch}
         defaults |= family.model.plain.data_defaults
-        target = "u" if network is None else network.domain.target
-        if target == "master_field":  # each game is solved from every start time
-            defaults["n_samples"] = min(defaults["n_samples"], _FIELD_GAMES)
+        target = VALUE if network is None else network.target
+        if target.most_games is not None:
+            defaults["n_samples"] = min(defaults["n_samples"], target.most_games)
         left = {k: v for k, v in defaults.items() if settings.get(k) in (None, "auto")}
         if "num_workers" in settings:
             raise InputError(
@@ -110,11 +110,7 @@ class DataSettings:
                 raise InputError(
                     "eta_weights leaves a population empty. Give each a weight above 0."
                 )
-            if made.uneven_weights and target == "master_field":
-                raise InputError(
-                    "target=master_field must hold wherever a flow goes, and eta_weights would "
-                    "leave that out. Set all its weights to 1."
-                )
+            target.require_covered_by(made.uneven_weights)
         grid = grid_of(family.model.plain)
         if made.smoothness and grid is None:
             raise InputError("smoothness needs a game with a grid. Leave it out.")

@@ -18,7 +18,7 @@ from mfgflow.data import pool
 from mfgflow.data.cache import Cache, Entry
 from mfgflow.errors import InputError, warn
 from mfgflow.model.family import Family
-from mfgflow.runs import fingerprint
+from mfgflow.runs.edits import Seal
 from mfgflow.solver import Solver
 from mfgflow.solver.field import solve_field
 from mfgflow.solver.planner import solve_or_plan
@@ -42,8 +42,8 @@ class Order:
     start_times: int | None
     """From how many times each game is solved, if the labels are of the master field."""
     device: torch.device
-    box: Tensor
-    """The family's fingerprint, as the process that gives the order reads it."""
+    seal: Seal
+    """That of the game as the process that gives the order sees it."""
 
     def solve(self, pieces: Pieces) -> Solved:
         family, solver = self.family, self.solver
@@ -62,18 +62,17 @@ class Order:
         }
         # The master field is known where mu is eta, whatever the time.
         flow = Paths.constant(problem.horizon, problem.eta) if self.start_times else solution.mu
-        points, solved, start = fingerprint.visited_points(problem, u.at, flow.at), {}, 0
-        for key, parameters in pieces.items():
+        entries, start = [], 0
+        for parameters in pieces.values():
             own = slice(start, start := start + len(parameters))
             entry = {name: values[own] for name, values in flags.items()}
             entry |= {"edges": u[own].edges, "u": u[own].values}
-            entry |= {} if mu is None else {"mu": mu[own].values}
-            visited = fingerprint.for_a_block(points[own][entry["converged"]])
-            solved[key] = signed(entry, family, self.box, visited)
-        return solved
+            entries.append(entry | ({} if mu is None else {"mu": mu[own].values}))
+        sealed = self.seal.on_solutions(entries, problem, u.at, flow.at)
+        return dict(zip(pieces, sealed, strict=True))
 
     def solve_elsewhere(self, pieces: Pieces) -> Solved:
-        if not fingerprint.agree(self.box, fingerprint.read_box(self.family)):
+        if self.seal.is_outdated():
             raise InputError(
                 "The game computes something else in a new process. Its file may have been edited "
                 "since it was imported."
@@ -81,16 +80,7 @@ class Order:
         return self.solve(pieces)
 
 
-def signed(entry: Entry, family: Family, box: Tensor, visited: Tensor) -> Entry:
-    """With the fingerprint by which a reader tells that it is of their game."""
-    return entry | {
-        "box": box,
-        "visited": visited,
-        "along": fingerprint.read_along(family, visited),
-    }
-
-
-class Labour:
+class PieceQueue:
     """The entries of a stream's pieces, which are solved in their order as they are asked for.
 
     `solved` counts the games that were solved for this process. `together` pieces make one task.

@@ -1,17 +1,16 @@
 """The inputs of a family of games: their layout, their box, and the checks on them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfgflow.errors import InputError, abridge, require_choice, require_count, suggest
+from mfgflow.errors import InputError, abridge, require_count, suggest
 from mfgflow.formats.columns import by_label, in_order_of
 from mfgflow.games.constants import vector_names
-from mfgflow.games.controls import is_continuous
 from mfgflow.games.grid import Grid, grid_of
 from mfgflow.games.populations import Shares, populations_of
 from mfgflow.model.model import Model
@@ -22,7 +21,6 @@ Numbers: TypeAlias = float | Sequence[float] | Sequence[Sequence[float]] | np.nd
 Times: TypeAlias = int | Sequence[float] | np.ndarray | Tensor
 """A count of equally spaced times from 0 to T, or the times themselves."""
 
-TARGETS = ("u", "u_and_mu", "master_field")
 MAX_TIMES = 1_000_000
 _SUM_TOLERANCE = 1e-6
 
@@ -50,25 +48,12 @@ class Domain:
     """Whether the games are solved for their social optimum."""
     grid: dict[str, Any] = field(default_factory=dict)
     """The arguments of the game's `Grid`, if it has one."""
-    breaks_move: bool = field(default=False, compare=False)
-    """Whether there are others, whose times vary."""
-    on_graph: bool = field(default=False, compare=False)
-    """Whether `network=auto` is the graph network."""
-    on_grid: bool = field(default=False, compare=False)
-    """Whether the states are those of a `Grid`, and the control is continuous. Implicit rounds can
-    diverge on other games."""
-    stiffness: float = field(default=0.0, compare=False)
-    """T times the rate at which the boundary layers decay, where that is known."""
-    steep: bool = field(default=False, compare=False)
-    """Whether a network is to fit u where that is steep, and so needs more layers."""
-    target: str = field(default="u", compare=False)
-    """What a network on this domain learns."""
 
     @classmethod
     def of(cls, model: Model, vary: Mapping[str, Sequence[float] | None]) -> "Domain":
         """`vary` has the range of each constant that varies, or None to leave it open."""
         game, terminal_cost = model.plain, model.terminal_cost
-        parts, own, grid = (game, terminal_cost), vars(type(game)), grid_of(game)
+        parts, grid = (game, terminal_cost), grid_of(game)
         asymmetric = [type(x).__name__ for x in parts if not x.symmetric or callable(x.symmetric)]
         return cls(
             states=list(game.states),
@@ -81,25 +66,7 @@ class Domain:
             entries={x: len(getattr(game, x)) for x in sorted(vary) if x in vector_names(game)},
             populations=[[str(x.name), float(x.share), [*x.states]] for x in populations_of(game)],
             grid={} if grid is None else grid.arguments,
-            # They are not inherited, since an operator of this network needs its game's class.
-            on_graph=own.get("on_graph") is True or own.get("default_network") == "graph",
-            on_grid=grid is not None and is_continuous(game),
         )
-
-    def learning(self, target: str) -> "Domain":
-        """The domain for a network that learns `u`, `u_and_mu` or the `master_field`."""
-        require_choice("target", target, TARGETS)
-        return replace(self, target=target)
-
-    def has_steep_labels(self, adaptive: float) -> bool:
-        """Adaptive games seek those out. A planner's u is steep wherever a tiny mass can grow,
-        since each of those few players is then the cause of a large cost."""
-        return adaptive > 0 or (self.planner and bool(self.growing))
-
-    @property
-    def columns(self) -> int:
-        """The numbers that a network gives at each time: u, and then mu if it learns that."""
-        return self.d * (2 if self.target == "u_and_mu" else 1)
 
     @property
     def d(self) -> int:

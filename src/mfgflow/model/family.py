@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mfgflow.errors import InputError
 from mfgflow.games.base import Game
+from mfgflow.games.controls import is_continuous
 from mfgflow.games.terminal import TerminalCost
 from mfgflow.model import varied
 from mfgflow.model.checker import Findings, check_model, naming_faults
@@ -18,9 +19,10 @@ from mfgflow.model.domain import Domain
 from mfgflow.model.model import Model
 from mfgflow.model.problem import Problem
 from mfgflow.model.solvable import ready_to_solve
+from mfgflow.model.task import Task
 
 _EXTREME_OF = 64
-_SURVEYED = 32
+_PROBED = 32
 """So many corners of the box, and as many games within it, show how the game must be called."""
 
 
@@ -41,7 +43,7 @@ class Family:
         self.game, self.terminal_cost, self._vary = game, terminal_cost, dict(vary or {})
         with naming_faults(game, terminal_cost):
             self.model = Model(game, terminal_cost)
-            self.domain = dataclasses.replace(Domain.of(self.model, self._vary), planner=planner)
+            self.domain = self._task(planner)
             self._ends = varied.ends_of(self.model.plain, self.domain.vary)
             varied.require_variable(self.model, varied.corner_rows(self._ends))
             for name, ends in self._ends.items():
@@ -56,6 +58,13 @@ class Family:
         """The family of the user's game and terminal cost as those are now."""
         other = copy.copy(self)
         Family.__init__(other, self.game, self.terminal_cost, self._vary, self.domain.planner)
+        return other
+
+    def detached(self) -> Self:
+        """The same family on the model's own copies of the game and the terminal cost, which later
+        changes to the user's objects do not reach."""
+        other = copy.copy(self)
+        other.game, other.terminal_cost = self.model.plain, self.model.terminal_cost
         return other
 
     def problem(self, parameters: Tensor) -> Problem:
@@ -118,16 +127,24 @@ class Family:
         range. With weights, eta is the one of many draws that has the most in one state."""
         return self._from_unit(self._unit_corners(rng, count, eta_weights))
 
+    def _task(self, planner: bool) -> Task:
+        domain, game = Domain.of(self.model, self._vary), self.model.plain
+        # These are not inherited, since an operator of the graph network needs its game's class.
+        own = vars(type(game))
+        on_graph = own.get("on_graph") is True or own.get("default_network") == "graph"
+        on_grid = bool(domain.grid) and is_continuous(game)
+        return Task.on(domain, planner=planner, on_graph=on_graph, on_grid=on_grid)
+
     def _spanning_constants(self) -> dict[str, Tensor]:
         """Values that stand for the whole box: all low, all high, other corners, and inner ones."""
         if not self.domain.vary:
             return {}
-        unit = np.random.default_rng(0).random((2 * _SURVEYED, self.domain.size))
-        unit[:_SURVEYED] = unit[:_SURVEYED].round()
+        unit = np.random.default_rng(0).random((2 * _PROBED, self.domain.size))
+        unit[:_PROBED] = unit[:_PROBED].round()
         unit[0], unit[1] = 0, 1
         return self.domain.named(self.domain.split(self._from_unit(unit))[2])
 
-    def _with_breaks(self) -> Domain:
+    def _with_breaks(self) -> Task:
         ends = torch.stack(self.domain.box())
         ends[:, : self.domain.d] = 1 / self.domain.d
         first, last = ({*row} for row in self.problem(ends).cuts.breaks.expand(2, -1).tolist())

@@ -9,17 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from mfgflow.errors import InputError
-from mfgflow.model.domain import Domain
 from mfgflow.model.family import Family
-from mfgflow.networks.experience import Experience
+from mfgflow.model.task import Task
+from mfgflow.networks.training_set import TrainingSet
+from mfgflow.targets import TARGETS, Target
 
 _FLOW_CARE = 4.0
 """The weight of mu against u, whose errors are far smaller against its size. A mixed flow gets no
 such weight, since its kinks would take all that the core has."""
 _FLOW_WEIGHTS = 1e-2, 1e4
 """Beyond these, one of u and mu is nearly exact, and its rounding errors would be learned."""
-_LEAST_MASS = 1e-300
-"""So that even a network that gives no mass at all gives a distribution."""
 
 KINDS: dict[str, type["Network"]] = {}
 """Every subclass of `Network` that has been imported. Loading an operator builds no others."""
@@ -62,16 +61,16 @@ class Network(nn.Module, ABC):
     def is_built_in(cls) -> bool:
         return cls.__module__.startswith("mfgflow.networks.")
 
-    def __init__(self, domain: Domain, arguments: dict[str, Any]) -> None:
+    def __init__(self, domain: Task, arguments: dict[str, Any]) -> None:
         super().__init__()
         self.domain = domain
         self.arguments = arguments
         """Plain values from which the constructor builds the same shapes again."""
         self.prepared = False
         """Whether what lies outside the core has been fitted or loaded."""
-        self.experience: Experience = {}
+        self.trained_on: TrainingSet = {}
         self.add_buffer("unit", fill=1)
-        if domain.target == "u_and_mu":
+        if self.target.learns_mu:
             self.add_buffer("flow_weight", fill=1)
 
     @abstractmethod
@@ -98,9 +97,9 @@ class Network(nn.Module, ABC):
 
     def fit_outside(self, parameters: Tensor, t: Tensor, labels: Tensor) -> None:
         """`prepare` or `adapt`, whichever is due."""
-        if self.domain.target == "u_and_mu" and not self.prepared:
+        if self.target.learns_mu and not self.prepared:
             of_u, of_mu = (self.left_to_learn(parameters, y) for y in labels.chunk(2, -1))
-            care = 1 if self.experience.get("mixed") else _FLOW_CARE
+            care = 1 if self.trained_on.get("mixed") else _FLOW_CARE
             self.flow_weight = (care * of_u / of_mu).nan_to_num(1).clamp(*_FLOW_WEIGHTS)
         (self.adapt if self.prepared else self.prepare)(parameters, t, self.weighted(labels))
         self.prepared = True
@@ -110,17 +109,14 @@ class Network(nn.Module, ABC):
         return labels.std()
 
     def weighted(self, labels: Tensor) -> Tensor:
-        if self.domain.target != "u_and_mu":
+        if not self.target.learns_mu:
             return labels
         u, mu = labels.chunk(2, -1)
         return torch.cat([u, self.flow_weight * mu], -1)
 
-    def answers(self, outputs: Tensor) -> tuple[Tensor, Tensor | None]:
-        """u, and the distribution mu if it is learned, from what `forward` gave."""
-        if self.domain.target != "u_and_mu":
-            return outputs, None
-        mu = outputs[..., self.domain.d :].clamp_min(_LEAST_MASS)
-        return outputs[..., : self.domain.d], mu / mu.sum(-1, keepdim=True)
+    @property
+    def target(self) -> Target:
+        return TARGETS[self.domain.target]
 
     @property
     def label_columns(self) -> int:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mfgflow.errors import InputError, require_count, require_flag
-from mfgflow.model.domain import Domain
+from mfgflow.model.task import Task
 from mfgflow.networks import bodies, linear
 from mfgflow.networks.base import Network, spread
 
@@ -62,7 +62,7 @@ class Basis(Network):
 
     def __init__(
         self,
-        domain: Domain,
+        domain: Task,
         width: int = 32,
         depth: int | str = "auto",
         activation: str = "silu",

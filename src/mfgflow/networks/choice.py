@@ -3,11 +3,12 @@
 import inspect
 from typing import Any
 
-from mfgflow.model.domain import Domain
+from mfgflow.model.task import Task
 from mfgflow.networks.base import Network
 from mfgflow.networks.basis import Basis, Equivariant
 from mfgflow.networks.graph import MOST_IMPLICIT, GraphNetwork
 from mfgflow.networks.moments import Moments
+from mfgflow.targets import TARGETS
 
 _FEW_POINTS = 32
 """Up to so many states of a grid, a network can learn a weight for each."""
@@ -17,7 +18,7 @@ _ON_A_GRID: dict[str, Any] = {"times": 64, "goal": 1e-5}
 the typical one, by which the goal is judged."""
 
 
-def best_for(domain: Domain, **arguments: Any) -> Network:
+def best_for(domain: Task, **arguments: Any) -> Network:
     """Shared weights where the family allows them: among all states, or along a graph or a grid.
     A large grid that the graph network does not suit is seen through its moments.
 
@@ -26,7 +27,7 @@ def best_for(domain: Domain, **arguments: Any) -> Network:
     defaults = {name: x.default for name, x in inspect.signature(Basis).parameters.items()}
     chosen = {name: x for name, x in arguments.items() if x != defaults.get(name)}
     is_local = domain.on_graph or (domain.on_grid and domain.d <= MOST_IMPLICIT)
-    suits = is_local and domain.target != "master_field" and not domain.breaks_move
+    suits = is_local and not TARGETS[domain.target].is_field and not domain.breaks_move
     if suits and chosen.keys() <= {*_LAYERS}:
         return GraphNetwork(domain, **chosen, **(_ON_A_GRID if domain.on_grid else {}))
     if domain.grid and domain.d > _FEW_POINTS:

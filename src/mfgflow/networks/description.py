@@ -9,8 +9,10 @@ from torch import Tensor, nn
 
 from mfgflow.errors import InputError
 from mfgflow.model.domain import Domain
+from mfgflow.model.task import Task
 from mfgflow.networks.base import KINDS, Network
 from mfgflow.networks.own import NetworkLike, Own, own_module
+from mfgflow.targets import VALUE
 
 _FREE_TO_CHANGE = ("dropout", "components", "outputs")
 """A network's arguments that do not change what its saved weights mean."""
@@ -27,7 +29,7 @@ def name_of(network: Network) -> str:
 def describe_network(network: Network) -> dict[str, Any]:
     """The kind and arguments. For a user's code also its name, and what it answers to one game."""
     description: dict[str, Any] = {"kind": network.kind, "arguments": dict(network.arguments)}
-    description |= {"target": network.domain.target, "experience": network.experience}
+    description |= {"target": network.target.name, "experience": network.trained_on}
     if hasattr(network, "own"):
         own: Any = network.own
         plain = json.loads(json.dumps(own.settings, default=lambda _: None))
@@ -38,6 +40,11 @@ def describe_network(network: Network) -> dict[str, Any]:
     return description
 
 
+def target_of(saved: dict[str, Any]) -> str:
+    """The name of a described network's target. Format 1 names none, and learned u alone."""
+    return saved.get("target", VALUE.name)
+
+
 def rebuild_network(
     saved: dict[str, Any],
     domain: Domain,
@@ -45,12 +52,12 @@ def rebuild_network(
     given: "NetworkLike | None" = None,
 ) -> Network:
     """The described network with its weights. A user's own class, or an instance, is handed in."""
-    domain = domain.learning(saved.get("target", "u"))
+    task = Task.on(domain).learning(target_of(saved))
     with torch.random.fork_rng(devices=[]):  # loading leaves the caller's seed alone
         if "name" in saved:
-            network = _own_network(saved, domain, given)
+            network = _own_network(saved, task, given)
         elif given is None or given is KINDS[saved["kind"]]:
-            network = KINDS[saved["kind"]](domain, **saved["arguments"])
+            network = KINDS[saved["kind"]](task, **saved["arguments"])
         else:
             raise InputError(f"The network is a built-in {saved['kind']}. Do not name one.")
         load_weights(network, saved, weights)
@@ -64,8 +71,8 @@ def load_weights(
     name = saved.get("name", saved["kind"])
     if name_of(network) != name:
         raise InputError(f"The weights were trained with {name}, not with {name_of(network)}.")
-    ours = {"kind": network.kind, "target": network.domain.target, **network.arguments}
-    theirs = {"target": "u"} | saved | saved["arguments"]
+    ours = {"kind": network.kind, "target": network.target.name, **network.arguments}
+    theirs = saved | {"target": target_of(saved)} | saved["arguments"]
     for key, value in ours.items():
         if key not in _FREE_TO_CHANGE and not _equal(theirs.get(key), value):
             raise InputError(
@@ -76,7 +83,7 @@ def load_weights(
         network.load_state_dict(weights)
     except RuntimeError:
         raise InputError(f"{name} has other layers than it was trained with. {remedy}") from None
-    network.experience = saved.get("experience", {}).copy()
+    network.trained_on = saved.get("experience", {}).copy()
     if probe and "probe" in saved:
         gap = (_probe(network) - torch.tensor(saved["probe"], dtype=torch.float64)).abs().max()
         if gap > max(_PROBE_TOLERANCE, 10 * torch.finfo(network.dtype).eps) * float(network.unit):
@@ -86,7 +93,7 @@ def load_weights(
             )
 
 
-def _own_network(saved: dict[str, Any], domain: Domain, given: Any) -> Network:
+def _own_network(saved: dict[str, Any], domain: Task, given: Any) -> Network:
     kind, name, is_plain = saved["kind"], saved["name"], "settings" in saved
     if given is None and (is_plain or kind not in KINDS):
         raise InputError(

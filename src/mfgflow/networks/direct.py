@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mfgflow.errors import require_choice, require_count, require_flag
-from mfgflow.model.domain import Domain
+from mfgflow.model.task import Task
 from mfgflow.networks import bodies
 from mfgflow.networks.base import Network, spread
 
@@ -21,7 +21,7 @@ class Direct(Network):
     scale: Tensor
     level: Tensor
 
-    def __init__(self, domain: Domain, arguments: dict[str, Any]) -> None:
+    def __init__(self, domain: Task, arguments: dict[str, Any]) -> None:
         super().__init__(domain, arguments)
         require_flag("standardize", arguments["standardize"])
         self.add_buffer("shift", domain.size)
@@ -72,7 +72,7 @@ class MLP(Pointwise):
 
     def __init__(
         self,
-        domain: Domain,
+        domain: Task,
         width: int = 64,
         depth: int = 4,
         activation: str = "relu",
@@ -90,7 +90,7 @@ class ResNet(Pointwise):
 
     def __init__(
         self,
-        domain: Domain,
+        domain: Task,
         width: int = 64,
         depth: int = 4,
         activation: str = "relu",
@@ -111,7 +111,7 @@ class FixedGrid(Direct):
 
     def __init__(
         self,
-        domain: Domain,
+        domain: Task,
         steps: int = 100,
         body: str = "mlp",
         width: int = 64,

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from mfgflow.errors import InputError, require_count
 from mfgflow.games.grid import Grid
-from mfgflow.model.domain import Domain
+from mfgflow.model.task import Task
 from mfgflow.networks import bodies, linear
 from mfgflow.networks.basis import TIMES, ByState
 
@@ -41,7 +41,7 @@ class Fourier(ByState):
 
     def __init__(
         self,
-        domain: Domain,
+        domain: Task,
         width: int = 32,
         depth: int = 4,
         activation: str = "gelu",

@@ -10,14 +10,15 @@ from torch import Tensor
 
 from mfgflow.errors import InputError, require_count, require_flag, require_number
 from mfgflow.games.base import jumps_of
-from mfgflow.model.domain import Domain
 from mfgflow.model.family import Family
 from mfgflow.model.problem import Problem
+from mfgflow.model.task import Task
 from mfgflow.networks import bodies, linear
 from mfgflow.networks.base import Network, spread
 from mfgflow.networks.gauss import GaussGrid
 from mfgflow.networks.implicit import MeanPlayer, Step, matrix_step
 from mfgflow.solver.equations import Equations
+from mfgflow.targets import TARGETS
 
 _ROWS, _IMPLICIT_ROWS = 16_000, 10_000
 """Nodes times games that fit the shared weights well. The labels of stiff games are dearer."""
@@ -71,7 +72,7 @@ class GraphNetwork(Network):
 
     def __init__(
         self,
-        domain: Domain,
+        domain: Task,
         width: int = 32,
         depth: int = 2,
         activation: str = "silu",
@@ -85,7 +86,7 @@ class GraphNetwork(Network):
         require_count("hops", hops, 1, 64)
         require_count("rounds", rounds, 1, 100)
         require_number("goal", goal, at_least=0)
-        if domain.target == "master_field":
+        if TARGETS[domain.target].is_field:
             raise InputError("network=graph cannot learn a master field. Use network=basis.")
         if domain.breaks_move:
             raise InputError(
@@ -164,7 +165,7 @@ class GraphNetwork(Network):
         y, inputs, size = self._closed_form(parameters)
         self.shift, self.scale = inputs.mean((0, 1)), spread(inputs)
         rest = (true - y) / size
-        rest[..., rest.shape[2] // 2 :] *= self.domain.target == "u_and_mu"
+        rest[..., rest.shape[2] // 2 :] *= self.target.learns_mu
         directions = _leading(rest, _OUTPUTS)
         typical = (rest @ directions).square().mean().sqrt().clamp_min(1e-30)
         self.directions = typical * directions.T

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from mfgflow.errors import InputError, require_count
 from mfgflow.games.grid import Grid
-from mfgflow.model.domain import Domain
+from mfgflow.model.task import Task
 from mfgflow.networks import linear
 from mfgflow.networks.basis import TIMES, Basis
 
@@ -34,7 +34,7 @@ class Moments(Basis):
 
     def __init__(
         self,
-        domain: Domain,
+        domain: Task,
         width: int = 32,
         depth: int | str = "auto",
         activation: str = "silu",

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from mfgflow.errors import InputError, call, require_choice
-from mfgflow.model.domain import Domain
+from mfgflow.model.task import Task
 from mfgflow.networks.base import KINDS, Network
 from mfgflow.networks.basis import Basis, Equivariant
 from mfgflow.networks.choice import best_for
@@ -55,7 +55,7 @@ class Own:
                 "class."
             )
 
-    def __call__(self, domain: Domain) -> Network:
+    def __call__(self, domain: Task) -> Network:
         automatic = "basis" if domain.asymmetry else "equivariant"
         frame = automatic if self.frame == "auto" else self.frame
         return KINDS[f"own_{frame}"](domain, self, **self.framing)  # type: ignore[arg-type]
@@ -88,7 +88,7 @@ class Rows(nn.Module):
 class OwnPointwise(Pointwise):
     kind = "own_pointwise"
 
-    def __init__(self, domain: Domain, own: Own, standardize: bool = True) -> None:
+    def __init__(self, domain: Task, own: Own, standardize: bool = True) -> None:
         super().__init__(domain, {"standardize": standardize})
         self.own, self.core = own, own.body(domain.size + 1, domain.columns)
 
@@ -99,7 +99,7 @@ class OwnPointwise(Pointwise):
 class OwnBasis(Basis):
     kind = "own_basis"
 
-    def __init__(self, domain: Domain, own: Own, **framing: Any) -> None:
+    def __init__(self, domain: Task, own: Own, **framing: Any) -> None:
         self.own = own
         super().__init__(domain, **framing)
         self.arguments = {name: self.arguments[name] for name in _BASIS_SETTINGS}
@@ -117,7 +117,7 @@ def own_module(network: Network) -> nn.Module | None:
     return next((part.module for part in network.modules() if isinstance(part, Rows)), None)
 
 
-def build_network(network: NetworkLike, domain: Domain) -> Network:
+def build_network(network: NetworkLike, domain: Task) -> Network:
     """The network for a domain. What takes one argument is given the domain, and what takes two
     is a plain module that is told its sizes."""
     if isinstance(network, str):

@@ -10,6 +10,7 @@ from mfgflow.games.base import Game, declares_discount
 from mfgflow.games.constants import DISCOUNT, ONLY_DRAWN, has_discount_field
 from mfgflow.games.library import BUILT_IN, is_built_in
 from mfgflow.games.terminal import TerminalCost
+from mfgflow.model.domain import Domain
 from mfgflow.model.family import Family
 
 _ONLY_IF_USED = ("growing", "breaks", "entries", "populations", "planner", "grid")
@@ -17,8 +18,7 @@ _ONLY_IF_USED = ("growing", "breaks", "entries", "populations", "planner", "grid
 
 
 def describe(family: Family) -> dict[str, Any]:
-    fields = dataclasses.fields(family.domain)
-    domain = {x.name: getattr(family.domain, x.name) for x in fields if x.compare}
+    domain = {x.name: getattr(family.domain, x.name) for x in dataclasses.fields(Domain)}
     return {
         "game": describe_part(family.model.plain),
         "terminal_cost": describe_part(family.model.terminal_cost),

@@ -25,14 +25,18 @@ class Identity:
         self._keys = {"settings": self.settings, "game": digest(describe(self.family))[:16]}
         self._recipe_fingerprint = self.recipe.fingerprint()
 
-    def record(self, game: fingerprint.Fingerprint | None = None) -> dict[str, Any]:
+    def record(self, has_labels: bool = False) -> dict[str, Any]:
         """What `run.json` holds. The game's fingerprint is there once the run has its labels."""
         return {
             **self._keys,
             "choices": self.choices,
             "recipe": self._recipe_fingerprint,
-            "fingerprint": game,
+            "fingerprint": self.recipe.network.trained_on["fingerprint"] if has_labels else None,
         }
+
+    def misses_edits(self, record: dict[str, Any]) -> bool:
+        """Whether the record is too old to show every edit of the game."""
+        return not record.get("fingerprint") and not self.family.model.is_built_in
 
     def difference(self, record: dict[str, Any]) -> str | None:
         """In what the recorded run differs from this one, if it does."""

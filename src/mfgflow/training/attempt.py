@@ -16,7 +16,6 @@ from mfgflow.analysis.figures import save_run_figures
 from mfgflow.data.module import GamesDataModule
 from mfgflow.errors import InputError, naming, warn
 from mfgflow.formats.whole import write_json
-from mfgflow.games.library.graph import show_graph
 from mfgflow.networks import Network
 from mfgflow.networks.description import name_of
 from mfgflow.operator import load
@@ -110,7 +109,7 @@ class Attempt:
                 self._announce(folder)
             metrics = self._label()
             if folder is not None and identity is not None:
-                folder.write_record(identity.record(plan.network.experience["fingerprint"]))
+                folder.write_record(identity.record(has_labels=True))
             stack.enter_context(loggers.attempt(trainer.loggers, self._hyperparameters(metrics)))
             metrics |= self._fit()
             operator = self.module.operator()
@@ -139,7 +138,8 @@ class Attempt:
         plan, verb = self.plan, "Resuming" if self.resumes else "Training"
         game = f"{plan.family.model.name}, {plan.family.domain.d} states"
         log.info("%s network=%s on %s, in %s", verb, name_of(plan.network), game, folder.shown)
-        show_graph(plan.family.game)
+        if self.origin.show_game is not None:
+            self.origin.show_game(plan.family.game)
         if plan.target != plan.network.domain.target != "u":
             log.info("The target is %s.", plan.network.domain.target)
         if plan.findings and not self.origin.group:

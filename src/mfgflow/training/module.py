@@ -18,26 +18,21 @@ from mfgflow.data.module import GamesDataModule, epoch_draws
 from mfgflow.data.sampler import Block
 from mfgflow.errors import ConvergenceError, InputError, require_choice, warn
 from mfgflow.games import Game, TerminalCost
-from mfgflow.model.domain import TARGETS, Domain
+from mfgflow.model.domain import Domain
 from mfgflow.model.family import Family
 from mfgflow.networks import Network
 from mfgflow.networks.description import describe_network, load_weights, rebuild_network
 from mfgflow.networks.own import NetworkLike, build_network
 from mfgflow.operator import Operator
-from mfgflow.runs import fingerprint
+from mfgflow.runs import edits
 from mfgflow.runs.description import describe
+from mfgflow.targets import TARGETS
 from mfgflow.training import checkpoints, recipe
 from mfgflow.training.bfgs import BFGS
 from mfgflow.training.compatibility import require_compatible, warn_of_averaging
 from mfgflow.training.epochs import Epochs
 from mfgflow.training.ranks import led_by_first_rank
 from mfgflow.training.recipe import Finish, Loss, OptimizerLike, SchedulerLike
-
-
-def _is_edited(network: Network, family: Family) -> bool:
-    """Whether the network was trained on a game that computed something else than this one."""
-    saved = network.experience.get("fingerprint")
-    return isinstance(saved, dict) and not fingerprint.fits(saved, family)
 
 
 class FlowMapModule(lightning.LightningModule):
@@ -131,6 +126,8 @@ class FlowMapModule(lightning.LightningModule):
         """
         if self.description is None:
             raise InputError("The module has no operator yet. Fit it, or load a checkpoint.")
+        if self._family is not None and game is None and terminal_cost is None:
+            return Operator(copy.deepcopy(self.network), self.description, family=self._family)
         if self._family is not None:
             game = game or self._family.model.plain
             terminal_cost = terminal_cost or self._family.model.terminal_cost
@@ -146,7 +143,7 @@ class FlowMapModule(lightning.LightningModule):
         self._build(data)
         network = self.network
         other = network.domain != data.family.domain or self.description not in (None, description)
-        other = other or _is_edited(network, data.family)
+        other = other or edits.is_edited(network, data.family)
         if network.domain != data.family.domain or (other and not fit):
             raise InputError(
                 "The network belongs to another family than the data, or the game has been edited "
@@ -155,7 +152,7 @@ class FlowMapModule(lightning.LightningModule):
         data.serve(network, device)
         network.family = data.family if network.uses_game else None
         if fit:
-            network.experience = data.experience()
+            data.describe_to(network)
         if fit and (other or not network.prepared):
             place = network.unit.device
             network.fit_outside(*(values.to(place) for values in data.labels("train")))
@@ -395,21 +392,21 @@ class FlowMapModule(lightning.LightningModule):
         """Take the weights of a checkpoint, if it is of this family and, for a fit, this recipe."""
         if own["family"] != self.description:
             raise InputError("The checkpoint is of another family than the data. Use its own.")
-        experience, is_fit = self.network.experience, self.trainer.state.fn == "fit"
+        trained_on, is_fit = self.network.trained_on, self.trainer.state.fn == "fit"
         theirs = own["network"].get("experience", {}).get("adaptive", 0)
-        if is_fit and theirs != (ours := experience.get("adaptive", 0)):
+        if is_fit and theirs != (ours := trained_on.get("adaptive", 0)):
             raise InputError(
                 f"The checkpoint has adaptive={theirs}, and the data {ours}. Use its own."
             )
         load_weights(self.network, own["network"], state)
-        if self._family is not None and _is_edited(self.network, self._family):
+        if self._family is not None and edits.is_edited(self.network, self._family):
             raise InputError(
                 f"{self._family.model.name} or its terminal cost computes something else than "
                 "it did for this checkpoint. Restore its code, or start a new fit."
             )
         if not is_fit:
             return
-        self.network.experience = experience  # That of an earlier format has no fingerprint.
+        self.network.trained_on = trained_on  # That of an earlier format holds less.
         if own["recipe"] != self._recipe() or (own["finishing"] and not self.finish):
             parts = ", ".join(own["recipe"] + ["the finish"] * own["finishing"])
             raise InputError(

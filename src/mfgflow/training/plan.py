@@ -18,8 +18,8 @@ from mfgflow.data.sampler import Sampler
 from mfgflow.data.settings import DataSettings
 from mfgflow.errors import InputError, naming, require_choice, require_count, require_flag, warn
 from mfgflow.model.checker import Findings
-from mfgflow.model.domain import TARGETS, Domain
 from mfgflow.model.family import Family
+from mfgflow.model.task import Task
 from mfgflow.networks import Network
 from mfgflow.networks.basis import STEEP_DEPTH, TIMES, Basis
 from mfgflow.networks.description import load_weights
@@ -27,6 +27,7 @@ from mfgflow.networks.own import build_network
 from mfgflow.operator import Operator, read_operator
 from mfgflow.resources import choose_device, require_memory
 from mfgflow.solver import Solver
+from mfgflow.targets import TARGETS
 from mfgflow.training.recipe import Finish, Loss, as_schedule, build_optimizer
 
 _NOT_THE_TRAINERS = {
@@ -119,7 +120,7 @@ class Plan:
         """The settings, or groups of them, that this run has no use for, each with the reason."""
         if self._labeller.points is None:
             yield "data.points", "the labels are whole trajectories"
-        if self.network.domain.target != "master_field":
+        if not self.network.target.is_field:
             yield "data.start_times", "the target is not master_field"
         if self.finish and self.finish.share == 1:
             settings = [f"optimizer.{name}" for name in getattr(self.optimizer, "keywords", ())]
@@ -159,7 +160,7 @@ class Plan:
             network.core.float()
         return content["family"]
 
-    def _domain(self) -> Domain:
+    def _domain(self) -> Task:
         """With what is left at auto chosen: as in the weights that the run starts from, if any."""
         target, earlier = self.target, self._earlier_network
         if target == "auto" and isinstance(self.network, Network):
@@ -176,7 +177,7 @@ class Plan:
             domain, on_graph=on_graph, on_grid=on_graph and domain.on_grid, stiffness=stiffness
         )
 
-    def _automatic_share(self, domain: Domain) -> float:
+    def _automatic_share(self, domain: Task) -> float:
         """`data.adaptive=auto` for a network with a time basis. A resumed run keeps its own."""
         if self._resumed_network is not None:
             return self._resumed_network.get("experience", {}).get("adaptive", 0.0)
@@ -188,7 +189,7 @@ class Plan:
             adaptive.SHARE if is_tuned and is_wide and adaptive.helps(domain, is_bang_bang) else 0.0
         )
 
-    def _sized(self, domain: Domain, adaptive_share: float) -> Domain:
+    def _sized(self, domain: Task, adaptive_share: float) -> Task:
         """A run that starts from other weights needs their depth."""
         steep = domain.has_steep_labels(adaptive_share)
         if self.init is not None and (earlier := self._earlier_network) is not None:

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import json
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -32,6 +32,8 @@ class Origin:
     """Within a sweep, the job's swept values."""
     group: str = ""
     """The name of that sweep."""
+    show_game: Callable[[Game], None] | None = None
+    """With this a command says what it has read, once the run has its log file."""
 
 
 def identity_of(plan: Plan, config: dict[str, Any]) -> Identity:

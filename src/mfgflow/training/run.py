@@ -131,10 +131,11 @@ def _attempt(
     plan.warn_of_decay()
     identity = None
     if run_folder is not None:
+        identity = record.identity_of(plan, origin.config)
         try:
-            run_folder.require_open_for(identity := record.identity_of(plan, origin.config))
+            run_folder.require_open_for(identity)
         except AlreadyFinished:
-            if not run_folder.record().get("fingerprint") and not plan.family.model.is_built_in:
+            if identity.misses_edits(run_folder.record()):
                 _require_operator_fits(run_folder, plan)
             raise
     from mfgflow.training.attempt import Attempt  # Lightning loads only once all this is in order
@@ -143,7 +144,7 @@ def _attempt(
 
 
 def _require_operator_fits(folder: RunFolder, plan: Plan) -> None:
-    """A run without a fingerprint misses some edits to its game, which its operator can tell."""
+    """The operator of an old run can tell edits to its game that its record misses."""
     is_own = own_module(plan.network) is not None or not plan.network.is_built_in()
     model, network = plan.family.model, copy.deepcopy(plan.network) if is_own else None
     with naming(str(folder.path)):

@@ -14,11 +14,13 @@ _ROUGH = 2.0
 """On a grid, a function is unusual if it is so many times rougher than any in training."""
 
 
-class Experience(TypedDict, total=False):
+class TrainingSet(TypedDict, total=False):
+    """A summary of the training games. Saved files hold it under the key `experience`."""
+
     mixed: bool
     """Whether some of the games have mixed equilibria."""
     fingerprint: Any
-    """That of the game. Format 2 has three sums in its place."""
+    """What the game computed. Only `mfgflow.runs` writes and reads it."""
     adaptive: float
     eta_weights: list[float]
     eta_range: list[list[float]]
@@ -27,12 +29,12 @@ class Experience(TypedDict, total=False):
     """The greatest of each function on a grid."""
 
 
-def warn_of_unusual_games(domain: Domain, experience: Experience, parameters: Tensor) -> None:
+def warn_of_unusual_games(domain: Domain, trained_on: TrainingSet, parameters: Tensor) -> None:
     remedy = "The prediction may be far off; check it with the solver"
     if outside := domain.outside(parameters):
         warn(f"{outside} {remedy}.", OutsideTraining)
-    if "eta_range" in experience:
-        eta, (low, high) = parameters[:, : domain.d], parameters.new_tensor(experience["eta_range"])
+    if "eta_range" in trained_on:
+        eta, (low, high) = parameters[:, : domain.d], parameters.new_tensor(trained_on["eta_range"])
         slack = _FAR * (high - low) + 1e-3
         beyond = (eta < low - slack) | (eta > high + slack)
         for x in torch.nonzero(beyond.any(0))[:1, 0].tolist():
@@ -42,9 +44,9 @@ def warn_of_unusual_games(domain: Domain, experience: Experience, parameters: Te
                 f"{_numbers(beyond.any(1))}. {remedy}.",
                 OutsideTraining,
             )
-    if "roughness" in experience:
+    if "roughness" in trained_on:
         for name, roughness in domain.roughness(parameters).items():
-            if (is_rough := roughness > _ROUGH * experience["roughness"][name] + 1e-9).any():
+            if (is_rough := roughness > _ROUGH * trained_on["roughness"][name] + 1e-9).any():
                 warn(
                     f"{name} is far rougher than the functions that were trained on: game "
                     f"{_numbers(is_rough)}. {remedy}, or train with a lower data.smoothness.",
