@@ -160,7 +160,7 @@ def _title_of(game: Game, varied: Collection[str], name: str | None) -> str:
         f"{x.name} = {value:g}"
         for x, value in values.items()
         if isinstance(value, int | float) and not isinstance(value, bool)
-        if value != x.default and x.name not in (*varied, "d", "weight_scale")
+        if value != x.default and x.name not in (*varied, "d")
     ]
     notes = [f"{len(game.states)} states", *changed, *(f"{name} varied" for name in varied)]
     return f"{name or type(game).__name__}: {abridge(notes, 6)}"
