@@ -8,7 +8,7 @@ import torch
 
 from mfgflow.games import BeachBar, Family, LinearCongestion, Quadratic
 from mfgflow.games.jumps import Jumps
-from mfgflow.solver.equations import Equations
+from mfgflow.solver.equations import equations_of
 from mfgflow.solver.newton.banded import Banded
 from mfgflow.solver.newton.barrier import Interior
 from mfgflow.solver.newton.box import box_of
@@ -128,7 +128,7 @@ def test_newtons_step_against_autograd(kind):
 
 def test_the_equations_are_those_of_a_generator():
     family = Family(Quadratic(discount_rate=0.2), LinearCongestion())
-    equations = Equations(
+    equations = equations_of(
         family.problem(family.domain.parameters([1, 0, 0], [0] * 3)), EDGES[:, :1]
     )
     u, mu = randn(3, 1, 1), randn(3, 1, 1).softmax(0)

@@ -17,7 +17,7 @@ from mfgflow.networks import bodies, linear
 from mfgflow.networks.base import Network, spread
 from mfgflow.networks.gauss import GaussGrid
 from mfgflow.networks.implicit import MeanPlayer, Step, matrix_step
-from mfgflow.solver.equations import Equations
+from mfgflow.solver.equations import equations_of
 from mfgflow.targets import TARGETS
 
 _ROWS, _IMPLICIT_ROWS = 16_000, 10_000
@@ -213,7 +213,7 @@ class GraphNetwork(Network):
         grid, games = self._grid(), problem.eta.shape[0]
         u, mu = (y.expand(-1, games, -1) if problem.constants else y).chunk(2, 2)
         u, positive = u.contiguous(), mu.clamp_min(self.floor)
-        slopes = Equations(problem, grid.t).slopes(u, mu, positive)
+        slopes = equations_of(problem, grid.t).slopes(u, mu, positive)
         final = problem.terminal((positive @ grid.at_end).expand(-1, games, -1))
         inflow = slopes.flow @ grid.from_start
         parts = [slopes.value @ grid.to_end - u + final, inflow - mu + problem.initial]

@@ -24,7 +24,7 @@ from mfgflow.model.breaks import declared_breaks
 from mfgflow.model.family import Family
 from mfgflow.model.problem import Function, Problem
 from mfgflow.resources import IN_CACHE
-from mfgflow.solver.equations import Equations
+from mfgflow.solver.equations import equations_of
 
 _TOLERANCE = 2e-6
 """This allows for a game that works something out in float32, which machines round differently."""
@@ -171,7 +171,7 @@ def _readings(family: Family, rows: Tensor) -> Tensor:
     for part in rows.split(max(1, IN_CACHE // family.model.breadth)):
         inputs, t, *arrays = part.split([part.shape[1] - 2 * d - 1, 1, d, d], 1)
         problem, (u, mu) = _problem(family, inputs), (y.T.contiguous()[..., None] for y in arrays)
-        equations = Equations(problem, t)
+        equations = equations_of(problem, t)
         slope = equations.value_slope(u, mu)
         growth = equations.flow_slope(u, mu) / (mu + _SMALL_MASS)
         readings.append(torch.stack([slope, growth, problem.terminal(mu).expand_as(u)]))

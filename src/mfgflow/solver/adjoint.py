@@ -30,7 +30,7 @@ from mfgflow.model.probes import Points, spread
 from mfgflow.model.problem import Problem
 from mfgflow.model.snapshot import LEAST_MASS
 from mfgflow.solver.empty_states import without_infinite_slopes
-from mfgflow.solver.equations import Equations
+from mfgflow.solver.equations import equations_of
 from mfgflow.solver.gradient_checks import (
     flow_slope,
     points_along,
@@ -308,7 +308,7 @@ class _Adjoint:
 
     def _pass(self, problem: Problem, mesh: Mesh, state: State) -> State:
         """G. Each part is corrected by what it leaves of its own equation."""
-        (u, mu, moves), equations = state, Equations(problem, mesh.t)
+        (u, mu, moves), equations = state, equations_of(problem, mesh.t)
         end = self._of_mu(problem.terminal, mesh.final(mu))
         slope = self._of_mu(partial(equations.value_slope, u), mu)
         # The corrections are zero but for the solve's error, which must not move a switch.

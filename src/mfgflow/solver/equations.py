@@ -21,7 +21,8 @@ Games".
 """
 
 import copy
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -37,30 +38,32 @@ class Slopes(NamedTuple):
     rates: Tensor
 
 
-class Equations:
+class Equations(ABC):
     """Those of a batch at the times t, which broadcast against (games, times). Without a
     `control`, the players take the best one."""
 
+    uses_autograd: bool
+    """Whether the slopes themselves are found by autograd."""
+    has_envelope: bool
+    """Whether the derivative of u's slope in u is Q - r alone, as the envelope theorem says."""
+
     def __init__(self, problem: Problem, t: Tensor) -> None:
         self.problem, self.game = problem, problem.at(t)
-        self._toll: Tensor | None = None
-        """What a planner charges in each state, where that is held."""
 
-    def facing(self, u: Tensor, mu: Tensor, control: Tensor | None = None) -> "Equations":
-        """Those of one player, in a crowd mu that plays the best control for u, or a given one.
-        The aggregates and a planner's charges then stay as they are, whatever that player does."""
+    def facing(self, u: Tensor, mu: Tensor, control: Tensor | None = None) -> Self:
+        """Those of a deviating player, while the population mu plays the best control for u, or a
+        given one. The aggregates then stay as they are, whatever that player does."""
         own = copy.copy(self)
         own.game = self.game.facing(u, mu)
-        if self.problem.model.planner:
-            control = own.game.best_control(u, mu) if control is None else control
-            own._toll = self._play(control, u, mu)[1] - own.game.cost_to_go(control, u, mu)
         return own
 
+    @abstractmethod
     def undiscounted_slope(self, u: Tensor, mu: Tensor) -> Tensor:
         """The slope of u without its term r u, for a solver that takes that implicitly."""
-        if self.problem.model.planner:
-            return self._play(self.game.best_control(u, mu), u, mu)[1]
-        return self.game.hamiltonian(u, mu)
+
+    @abstractmethod
+    def _charged(self, cost_to_go: Tensor, control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
+        """The same under a given control, from its L."""
 
     def value_slope(self, u: Tensor, mu: Tensor) -> Tensor:
         return self._discounted(self.undiscounted_slope(u, mu), u)
@@ -96,13 +99,48 @@ class Equations:
         rates, cost_to_go = self.game.play(control, u, mu)
         return rates, self._charged(cost_to_go, control, u, mu)
 
-    def _charged(self, cost_to_go: Tensor, control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
-        if not self.problem.model.planner:
-            return cost_to_go
-        return cost_to_go + (
-            self.game.externality(control, u, mu) if self._toll is None else self._toll
-        )
-
     def _discounted(self, cost_to_go: Tensor, u: Tensor) -> Tensor:
         rate = self.problem.discount
         return cost_to_go if rate is None else cost_to_go - rate * u
+
+
+class PlayerEquations(Equations):
+    """Those of a Nash equilibrium."""
+
+    uses_autograd = False
+
+    def __init__(self, problem: Problem, t: Tensor) -> None:
+        super().__init__(problem, t)
+        self.has_envelope = not self.game.take_q
+
+    def undiscounted_slope(self, u: Tensor, mu: Tensor) -> Tensor:
+        return self.game.hamiltonian(u, mu)
+
+    def _charged(self, cost_to_go: Tensor, control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
+        return cost_to_go
+
+
+class PlannerEquations(Equations):
+    """Those of a social optimum, in which each player pays a toll for what they cost the others."""
+
+    uses_autograd, has_envelope = True, False
+    _toll: Tensor | None = None
+    """That of each state, where it is held."""
+
+    def facing(self, u: Tensor, mu: Tensor, control: Tensor | None = None) -> Self:
+        """The tolls stay as they are too."""
+        own = super().facing(u, mu)
+        control = own.game.best_control(u, mu) if control is None else control
+        own._toll = self._play(control, u, mu)[1] - own.game.cost_to_go(control, u, mu)
+        return own
+
+    def undiscounted_slope(self, u: Tensor, mu: Tensor) -> Tensor:
+        return self._play(self.game.best_control(u, mu), u, mu)[1]
+
+    def _charged(self, cost_to_go: Tensor, control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
+        toll = self.game.externality(control, u, mu) if self._toll is None else self._toll
+        return cost_to_go + toll
+
+
+def equations_of(problem: Problem, t: Tensor) -> Equations:
+    return (PlannerEquations if problem.model.planner else PlayerEquations)(problem, t)

@@ -17,7 +17,7 @@ from mfgflow.model.problem import Problem
 from mfgflow.resources import AT_ONCE
 from mfgflow.solver.accurate import Accurate
 from mfgflow.solver.base import Solver, until_nothing_is_new
-from mfgflow.solver.equations import Equations
+from mfgflow.solver.equations import equations_of
 from mfgflow.solver.picard.updates import Iteration
 from mfgflow.solver.response import respond
 from mfgflow.solver.solution import Solution
@@ -40,7 +40,7 @@ class _Steps:
     def __init__(self, problem: Problem, steps: int) -> None:
         self.problem, self.step, self.budget = problem, problem.horizon / steps, Budget()
         self.middles = (torch.arange(steps, device=problem.device).double() + 0.5) * self.step
-        self.equations = [Equations(problem, t) for t in self.middles]
+        self.equations = [equations_of(problem, t) for t in self.middles]
 
     def backward(self, mu: Tensor, guess: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         flows = _by_time(mu.clamp_min(0))

@@ -13,7 +13,7 @@ from mfgflow.model.model import Model
 from mfgflow.model.probes import Points
 from mfgflow.model.problem import Function, Problem
 from mfgflow.results import Results, policy
-from mfgflow.solver.equations import Equations
+from mfgflow.solver.equations import equations_of
 from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.paths import Paths
 
@@ -32,11 +32,11 @@ def points_along(u: Function, mu: Paths) -> Points:
 
 @Cost
 def value_slope(problem: Problem, points: Points) -> Tensor:
-    return Equations(problem, points.t).value_slope(points.u, points.mu)
+    return equations_of(problem, points.t).value_slope(points.u, points.mu)
 
 
 def flow_slope(problem: Problem, points: Points) -> Tensor:
-    return Equations(problem, points.t).flow_slope(points.u, points.mu)
+    return equations_of(problem, points.t).flow_slope(points.u, points.mu)
 
 
 @Cost

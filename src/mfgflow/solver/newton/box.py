@@ -13,7 +13,7 @@ from mfgflow.errors import InputError
 from mfgflow.model.minimiser import Objective, find_owners
 from mfgflow.model.probes import probes, spread
 from mfgflow.model.problem import Problem
-from mfgflow.solver.equations import Equations, Slopes
+from mfgflow.solver.equations import Equations, Slopes, equations_of
 from mfgflow.solver.time.paths import Paths
 
 _ON_BOUND = 1e-9
@@ -109,7 +109,7 @@ def box_of(problem: Problem, bang_bang: bool) -> Box | None:
     if problem.model.methods.take_q:
         return None
     u, mu, t = probes(problem.model.game)
-    equations = Equations(problem, t - problem.start)
+    equations = equations_of(problem, t - problem.start)
     control = equations.game.best_control(u, mu)
     if (bounds := equations.game.bounds(u)) is not None:
         box = Intervals(*(torch.zeros_like(control[:, :1, :1]) + end for end in bounds))

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from mfgflow.games.base import jumps_of
 from mfgflow.model.problem import Problem
-from mfgflow.solver.equations import Equations, Slopes
+from mfgflow.solver.equations import Slopes, equations_of
 from mfgflow.solver.newton.barrier import Interior
 from mfgflow.solver.newton.box import Box
 from mfgflow.solver.time import small_masses
@@ -143,7 +143,7 @@ class System:
         return point, empty
 
     def _slopes(self, t: Tensor, z: Tensor, x: Tensor | None) -> tuple[Slopes, Tensor]:
-        (mu, u), equations = z.chunk(2), Equations(self.problem, t)
+        (mu, u), equations = z.chunk(2), equations_of(self.problem, t)
         if self.box is None or x is None:
             return equations.slopes(u, mu, mu.clamp_min(0)), z[:0]
         return self.box.slopes(equations, x, u, mu)

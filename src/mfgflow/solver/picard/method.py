@@ -77,8 +77,9 @@ class PicardIteration:
         while pending:
             work = pending.pop()
             before = work.iteration.residual
-            # Inference mode takes a fifth off small operations, but a planner needs autograd.
-            with torch.no_grad() if problem.model.planner else torch.inference_mode():
+            # Inference mode takes a fifth off small operations, but forbids autograd.
+            needs_autograd = work.scheme.equations.uses_autograd
+            with torch.no_grad() if needs_autograd else torch.inference_mode():
                 u, mu, excess, error = self._round(work)
             status = self._status(work, excess, before)
             if (stops := status >= 0).any():

@@ -20,7 +20,7 @@ from torch import Tensor
 from mfgflow.errors import warn
 from mfgflow.model.problem import Problem
 from mfgflow.model.traits import Traits
-from mfgflow.solver.equations import Equations
+from mfgflow.solver.equations import equations_of
 from mfgflow.solver.picard.linear import (
     DENSE_RATES,
     FEW_JUMPS_EACH,
@@ -103,7 +103,7 @@ class Relaxation:
 
     def move_to(self, mesh: Mesh) -> None:
         """Take a mesh with as many elements, and keep the S of each."""
-        self.mesh, self.equations = mesh, Equations(self.problem, mesh.t)
+        self.mesh, self.equations = mesh, equations_of(self.problem, mesh.t)
         self._solves: dict[bool, ScalarSolve | SparseSolve] = {}
 
     def backward(self, mu: Tensor, guess: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:

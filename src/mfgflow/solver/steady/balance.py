@@ -30,7 +30,7 @@ from torch import Tensor
 
 from mfgflow.games.populations import Shares
 from mfgflow.model.problem import Problem
-from mfgflow.solver.equations import Equations
+from mfgflow.solver.equations import equations_of
 from mfgflow.solver.krylov import gmres
 from mfgflow.solver.newton.box import box_of
 from mfgflow.solver.time.sweeps import pattern_of
@@ -80,7 +80,7 @@ class Balance:
 
     def __init__(self, problem: Problem, small_mass: float) -> None:
         self.small_mass = small_mass
-        self.problem, self.equations = problem, Equations(problem, problem.eta.new_zeros(1, 1))
+        self.problem, self.equations = problem, equations_of(problem, problem.eta.new_zeros(1, 1))
         self.shares, self.jumps = Shares.of(problem.model.plain), self.equations.game.jumps
         self.discount = float(problem.discount or 0)
         self.box = box_of(problem, True) if problem.model.traits.bang_bang else None
@@ -123,15 +123,13 @@ class Balance:
 
     def with_value(self, state: State, most: int = _LATER_POLICIES) -> State | None:
         """The state with the u that replies to its crowd, if policy iteration finds one."""
-        # The derivative of L in u is Q alone, unless the others' control enters it.
-        is_exact = not (self.problem.model.planner or self.problem.model.methods.take_q)
         for _ in range(most):
             reading = self.read(state)
             if not (reading.value.isfinite().all() and reading.rates.isfinite().all()):
                 break
             shift, backward = self.backward(state, reading)
             step = backward(reading.value)
-            if not is_exact:
+            if not self.equations.has_envelope:
                 step = self._value_step(state, reading, shift, backward)
             state = replace(state, u=self._centred(state.u + step, state.mu))
             if step.abs().max() <= value_tolerance(state.u):

@@ -20,7 +20,7 @@ from mfgflow.model.problem import Problem
 from mfgflow.model.snapshot import Snapshot
 from mfgflow.model.traits import Traits
 from mfgflow.resources import AT_ONCE, IN_CACHE, running_sum
-from mfgflow.solver.equations import Equations
+from mfgflow.solver.equations import equations_of
 from mfgflow.solver.time.elements import NODES, element, polynomials
 from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.paths import Paths
@@ -137,13 +137,17 @@ def element_errors(
     `at_rest` marks the games whose edges have stopped following switches. In the others, a switch
     next to an edge is left to that.
     """
-    slope = Equations.undiscounted_slope if backward else Equations.flow_slope
+
+    def slope(t: Tensor, u: Tensor, mu: Tensor) -> Tensor:
+        equations = equations_of(problem, t)
+        return equations.undiscounted_slope(u, mu) if backward else equations.flow_slope(u, mu)
+
     lengths = mesh.lengths
-    at_nodes = slope(Equations(problem, mesh.t), u, mu.clamp_min(0))
+    at_nodes = slope(mesh.t, u, mu.clamp_min(0))
     fields = mesh.by_element(torch.cat([u, mu, at_nodes]))
 
     def defect(x: Tensor, weights: Tensor) -> Tensor:
-        there = Equations(problem, mesh.times_at((1 - SAME_TIME) * x) if problem.timed else mesh.t)
+        there = mesh.times_at((1 - SAME_TIME) * x) if problem.timed else mesh.t
         if weights.ndim == 2:
             probed = fields @ weights
         else:
@@ -222,7 +226,7 @@ def _roughest_point(
     for _ in range(zooms):
         x = centre + radius * grid
         values = (both @ polynomials(x, u.shape[-1]).mT).transpose(0, 1).contiguous()
-        equations = Equations(problem, ends[:, :1] + ends.diff() * (x + 1) / 2)
+        equations = equations_of(problem, ends[:, :1] + ends.diff() * (x + 1) / 2)
         drift = equations.flow_slope(values[: len(u)], values[len(u) :].clamp_min(0))
         size, index = drift.diff(n=2).abs().amax(0).max(1, keepdim=True)
         centre, radius = x.gather(1, index + 1), radius * shrink

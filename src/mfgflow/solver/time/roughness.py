@@ -22,7 +22,7 @@ from mfgflow.model.differences import Inputs, hidden_slope
 from mfgflow.model.model import Model
 from mfgflow.model.probes import Points, spread
 from mfgflow.model.problem import Function, Problem
-from mfgflow.solver.equations import Equations
+from mfgflow.solver.equations import equations_of
 from mfgflow.solver.time.paths import Paths
 
 _NUDGES = 1e-5, 1e-6
@@ -85,7 +85,7 @@ def _hidden_breaks(problem: Problem, value: Function, flow: Paths, inputs: Input
     u, mu = value(t), flow.at(t).clamp_min(0)
 
     def slopes(side: int) -> Tensor:
-        equations = Equations(problem, (t + side * SAME_TIME * T).clamp(0, problem.horizon))
+        equations = equations_of(problem, (t + side * SAME_TIME * T).clamp(0, problem.horizon))
         return torch.stack([equations.value_slope(u, mu), equations.flow_slope(u, mu)])
 
     before, after = slopes(-1), slopes(1)
