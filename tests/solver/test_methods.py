@@ -60,8 +60,7 @@ def test_picard_iteration_stops_when_it_has_spent_its_budget(monkeypatch):
 def test_picard_iteration_goes_on_where_newtons_method_does_not_fit(monkeypatch):
     true = mfgflow.solve(*OUTBREAK)
     monkeypatch.setattr("mfgflow.solver.accurate.work_of_newton", lambda problem: 1e6)
-    for name in ("of", "with_box"):
-        monkeypatch.setattr(f"mfgflow.solver.accurate.Condensed.{name}", lambda problem: None)
+    monkeypatch.setattr("mfgflow.solver.accurate.Condensed.of", lambda system: None)
     found = mfgflow.solve(*OUTBREAK)
     assert found.method == [PICARD] and (found.u - true.u).abs().max() < 1e-5
 

@@ -150,6 +150,6 @@ def test_the_banded_step_against_the_condensed_one():
     system, mesh = System(problem, box_of(problem, True)), Mesh(EDGES, Banded.nodes)
     mu, u = randn(19, 1, 16).softmax(0), 0.3 * randn(19, 1, 1) * mesh.t.cos()
     point = Point(mesh, torch.cat([mu, u]), Interior.centred(randn(38, 16).sigmoid(), 0.01))
-    banded, condensed = (x.linearise(point) for x in (Banded.of(problem), Condensed(system)))
+    banded, condensed = (x.linearise(point) for x in (Banded.of(system), Condensed(system)))
     found, true = (x.solve(x.defect)[0] for x in (banded, condensed))
     assert (found - true).abs().max() < 1e-6 * true.abs().max()

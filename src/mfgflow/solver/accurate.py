@@ -14,7 +14,7 @@ from mfgflow.solver.base import Solver, until_nothing_is_new
 from mfgflow.solver.method import Goal, Method, in_turn
 from mfgflow.solver.newton.banded import Banded
 from mfgflow.solver.newton.condensed import Condensed
-from mfgflow.solver.newton.method import Linear, Newton
+from mfgflow.solver.newton.method import Barrier, Newton
 from mfgflow.solver.newton.sparse import Sparse
 from mfgflow.solver.picard.method import PicardIteration
 from mfgflow.solver.picard.relaxation import Relaxation
@@ -75,19 +75,18 @@ class Accurate(Solver):
 
     def newton(self, problem: Problem, **options: bool) -> list[Method]:
         """Newton's method with each linear solver that suits the games, the cheapest first."""
-        d = problem.eta.shape[1]
-        if problem.model.traits.bang_bang:
-            suits: list[tuple[Linear, bool]] = [(Banded.of, _FEW_STATES < d <= _MOST_BANDED_STATES)]
-        else:
-            suits = [(Sparse.of, d > _FEW_STATES), (Condensed.of, d <= _MOST_DENSE_STATES)]
-        suits.append((Condensed.with_box, d <= _MOST_DENSE_STATES))
+        d, bang_bang = problem.eta.shape[1], problem.model.traits.bang_bang
         brief = replace(self.goal, max_iterations=_SHARPENING)
         sharpen = PicardIteration(brief, replace(self.picard(), max_iterations=_SHARPENING))
-        return [
-            Newton(self.goal, linear, sharpen=sharpen, **options)
-            for linear, holds in suits
-            if holds
+        newton = partial(Newton, self.goal, **options)
+        barrier = partial(Barrier, self.goal, sharpen=sharpen, **options)
+        suits = [
+            (newton(Sparse.of), not bang_bang and d > _FEW_STATES),
+            (newton(Condensed.of), not bang_bang and d <= _MOST_DENSE_STATES),
+            (barrier(Banded.of), bang_bang and _FEW_STATES < d <= _MOST_BANDED_STATES),
+            (barrier(Condensed.of), d <= _MOST_DENSE_STATES),
         ]
+        return [method for method, holds in suits if holds]
 
     @property
     def goal(self) -> Goal:

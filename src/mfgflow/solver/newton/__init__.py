@@ -9,8 +9,8 @@
 | `differences` | the Jacobian of the game, which those two need |
 | `corrector` | damped Newton steps on a mesh, and refining that mesh |
 | `box`, `barrier` | controls and mixes as unknowns, and their interior-point method |
-| `barrier_path` | lowering the barrier's weight, and what is then left of a mix |
 | `verification` | the error of the whole solution, from a mesh with halved elements |
 | `continuation` | the way to a solution: from a neighbour, from a guess, or from a shorter game |
-| `method` | those ways in turn, for each game of a batch |
+| `barrier_path` | that way behind a barrier, whose weight is lowered to next to nothing |
+| `method` | `Newton` and `Barrier`, which take those ways for each game of a batch |
 """

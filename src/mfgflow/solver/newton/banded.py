@@ -18,9 +18,7 @@ from torch import Tensor
 from mfgflow.games.base import jumps_of
 from mfgflow.model.minimiser import ranks
 from mfgflow.model.probes import probes, spread
-from mfgflow.model.problem import Problem
 from mfgflow.resources import AT_ONCE
-from mfgflow.solver.newton.box import box_of
 from mfgflow.solver.newton.differences import Colouring, Direct, DirectJacobian, differences
 from mfgflow.solver.newton.system import Point, System
 
@@ -39,17 +37,16 @@ class Banded(Direct):
         """The position of each state in the order."""
 
     @classmethod
-    def of(cls, problem: Problem) -> "Banded | None":
+    def of(cls, system: System) -> "Banded | None":
         """None if the jumps are too long, or if a state depends on others than its neighbours."""
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        if (box := box_of(problem, bang_bang=True)) is None:
-            return None
-        system, graph = System(problem, box), jumps_of(problem.model.game).graph()
+        problem, box = system.problem, system.box
+        graph = jumps_of(problem.model.game).graph()
         source, target = graph.nonzero()
         place = reverse_cuthill_mckee(graph + graph.T).argsort()
         reach = int(abs(place[source] - place[target]).max())
-        if reach > _WIDEST * system.d or (owner := box.owners(problem)) is None:
+        if reach > _WIDEST * system.d or box is None or (owner := box.owners(problem)) is None:
             return None
         place = torch.from_numpy(place)
         colouring = _colouring(place, owner, reach)

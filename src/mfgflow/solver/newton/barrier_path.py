@@ -13,10 +13,13 @@ from dataclasses import replace
 import torch
 
 from mfgflow.solver.newton.barrier import Interior
-from mfgflow.solver.newton.box import Box
-from mfgflow.solver.newton.corrector import ON_THE_WAY, Corrector
-from mfgflow.solver.newton.differences import Direct
-from mfgflow.solver.newton.system import Point
+from mfgflow.solver.newton.box import Box, MixedControl
+from mfgflow.solver.newton.condensed import Condensed
+from mfgflow.solver.newton.continuation import FIRST_CORRECTIONS, Found, Way
+from mfgflow.solver.newton.corrector import ON_THE_WAY, BarrierCorrector, Corrector
+from mfgflow.solver.newton.system import Point, System
+from mfgflow.solver.newton.verification import verified
+from mfgflow.solver.time.mesh import Mesh
 
 _FIRST_FACTOR, _LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 0.03, 0.9
 """Each level multiplies the weight by a factor. An easy level lowers that factor, and a failed one
@@ -36,15 +39,35 @@ _NEAR_BOUND = 1e-3, 1e-6
 the first share, and the second is then tried."""
 _MISMATCH = 100.0
 """The box's control may cost so many accuracies more than the game's `best_control`."""
+_LIGHTER = 4.0
+"""A halved mesh is solved with a barrier that is so many times lighter."""
+_SMOOTHED, _MIXED = 3.0, 100.0
+"""Players randomise if that moves the second number of accuracies of mass. A sharp switch moves
+about one, and more than the first number is a switch that the barrier has smoothed."""
 
 
-class BarrierPath:
-    def __init__(self, corrector: Corrector, box: Box) -> None:
-        self.corrector, self.system, self.box = corrector, corrector.system, box
+class BarrierPath(Way):
+    name = "the barrier path"
+    corrector: BarrierCorrector
+
+    def __init__(self, corrector: BarrierCorrector, allowed: float, box: Box) -> None:
+        super().__init__(corrector, allowed)
+        self.box = box
         self.heaviest = 1 / self.system.problem.horizon
         """The first weight, which outweighs every reason to switch."""
 
-    def start(self, point: Point) -> Point:
+    def from_neighbour(self, point: Point) -> Point | None:
+        self._started(point)
+        return super().from_neighbour(point)
+
+    def finish(self, rough: Point) -> Found | None:
+        if (ended := self._follow(rough)) is None:
+            return None
+        last, waypoint = ended
+        found = self._by_best_control(last) or self._in_box(last)
+        return found and replace(found, waypoint=waypoint)
+
+    def _started(self, point: Point) -> Point:
         """The point with its controls in the middle of their box, where a heavy barrier holds them.
         The first weight is raised to what this point needs."""
         middle = point.z.new_full((self.box.size, point.z.shape[2]), 0.5)
@@ -52,7 +75,7 @@ class BarrierPath:
         self.heaviest = max(float(switching.abs().nan_to_num(0, 0).max()), self.heaviest)
         return replace(point, interior=Interior.centred(middle, self.heaviest))
 
-    def follow(self, point: Point) -> tuple[Point, Point] | None:
+    def _follow(self, point: Point) -> tuple[Point, Point] | None:
         """The solution at the last weight, and a point on the way from which a neighbouring game
         can start."""
         corrector, system, factor, waypoint = self.corrector, self.system, _FIRST_FACTOR, point
@@ -72,7 +95,44 @@ class BarrierPath:
                 return None
         return point, waypoint
 
-    def without_barrier(self, point: Point) -> Point | None:
+    def _by_best_control(self, point: Point) -> Found | None:
+        """A continuous control needs its box only to get near the solution. Putting it on a bound
+        that it is merely near would leave a bias."""
+        if self.system.problem.model.traits.bang_bang:
+            return None
+        old, system = self.corrector, System(self.system.problem, None)
+        system.fragile_until = self.system.fragile_until
+        corrector = Corrector(Condensed(system), old.accuracy, old.tolerance, 2 * FIRST_CORRECTIONS)
+        found = Way(corrector, self.allowed).finish(replace(point, interior=None))
+        old.steps += corrector.steps
+        return found
+
+    def _in_box(self, last: Point) -> Found | None:
+        corrector, system = self.corrector, self.system
+        if (point := self._without_barrier(last)) is None:
+            return None
+
+        def solve_on(mesh: Mesh) -> Point | None:
+            nonlocal last
+            moved = system.moved_to(last, mesh)
+            assert moved.interior is not None
+            # The barrier is made lighter too, so that its bias shows in the difference.
+            moved.interior = replace(moved.interior, weight=moved.interior.weight / _LIGHTER)
+            finer = corrector.corrected(moved, corrector.accuracy, FIRST_CORRECTIONS)
+            last = finer or last
+            # Without an active set, the difference shows whether the barrier's leak matters.
+            return finer and (self._without_barrier(finer) or finer)
+
+        point, error = verified(system, point, solve_on, self.allowed)
+        # Both meshes are solved only to the accuracy, which their difference does not show.
+        found = Found(*system.paths(point)[::-1], error + corrector.accuracy, last)
+        undecided = self._undecided_mass(point) / corrector.accuracy
+        if undecided > _MIXED and point.interior is not None:
+            found.control = MixedControl(self.box, point.mesh.through(point.interior.x[:, None]))
+        found.is_smoothed = _SMOOTHED < undecided <= _MIXED
+        return found
+
+    def _without_barrier(self, point: Point) -> Point | None:
         """From a solution at the last weight."""
         found = next(filter(None, (self._on_active_set(point, x) for x in _NEAR_BOUND)), None)
         # Where rates do not depend on mu, no leak can grow, and the barrier's own answer will do.
@@ -80,9 +140,9 @@ class BarrierPath:
             return point if self._agrees(point) else None
         return found
 
-    def undecided_mass(self, point: Point) -> float:
+    def _undecided_mass(self, point: Point) -> float:
         """The most mass that a bang-bang control moves by lying inside its box."""
-        assert point.interior is not None and isinstance(self.corrector.linear, Direct)
+        assert point.interior is not None
         x, derivatives = point.interior.x, self.corrector.linear.derivatives(point)
         inside = torch.minimum(x, 1 - x) * (derivatives.curvature == 0)
         return float(point.integral(inside * derivatives.moved_mass()).max())

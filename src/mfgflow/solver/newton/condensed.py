@@ -14,9 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgflow.model.problem import Problem
 from mfgflow.resources import AT_ONCE
-from mfgflow.solver.newton.box import box_of
 from mfgflow.solver.newton.differences import Colouring, Derivatives, Direct, DirectJacobian
 from mfgflow.solver.newton.system import Point, System
 from mfgflow.solver.time.elements import Direction
@@ -33,14 +31,9 @@ class Condensed(Direct):
         super().__init__(system, Colouring.dense(2 * system.d + controls))
 
     @classmethod
-    def of(cls, problem: Problem) -> "Condensed":
-        return cls(System(problem, None))
-
-    @classmethod
-    def with_box(cls, problem: Problem) -> "Condensed | None":
-        """With the controls as unknowns; None if they have no box, or are too many."""
-        box = box_of(problem, problem.model.traits.bang_bang)
-        return None if box is None or box.size > _MOST_CONTROLS else cls(System(problem, box))
+    def of(cls, system: System) -> "Condensed | None":
+        """None if the system has too many controls."""
+        return None if system.box is not None and system.box.size > _MOST_CONTROLS else cls(system)
 
     def linearise(self, point: Point) -> "CondensedJacobian":
         return CondensedJacobian(self.system, point, self.derivatives(point))

@@ -8,11 +8,12 @@ Source: Deuflhard, "Newton Methods for Nonlinear Problems", on damped and inexac
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mfgflow.solver.newton.differences import DirectJacobian
+from mfgflow.solver.newton.differences import Direct
 from mfgflow.solver.newton.linear import Jacobian, LinearSolver
 from mfgflow.solver.newton.system import Point
 from mfgflow.solver.status import report
@@ -32,6 +33,14 @@ _USELESS = 0.5
 """A linear solve that leaves this share of the defect has failed, however short its move is."""
 
 
+class _Step(NamedTuple):
+    point: Point
+    """Where it leads."""
+    size: float
+    left: float
+    """About how long the next step would be."""
+
+
 class Corrector:
     """Each method gives a solved point, or None if it fails. `steps` counts towards `most`."""
 
@@ -45,8 +54,7 @@ class Corrector:
 
     def resolved(self, point: Point, accuracy: float, most: int = CORRECTIONS) -> Point | None:
         """Solved on a mesh that is refined until it has this accuracy."""
-        is_final = point.interior is None and accuracy <= self.accuracy
-        tolerance = self.tolerance if is_final else accuracy
+        tolerance = self._tolerance_for(accuracy)
         while (found := self.corrected(point, tolerance, most)) is not None:
             self.system.note_fragile(found)
             excess = self.system.errors(found, self.linear.decay_rates(found)) / accuracy
@@ -60,32 +68,33 @@ class Corrector:
 
     def corrected(self, point: Point, tolerance: float, most: int = CORRECTIONS) -> Point | None:
         """Solved on its own mesh."""
-        system, size = self.system, math.inf
+        size = math.inf
         for _ in range(min(most, self.most - self.steps)):
             self.steps += 1
-            point, empty = system.with_empty_states(point)
-            jacobian, scale = self.linear.linearise(point), system.scale_at_nodes(point)
-            move, unsolved = jacobian.solve(jacobian.defect, _forcing(size, tolerance))
-            move[: system.d].masked_fill_(empty, 0)
-            before, size = size, float((move / scale).abs().max())
-            if not (math.isfinite(size) and unsolved < _USELESS):
+            if (step := self._step(*self.system.with_empty_states(point), size, tolerance)) is None:
                 break
-            if point.interior is not None:
-                assert isinstance(jacobian, DirectJacobian)
-                interior, lost = jacobian.moved_controls(move)
-                left = size = max(size, float(point.integral(lost / scale[:, 0]).max()))
-                point = replace(point, z=point.z + move, interior=interior)
-            else:
-                share = 1.0 if size <= tolerance else self._line_search(point, move, jacobian)
-                if not share:
-                    break
-                point, left = replace(point, z=point.z + share * move), size
-                if share == 1 and size < ON_THE_WAY:  # The next step would be about this long.
-                    left *= min(1, max(3 * unsolved, 3 * _FORCING[0], size / before))
+            point, size, left = step
             report("Newton", left)
             if left <= tolerance:
                 return point
         return None
+
+    def _tolerance_for(self, accuracy: float) -> float:
+        return self.tolerance if accuracy <= self.accuracy else accuracy
+
+    def _step(self, point: Point, empty: Tensor, before: float, tolerance: float) -> _Step | None:
+        """`before` is the size of the last step, and the masses at the `empty` nodes stay zero."""
+        jacobian = self.linear.linearise(point)
+        move, unsolved = jacobian.solve(jacobian.defect, _forcing(before, tolerance))
+        move[: self.system.d].masked_fill_(empty, 0)
+        left = size = float((move / self.system.scale_at_nodes(point)).abs().max())
+        if not (math.isfinite(size) and unsolved < _USELESS):
+            return None
+        if not (share := 1.0 if size <= tolerance else self._line_search(point, move, jacobian)):
+            return None
+        if share == 1 and size < ON_THE_WAY:
+            left *= min(1, max(3 * unsolved, 3 * _FORCING[0], size / before))
+        return _Step(replace(point, z=point.z + share * move), size, left)
 
     def _line_search(self, point: Point, move: Tensor, jacobian: Jacobian) -> float:
         """The largest of the halved shares of a step that lowers the defect, or else zero."""
@@ -96,6 +105,25 @@ class Corrector:
                 return share
             share /= 2
         return 0.0
+
+
+class BarrierCorrector(Corrector):
+    """The controls are unknowns too. Only a direct solver can eliminate them node by node."""
+
+    linear: Direct
+
+    def _tolerance_for(self, accuracy: float) -> float:
+        return accuracy
+
+    def _step(self, point: Point, empty: Tensor, before: float, tolerance: float) -> _Step | None:
+        jacobian, scale = self.linear.linearise(point), self.system.scale_at_nodes(point)
+        move = jacobian.solve(jacobian.defect)[0]
+        move[: self.system.d].masked_fill_(empty, 0)
+        if not math.isfinite(size := float((move / scale).abs().max())):
+            return None
+        interior, lost = jacobian.moved_controls(move)
+        size = max(size, float(point.integral(lost / scale[:, 0]).max()))
+        return _Step(replace(point, z=point.z + move, interior=interior), size, size)
 
 
 def _forcing(last_step: float, tolerance: float) -> float:

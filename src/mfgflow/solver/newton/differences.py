@@ -120,6 +120,9 @@ class Direct(LinearSolver):
         self.colouring = colouring
         self._last: tuple[Point, Derivatives] | None = None
 
+    @abstractmethod
+    def linearise(self, point: Point) -> "DirectJacobian": ...
+
     def derivatives(self, point: Point) -> Derivatives:
         """The last ones serve while the point has hardly moved, unless a control has kinks."""
         if self._last is not None and self._is_near(point, self._last[0]):

@@ -1,7 +1,8 @@
-"""Newton's method with a given linear solver, for the games of a batch in turn."""
+"""Newton's method and the barrier path, each with a given linear solver, for the games of a batch
+in turn."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -9,10 +10,13 @@ from torch import Tensor
 from mfgflow.model.problem import Problem
 from mfgflow.resources import on_cpu
 from mfgflow.solver.method import Goal, Method
+from mfgflow.solver.newton.barrier_path import BarrierPath
+from mfgflow.solver.newton.box import box_of
 from mfgflow.solver.newton.continuation import Found, Way
-from mfgflow.solver.newton.corrector import Corrector
+from mfgflow.solver.newton.corrector import BarrierCorrector, Corrector
+from mfgflow.solver.newton.differences import Direct
 from mfgflow.solver.newton.linear import LinearSolver
-from mfgflow.solver.newton.system import Point
+from mfgflow.solver.newton.system import Point, System
 from mfgflow.solver.solution import Solution
 from mfgflow.solver.time.paths import parts_of
 
@@ -20,9 +24,6 @@ _MOST_STEPS = 500
 """One game may take so many steps. The hard games take one or two hundred."""
 _KINK_SHARE = 0.1
 """A continuous control gets this share of the accuracy, as few nodes underrate a kink's error."""
-
-Linear = Callable[[Problem], LinearSolver | None]
-"""It gives the linear solver of one game, with its system, or None if it does not fit that game."""
 
 
 class Neighbours:
@@ -57,14 +58,12 @@ class Newton:
     does not solve keeps its start."""
 
     goal: Goal
-    linear: Linear
+    linear: Callable[[System], LinearSolver | None]
+    """It gives the linear solver for one game's system, or None if it does not fit that game."""
     from_neighbours: bool = False
     """Whether a game first starts from the nearest one that is solved."""
     continuation: bool = True
     """Whether ever longer horizons are solved where the start leads nowhere."""
-    sharpen: Method | None = None
-    """Where next to nothing is at stake in a switch, even the lightest barrier smooths it. This
-    method then starts from that solution, which is kept if it fails."""
 
     def __call__(self, problem: Problem, start: Solution) -> Solution:
         near = Neighbours()
@@ -73,25 +72,24 @@ class Newton:
             return Solution.joined([self._solve(*game, near) for game in games])
 
     def _solve(self, game: Problem, start: Solution, neighbours: Neighbours) -> Solution:
-        problem, goal = game.to("cpu"), self.goal
-        most = min(goal.max_iterations - int(start.iterations), _MOST_STEPS)
-        if most <= 0 or (linear := self.linear(problem)) is None:
+        problem = game.to("cpu")
+        most = min(self.goal.max_iterations - int(start.iterations), _MOST_STEPS)
+        if most <= 0 or (way := self._way(problem, most)) is None:
             return start
-        accuracy = goal.accuracy * (1 if problem.model.traits.bang_bang else _KINK_SHARE)
-        way = Way(Corrector(linear, accuracy, goal.tolerance, most), goal.allowed_error)
-        kind = "Newton's method" if linear.system.box is None else "the barrier path"
-        for rough, name in self._rough_solutions(way, start, neighbours):
-            if (ended := way.finish(rough)) is not None:
-                neighbours.add(problem, ended[1])
-                iterations = start.iterations + way.corrector.steps
-                solution = _as_solution(ended[0], iterations, f"{kind} with {linear.name}{name}")
-                if ended[0].is_smoothed and self.sharpen is not None:
-                    sharp = self.sharpen(
-                        game, Solution.first_guess(game, ended[0].mu.to(game.device))
-                    )
-                    return replace(sharp, iterations=iterations) if sharp.converged else solution
-                return solution
+        for rough, how in self._rough_solutions(way, start, neighbours):
+            if rough is not None and (found := way.finish(rough)) is not None:
+                neighbours.add(problem, found.waypoint)
+                name = f"{way.name} with {way.corrector.linear.name}{how}"
+                return self._solution(game, found, start.iterations + way.corrector.steps, name)
         return start
+
+    def _way(self, problem: Problem, most: int) -> Way | None:
+        """For one game, in at most so many steps."""
+        if (linear := self.linear(System(problem, None))) is None:
+            return None
+        goal = self.goal
+        corrector = Corrector(linear, _KINK_SHARE * goal.accuracy, goal.tolerance, most)
+        return Way(corrector, goal.allowed_error)
 
     def _rough_solutions(
         self, way: Way, start: Solution, neighbours: Neighbours
@@ -103,10 +101,34 @@ class Newton:
         if self.continuation:
             yield way.from_no_length(), " and continuation in T"
 
+    def _solution(self, game: Problem, found: Found, iterations: Tensor, method: str) -> Solution:
+        u, mu, status = found.u.to(game.device), found.mu.to(game.device), 0 * iterations
+        controls = {} if found.control is None else {0: found.control.to(game.device)}
+        error = u.edges.new_full((1,), found.error)
+        return Solution(u, mu, status == 0, iterations, status, controls, error, [method])
 
-def _as_solution(found: Found, iterations: Tensor, method: str) -> Solution:
-    """On the device of the iterations."""
-    u, mu, status = found.u.to(iterations.device), found.mu.to(iterations.device), 0 * iterations
-    controls = {} if found.control is None else {0: found.control.to(iterations.device)}
-    error = u.edges.new_full((1,), found.error)
-    return Solution(u, mu, status == 0, iterations, status, controls, error, [method])
+
+@dataclass(frozen=True, kw_only=True)
+class Barrier(Newton):
+    """The controls are unknowns too, within their box. It skips a game that has no box."""
+
+    linear: Callable[[System], Direct | None] = field(kw_only=False)
+    sharpen: Method
+    """Where next to nothing is at stake in a switch, even the lightest barrier smooths it. This
+    method then starts from that solution, which is kept if it fails."""
+
+    def _way(self, problem: Problem, most: int) -> Way | None:
+        goal, bang_bang = self.goal, problem.model.traits.bang_bang
+        box = box_of(problem, bang_bang)
+        if box is None or (linear := self.linear(System(problem, box))) is None:
+            return None
+        accuracy = goal.accuracy * (1 if bang_bang else _KINK_SHARE)
+        corrector = BarrierCorrector(linear, accuracy, goal.tolerance, most)
+        return BarrierPath(corrector, goal.allowed_error, box)
+
+    def _solution(self, game: Problem, found: Found, iterations: Tensor, method: str) -> Solution:
+        if found.is_smoothed:
+            sharp = self.sharpen(game, Solution.first_guess(game, found.mu.to(game.device)))
+            if sharp.converged:
+                return replace(sharp, iterations=iterations)
+        return super()._solution(game, found, iterations, method)

@@ -21,7 +21,10 @@ import torch
 from torch import Tensor
 
 from mfgflow.games.base import jumps_of
+<<<<<<< Updated upstream
 from mfgflow.model.problem import Problem
+=======
+>>>>>>> Stashed changes
 from mfgflow.solver.equations import equations_of
 from mfgflow.solver.krylov import gmres
 from mfgflow.solver.newton.linear import Jacobian, LinearSolver
@@ -47,10 +50,10 @@ class Sparse(LinearSolver):
         self._factored: tuple[Point, Tensor, Sweeps] | None = None
 
     @classmethod
-    def of(cls, problem: Problem) -> "Sparse | None":
+    def of(cls, system: System) -> "Sparse | None":
         """None if the LU of the game's jumps is too large."""
-        pattern = pattern_of(jumps_of(problem.model.game))
-        return cls(System(problem, None), pattern) if pattern.is_sparse else None
+        pattern = pattern_of(jumps_of(system.problem.model.game))
+        return cls(system, pattern) if pattern.is_sparse else None
 
     def linearise(self, point: Point) -> "SparseJacobian":
         slopes, rates = self._slopes_and_rates(point)
