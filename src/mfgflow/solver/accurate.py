@@ -73,13 +73,23 @@ class Accurate(Solver):
         budget = work_of_newton(problem) if problem.is_monotone or is_stiff(problem) else math.inf
         return [picard(gives_way=True, budget=budget), *newton, picard()]
 
-    def newton(self, problem: Problem, **options: bool) -> list[Method]:
+    def newton(
+        self, problem: Problem, from_neighbours: bool = False, continuation: bool = True
+    ) -> list[Method]:
         """Newton's method with each linear solver that suits the games, the cheapest first."""
         d, bang_bang = problem.eta.shape[1], problem.model.traits.bang_bang
         brief = replace(self.goal, max_iterations=_SHARPENING)
         sharpen = PicardIteration(brief, replace(self.picard(), max_iterations=_SHARPENING))
-        newton = partial(Newton, self.goal, **options)
-        barrier = partial(Barrier, self.goal, sharpen=sharpen, **options)
+        newton = partial(
+            Newton, self.goal, from_neighbours=from_neighbours, continuation=continuation
+        )
+        barrier = partial(
+            Barrier,
+            self.goal,
+            from_neighbours=from_neighbours,
+            continuation=continuation,
+            sharpen=sharpen,
+        )
         suits = [
             (newton(Sparse.of), not bang_bang and d > _FEW_STATES),
             (newton(Condensed.of), not bang_bang and d <= _MOST_DENSE_STATES),

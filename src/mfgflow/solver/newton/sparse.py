@@ -21,10 +21,6 @@ import torch
 from torch import Tensor
 
 from mfgflow.games.base import jumps_of
-<<<<<<< Updated upstream
-from mfgflow.model.problem import Problem
-=======
->>>>>>> Stashed changes
 from mfgflow.solver.equations import equations_of
 from mfgflow.solver.krylov import gmres
 from mfgflow.solver.newton.linear import Jacobian, LinearSolver
