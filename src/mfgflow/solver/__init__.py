@@ -17,9 +17,10 @@ new.
 
 `adjoint` gives a solution's gradients, with `gradient_checks` and `empty_states` to keep them
 right. `response` gives the flow and the exploitability of any u.
-`search` looks for several equilibria, `planner` for the social optimum, whose cost is in `welfare`,
-and `steady` for steady states. `field` solves for the master field. `caveats` warns of the floors
-and caps that act on an answer. Arrays are (states, games, times) throughout.
+`search` solves games from several starts. With it, `several` lists a game's equilibria, `planner`
+finds the social optimum, whose cost is in `welfare`, and `steady` finds steady states.
+`field` solves for the master field. `caveats` warns of the floors and caps that act on an answer.
+Arrays are (states, games, times) throughout.
 """
 
 from mfgflow.solver.accurate import Accurate

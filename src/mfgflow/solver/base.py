@@ -12,7 +12,7 @@ from mfgflow.errors import InputError, require_choice, require_count, require_nu
 from mfgflow.model.problem import Function, Problem
 from mfgflow.solver.picard.loop import Picard
 from mfgflow.solver.picard.updates import RULES
-from mfgflow.solver.solution import Solution
+from mfgflow.solver.solution import Answer, Solution
 from mfgflow.solver.status import Status
 from mfgflow.solver.time.paths import Paths
 
@@ -99,7 +99,7 @@ class Solver(ABC):
         return Picard(self.update, self.damping, self.max_iterations)
 
 
-def until_nothing_is_new(problem: Problem, solve: Callable[[], Solution]) -> Solution:
+def until_nothing_is_new(problem: Problem, solve: Callable[[], Answer]) -> Answer:
     """Solve again as long as the solution shows something about the games that the solve did not
     allow for, such as a second well of the cost that only their own flows meet."""
     solution = solve()
@@ -118,7 +118,7 @@ def until_nothing_is_new(problem: Problem, solve: Callable[[], Solution]) -> Sol
     return solution
 
 
-def _converged_paths(problem: Problem, solution: Solution) -> tuple[Function, Function]:
+def _converged_paths(problem: Problem, solution: Answer) -> tuple[Function, Function]:
     """u and mu, with zero and eta in the place of the games that failed."""
     kept = solution.converged[:, None]
     return (

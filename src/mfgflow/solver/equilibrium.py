@@ -39,7 +39,7 @@ from mfgflow.solver.caveats import with_caveats
 from mfgflow.solver.euler import Euler
 from mfgflow.solver.gradient_checks import refusing_captured
 from mfgflow.solver.planner import best_plan
-from mfgflow.solver.search import search, solve_near
+from mfgflow.solver.several import all_equilibria, solve_near
 from mfgflow.solver.solution import Solution
 from mfgflow.solver.status import Status, watched
 from mfgflow.solver.time.norms import describe_error
@@ -152,7 +152,7 @@ def equilibria(
     can miss an equilibrium. The other arguments are those of `solve`.
 
     Args:
-        starts: How many first guesses to try: eta, crowds in one state, and random distributions.
+        starts: How many first guesses to try: eta, all mass in one state, and random distributions.
         seed: The seed of the random ones.
     """
     solver = as_solver(solver)
@@ -166,7 +166,7 @@ def equilibria(
     problem = problem.to(where)
     t = domain.times(times).detach()
     with naming_shapes(problem.model, check_game=False), torch.no_grad():
-        found = search(solver, problem, starts, seed)
+        found = all_equilibria(solver, problem, starts, seed)
     count = len(found.converged)
 
     def members(part: Problem, chunk: slice) -> Solution:

@@ -20,7 +20,7 @@ from mfgflow.solver.base import Solver
 from mfgflow.solver.caveats import with_caveats
 from mfgflow.solver.gradient_checks import points_along
 from mfgflow.solver.picard.relaxation import Relaxation
-from mfgflow.solver.search import ROUGH, crowded_starts
+from mfgflow.solver.search import ROUGH, concentrated_starts, search_roughly, spaced_times
 from mfgflow.solver.solution import Solution
 from mfgflow.solver.status import Status
 from mfgflow.solver.time.norms import WHOLE_ERROR, allowed_error
@@ -68,28 +68,21 @@ def _require_smooth(problem: Problem, u: Paths, mu: Paths) -> None:
 
 
 def _from_several_starts(solver: Solver, problem: Problem, start: Paths | None) -> Solution:
-    games, players = len(problem), problem.planned(False)
-    t = torch.linspace(0, problem.horizon, _TIMES, dtype=torch.float64, device=problem.device)
+    players, t = problem.planned(False), spaced_times(problem, _TIMES)
     equilibrium = solver.solve(players)
-    held = (x[..., None].expand(-1, games, _TIMES) for x in crowded_starts(problem).T.split(1, 1))
-    flows = [
-        equilibrium.mu.at(t).nan_to_num(0, 0, 0),
-        problem.initial.expand(-1, -1, _TIMES),
-        *held,
-    ]
+    selfish_flow = equilibrium.mu.at(t).nan_to_num(0, 0, 0)
     plain_cost, plain_flow = _plain_policy(players, equilibrium)
-    flows.append(plain_flow.at(t))
-    starts = torch.cat(flows + ([] if start is None else [start.at(t)]), 1)
-    repeated = problem[torch.arange(starts.shape[1], device=problem.device) % games]
-    rough = ROUGH.solve_in_chunks(repeated, Paths(t[None], starts))
-    least, cheapest = _costs(repeated, rough).view(-1, games).min(0)
+    starts = [selfish_flow, problem.initial, *concentrated_starts(problem), plain_flow.at(t)]
+    search = search_roughly(problem, starts + ([] if start is None else [start.at(t)]))
+    least, cheapest = search.cheapest(partial(social_cost, problem))
     if unsearched := int(least.isinf().sum()):
         warn(
             f"No rough solve of the planner's equations converged for {unsearched} game(s), so "
             "no other plan was compared. Give a start to look for a cheaper one."
         )
-    chosen = cheapest * games + torch.arange(games, device=problem.device)
-    guess = torch.where(least.isfinite()[:, None], rough.mu.at(t)[:, chosen], flows[0])
+    flows = torch.stack([rough.mu.at(t) for rough in search.answers], 1)
+    guess = flows[:, cheapest, torch.arange(len(problem), device=problem.device)]
+    guess = torch.where(least.isfinite()[:, None], guess, selfish_flow)
     plan = solver.solve(problem, Paths(t[None], guess))
 
     assert plan.error is not None and equilibrium.error is not None
@@ -98,7 +91,8 @@ def _from_several_starts(solver: Solver, problem: Problem, start: Paths | None) 
     # Neither solve went on below the tolerance, however small its estimated error came out.
     doubt = WHOLE_ERROR * (plan.error + equilibrium.error).clamp_max(_MOST_DOUBT)
     exact = doubt.clamp_min(solver.stop_at) * (1 + cost.abs())
-    is_beaten = (cost > least + slack) | (cost > _costs(players, equilibrium) + exact)
+    is_beaten = equilibrium.converged & (cost > social_cost(players, equilibrium) + exact)
+    is_beaten |= cost > least + slack
     is_beaten |= cost > plain_cost + _PLAIN_DOUBT * (cost.abs() + plain_cost.abs()) + slack
     status = plan.statuses.masked_fill(plan.converged & is_beaten, Status.NOT_THE_OPTIMUM)
     return replace(plan, converged=status == Status.CONVERGED, status=status)
@@ -130,7 +124,3 @@ def _plain_policy(players: Problem, equilibrium: Solution) -> tuple[Tensor, Path
     flow = Paths(flows[chosen].edges, flows[chosen].values.nan_to_num(0, 0, 0))
     _require_smooth(players, mesh.through(u)[chosen], flow)
     return least, flow
-
-
-def _costs(problem: Problem, solution: Solution) -> Tensor:
-    return social_cost(problem, solution).masked_fill(~solution.converged, torch.inf)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +14,21 @@ from mfgflow.solver.time.paths import Paths, Pieces, parts_of, selected
 
 _NEAR_START = 1e-3
 """The error that a given start is taken to have. Rougher first solves could leave its basin."""
+
+
+class _Answer(Protocol):
+    @property
+    def u(self) -> Paths | Pieces: ...
+
+    @property
+    def mu(self) -> Paths | Pieces: ...
+
+    @property
+    def converged(self) -> Tensor: ...
+
+
+Answer = TypeVar("Answer", bound=_Answer)
+"""A `Solution`, or a steady state, whose u and mu are the same at all times."""
 
 
 @dataclass

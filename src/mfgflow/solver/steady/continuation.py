@@ -12,6 +12,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from mfgflow.model.problem import Problem
 from mfgflow.solver.status import Status, report
@@ -19,6 +20,7 @@ from mfgflow.solver.steady.balance import Balance, Linearised, State, value_tole
 from mfgflow.solver.steady.direct import MOST_UNKNOWNS, solve_directly
 from mfgflow.solver.steady.limits import Limits
 from mfgflow.solver.time.norms import LARGE_U, WHOLE_ERROR
+from mfgflow.solver.time.paths import Paths
 
 _FIRST, _SHORTEST, _LONGEST = 1.0, 1e-6, 1e8
 """The lengths of a step, in units of the shortest waiting time. Rounding errors grow with them."""
@@ -48,6 +50,18 @@ class Steady(NamedTuple):
     """An estimate of the largest error in u or mu."""
     method: str = "pseudo-transient continuation"
 
+    @property
+    def converged(self) -> Tensor:
+        return torch.tensor([self.status == Status.CONVERGED])
+
+    @property
+    def u(self) -> Paths:
+        return Paths.constant(self.balance.problem.horizon, self.state.u[None])
+
+    @property
+    def mu(self) -> Paths:
+        return Paths.constant(self.balance.problem.horizon, self.state.mu[None])
+
 
 def settle(problem: Problem, tolerance: float, most: int) -> Steady:
     """The steady state of one game, from its eta."""
@@ -60,7 +74,7 @@ def settle(problem: Problem, tolerance: float, most: int) -> Steady:
         exact = _follow(limits, state, tolerance, most - steady.steps)
         if exact.status == Status.CONVERGED:
             steady, gap = exact._replace(steps=steady.steps + exact.steps, method=_EXACT), 0.0
-    is_bounded = gap <= WHOLE_ERROR * tolerance and limits.is_determined(steady.state)
+    is_bounded = gap <= WHOLE_ERROR * tolerance
     return steady._replace(error=max(steady.error, gap) if is_bounded else math.inf)
 
 

@@ -17,25 +17,24 @@ from mfgflow.model.problem import Problem
 from mfgflow.resources import on_cpu
 from mfgflow.results import Collector, Results, policy
 from mfgflow.solver.accurate import Accurate
-from mfgflow.solver.base import Solver
+from mfgflow.solver.base import Solver, until_nothing_is_new
 from mfgflow.solver.caveats import warn_of_caveats
 from mfgflow.solver.equilibrium import as_solver, checked_names, pose
 from mfgflow.solver.gradient_checks import refusing_captured
-from mfgflow.solver.search import MOST_SEARCHED, crowded_starts
+from mfgflow.solver.search import MOST_SEARCHED, Search, concentrated_starts
 from mfgflow.solver.status import Status, watched
 from mfgflow.solver.steady.continuation import Steady, settle
 from mfgflow.solver.steady.limits import TRACE, Limits
 
 _EVEN_SHARE = 0.1
-"""A crowded start has this share spread evenly, or it could not leave a state without contagion."""
-_DISTINCT = 1e-3
-"""Steady states are distinct if mu differs by this much."""
+"""This share of a concentrated start is spread evenly, or it could not leave a state without
+contagion."""
 _UNBOUNDED = (
     "The steady state of game {} may be far off. The game lies on a bifurcation, or some of its "
     "states exchange players too slowly. Change a constant a little, or add diffusion."
 )
 _ADVICE = {
-    Status.NON_FINITE_VALUE: "No u was found for the first crowd. Look for a control that has no "
+    Status.NON_FINITE_VALUE: "No u was found at the start. Look for a control that has no "
     "bound. Without a discount, states that players cannot leave must cost the same or belong to "
     "different populations, and so must those that they leave at under 1e-9 of the fastest rate. "
     "Otherwise set a discount_rate above that.",
@@ -93,9 +92,9 @@ def stationary(
         for one in collector.chunks(1):
             with watched(collector.show if progress else None):
                 steady, others = _from_all_starts(problem[one], solver, start is None, one.start)
-            if steady.status == Status.CONVERGED and steady.error == torch.inf:
+            if steady.converged and steady.error == torch.inf:
                 warn(_UNBOUNDED.format(results.name(one.start)))
-            if steady.status == Status.CONVERGED and warn_of_caveats(problem[one], _points(steady)):
+            if steady.converged and warn_of_caveats(problem[one], _points(steady)):
                 steady = steady._replace(error=torch.inf)
             found.append((steady.status, others))
             methods.append(steady.method)
@@ -149,41 +148,39 @@ def _from_all_starts(
     """The steady state of the game at this position of its batch, and why it may not be the only
     one. Without a discount a planner can afford the way to any steady state, and so takes the
     cheapest."""
-    model, found = problem.model, [_settled(problem, solver)]
+    model, search = problem.model, Search(problem, [_settled(problem, solver)])
     takes_cheapest = model.planner and not problem.discount
     may_have_others = (has_no_start or takes_cheapest) and not model.traits.unique
     if may_have_others and (position < MOST_SEARCHED or takes_cheapest):
-        for crowd in crowded_starts(problem):
-            found.append(
-                _settled(replace(problem, eta=crowd.lerp(problem.eta, _EVEN_SHARE)), solver)
-            )
-    if not (good := [steady for steady in found if steady.status == Status.CONVERGED]):
-        return found[0], ""
-    best = min(good, key=lambda x: float(_cost(x))) if takes_cheapest else good[0]
+        etas = (x[..., 0].T.lerp(problem.eta, _EVEN_SHARE) for x in concentrated_starts(problem))
+        search.answers += [_settled(replace(problem, eta=eta), solver) for eta in etas]
+    if not (distinct := search.distinct()):
+        return search.answers[0], ""
+    best = search.answers[int(search.cheapest(_cost)[1])] if takes_cheapest else distinct[0]
     if takes_cheapest:
         cost, equilibrium = _cost(best), _settled(problem.planned(False), solver)
-        if not equilibrium.status and cost - _cost(equilibrium) > TRACE * (1 + cost.abs()):
+        if equilibrium.converged and cost - _cost(equilibrium) > TRACE * (1 + cost.abs()):
             return best._replace(status=Status.NOT_THE_OPTIMUM), ""
-    gap = max(float((other.state.mu - best.state.mu).abs().max()) for other in good)
+    limits = Limits(best.balance, best.state)
+    if not limits.is_determined(best.state):
+        best = best._replace(error=torch.inf)
     reasons = {
         "it has several sets of states that nobody leaves": (
-            Limits(best.balance, best.state).closed_classes > len(best.balance.shares.names)
+            limits.closed_classes > len(best.balance.shares.names)
         ),
-        "another one is reached from another start": gap > _DISTINCT and not takes_cheapest,
+        "another one is reached from another start": len(distinct) > 1 and not takes_cheapest,
         f"only the first {MOST_SEARCHED} games of a batch are solved from other starts": (
-            may_have_others and len(found) == 1
+            may_have_others and len(search.answers) == 1
         ),
-        "no solve from another start converged": may_have_others and len(good) == 1,
+        "no solve from another start converged": may_have_others and search.spread().isnan(),
     }
     return best, next((reason for reason, holds in reasons.items() if holds), "")
 
 
 def _settled(problem: Problem, solver: Solver) -> Steady:
-    """It is solved again as long as the solution shows something new about the game."""
-    while True:
-        steady = settle(problem, solver.stop_at, solver.max_iterations)
-        if steady.status or not problem.model.learn_from(_points(steady)):
-            return steady
+    return until_nothing_is_new(
+        problem, lambda: settle(problem, solver.stop_at, solver.max_iterations)
+    )
 
 
 def _points(steady: Steady) -> Points:
@@ -217,7 +214,7 @@ def _arrays(steady: Steady, control: bool, rates: bool) -> dict[str, Tensor | No
     return {
         "u": u,
         "mu": mu,
-        "converged": torch.tensor([steady.status == Status.CONVERGED]),
+        "converged": steady.converged,
         "iterations": torch.tensor([steady.steps]),
         "mixed": (flux[0] - flux[1]).abs().max()[None] > TRACE,
         "error_estimate": u.new_tensor([steady.error]),
