@@ -284,10 +284,10 @@ class Operator:
             if isinstance(given, Tensor):
                 without_vmap(given)
         if isinstance(eta, Results):
-            eta = eta.steady_values("eta", "mu", self.domain.states)
+            eta = eta.as_steady("eta", self.domain.states).as_eta()
         if isinstance(kappa, Results):
-            kappa = kappa.as_end(
-                self.description["terminal_cost"]["name"], self.domain.states, self.domain.planner
+            kappa = kappa.as_steady("kappa", self.domain.states).as_kappa(
+                self.description["terminal_cost"]["name"], self.domain.planner
             )
         parameters = self.domain.parameters(eta, kappa, constants).to(self.device)
         warn_of_unusual_games(self.domain, self.network.trained_on, parameters.detach())

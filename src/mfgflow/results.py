@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -88,13 +88,16 @@ class Results:
     method: list[str] | None = None
     """From the solver: the method that gave each game's answer, in plain words."""
 
+    def __new__(cls, *_: Any, steady: bool = False, **__: Any) -> "Results":
+        return object.__new__(SteadyResults if steady else cls)
+
     def of(
         self,
         game: Game,
         source: str,
         varied: Collection[str] = (),
         drawing: Mapping[str, Any] | None = None,
-    ) -> "Results":
+    ) -> Self:
         """These results, told which game they are of. `drawing` stands for its `drawn_fields`."""
         drawing = drawing or drawn_fields(game)
         self.title, self.source = _title_of(game, varied, drawing.get("title")), source
@@ -107,7 +110,7 @@ class Results:
         return self
 
     @torch.no_grad()
-    def following(self, problem: Problem) -> "Results":
+    def following(self, problem: Problem) -> Self:
         """These results, with the `breaks` and the `traffic` of their first game, which is
         given."""
         if problem.timed:
@@ -126,31 +129,43 @@ class Results:
             self.traffic = leaving[:, 0].T.to(self.u.device)
         return self
 
-    def steady_values(self, role: str, name: str, states: Sequence[str]) -> Tensor:
-        """u or mu (games, d) of steady states, which are to serve as `role` of another solve."""
-        if not self.steady or self.states != [*states]:
+    def as_steady(self, role: str, states: Sequence[str]) -> "SteadyResults":
+        """These results, if they are steady states that can serve as `role` of another solve."""
+        if not isinstance(self, SteadyResults) or self.states != [*states]:
             raise InputError(f"{role} takes the results of stationary, for the same states.")
         if self.converged is not None and not self.converged.all():
             raise InputError(f"{role} has a steady state that did not converge. Leave that out.")
-        return getattr(self, name)[:, 0]
-
-    def as_end(self, terminal_cost: str, states: Sequence[str], planner: bool) -> Tensor:
-        """The kappa for which u(T) is that of these steady states, under the named terminal
-        cost."""
-        if terminal_cost != "Linear":
-            raise InputError("A steady state ends a transition only under terminal_cost=linear.")
-        if self.steady and (self.source == "planned") != planner:
-            warn(
-                "Only one of the steady state in kappa and this solve is a planner's. A planner's "
-                "u is a marginal social cost, and a player's is their own."
-            )
-        return self.steady_values("kappa", "u", states)
+        return self
 
     def source_of(self, game: int) -> str:
         return "solved" if self.solved is not None and self.solved[game] else self.source
 
     def name(self, game: int) -> str:
         return (self.names[game] if self.names else "") or str(game + 1)
+
+
+@dataclass
+class SteadyResults(Results):
+    """Steady states, which have one time. They can be the start or the end of a transition."""
+
+    steady: bool = True
+
+    def as_eta(self) -> Tensor:
+        """mu as (games, d)."""
+        assert self.mu is not None
+        return self.mu[:, 0]
+
+    def as_kappa(self, terminal_cost: str, planner: bool) -> Tensor:
+        """The kappa for which u(T) is that of these steady states, under the named terminal
+        cost."""
+        if terminal_cost != "Linear":
+            raise InputError("A steady state ends a transition only under terminal_cost=linear.")
+        if (self.source == "planned") != planner:
+            warn(
+                "Only one of the steady state in kappa and this solve is a planner's. A planner's "
+                "u is a marginal social cost, and a player's is their own."
+            )
+        return self.u[:, 0]
 
 
 def _title_of(game: Game, varied: Collection[str], name: str | None) -> str:

@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import dataclass
 
 import numpy as np
@@ -156,3 +157,10 @@ def test_what_has_no_steady_state_is_refused():
         mfgflow.solve(Queue(), Zero(), steady, steady)
     with pytest.raises(InputError, match="results of stationary"):
         mfgflow.solve(Queue(), Zero(), mfgflow.solve(Queue(), Zero(), steady))
+
+
+def test_results_that_are_built_as_steady_can_start_a_transition():
+    found = mfgflow.stationary(game := SIS(smooth=0.5, T=2))
+    built = mfgflow.Results(found.t, found.states, found.u, found.mu, steady=True)
+    assert type(built) is type(found) is type(pickle.loads(pickle.dumps(found)))
+    assert mfgflow.solve(game, Zero(), built).mu[:, 0].allclose(found.mu[:, 0])

@@ -10,7 +10,7 @@ from mfgflow.formats.game_tables import renormalise
 from mfgflow.formats.result_files import read_steady_states
 from mfgflow.formats.tables import parse_number
 from mfgflow.model.domain import Domain
-from mfgflow.results import Results
+from mfgflow.results import SteadyResults
 
 
 def distribution(name: str, value: Any, domain: Domain) -> Any:
@@ -55,6 +55,4 @@ def _by_state_or_from_file(name: str, value: Any, domain: Domain) -> Any:
     arrays = read_steady_states(Path(value).expanduser())
     t, u, mu, converged = (torch.from_numpy(arrays[x]) for x in ("t", "u", "mu", "converged"))
     source = "planned" if "planned" in arrays else "solved"
-    return Results(
-        t, arrays["states"].tolist(), u, mu, converged=converged, steady=True, source=source
-    )
+    return SteadyResults(t, arrays["states"].tolist(), u, mu, converged=converged, source=source)

@@ -218,9 +218,10 @@ def pose(
         raise InputError("Give (game, terminal_cost, eta, kappa), with instances of both.")
     model = Model(game, terminal_cost)
     if isinstance(eta, Results):
-        eta = eta.steady_values("eta", "mu", model.plain.states)
+        eta = eta.as_steady("eta", model.plain.states).as_eta()
     if isinstance(kappa, Results):
-        kappa = kappa.as_end(type(terminal_cost).__name__, model.plain.states, planner)
+        steady = kappa.as_steady("kappa", model.plain.states)
+        kappa = steady.as_kappa(type(terminal_cost).__name__, planner)
     domain = Domain.of(model, dict.fromkeys(as_mapping(constants)))
     tracked = {name for name, x in as_mapping(constants).items() if getattr(x, "requires_grad", 0)}
     needed = [getattr(x, "requires_grad", False) for x in (eta, kappa)]

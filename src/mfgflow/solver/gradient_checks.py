@@ -1,6 +1,7 @@
 """What the gradient of a solve or a prediction takes from a game, and where that is checked."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ from mfgflow.solver.time.paths import Paths
 
 _SAMPLED = (-0.71, 0.07, 0.83)
 """The points of each element, on a scale from -1 to 1, at which a game is checked."""
+Kind = TypeVar("Kind", bound=Results)
+
 _ARRAYS = "u", "mu", "control", "rates", "q", "social_cost", "ergodic_cost"
 
 
@@ -66,8 +69,8 @@ def policy_array(name: str, problem: Problem, points: Points) -> Tensor:
 
 
 def refusing_captured(
-    results: Results, model: Model, subject: str, names: Sequence[str] = _ARRAYS
-) -> Results:
+    results: Kind, model: Model, subject: str, names: Sequence[str] = _ARRAYS
+) -> Kind:
     """The same results, whose arrays refuse a gradient in the tensors that the game captures."""
 
     def refuse(gradient: Tensor) -> None:

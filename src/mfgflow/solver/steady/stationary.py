@@ -15,7 +15,7 @@ from mfgflow.model.model import Model
 from mfgflow.model.probes import Points
 from mfgflow.model.problem import Problem
 from mfgflow.resources import on_cpu
-from mfgflow.results import Collector, Results, policy
+from mfgflow.results import Collector, Results, SteadyResults, policy
 from mfgflow.solver.accurate import Accurate
 from mfgflow.solver.base import Solver, until_nothing_is_new
 from mfgflow.solver.caveats import warn_of_caveats
@@ -58,7 +58,7 @@ def stationary(
     names: Sequence[str] = (),
     progress: bool = False,
     check_game: bool = True,
-) -> Results:
+) -> SteadyResults:
     """The steady states of one game or a batch, as `Results` with one time.
 
     A game without a discount is ergodic: it has an `ergodic_cost`, and the mean of u is zero. The
@@ -74,7 +74,7 @@ def stationary(
     if not isinstance(game, Game):
         raise InputError("Give stationary an instance of a Game. It takes no terminal cost or eta.")
     if isinstance(start, Results):
-        start = start.steady_values("start", "mu", game.states)
+        start = start.as_steady("start", game.states).as_eta()
     if start is not None:
         Domain.of(Model(game), {}).flows("start", start)  # Below it is called eta.
     even = with_shares(
@@ -85,7 +85,7 @@ def stationary(
     )
     _require_steady(problem)
     problem, found, methods = problem.to("cpu"), [], []
-    results = Results(problem.eta.new_zeros(1), domain.states, problem.eta, steady=True)
+    results = SteadyResults(problem.eta.new_zeros(1), domain.states, problem.eta)
     results.names = checked_names(names, len(problem))
     collector = Collector(len(problem), problem.model.breadth, progress)
     with naming_shapes(problem.model, check_game), torch.no_grad(), on_cpu():
