@@ -8,7 +8,7 @@ Source: Kushner and Dupuis, "Numerical Methods for Stochastic Control Problems i
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
@@ -37,6 +37,8 @@ class Grid:
         periodic: Whether an axis closes to a ring, on which `high` is `low` again.
         obstacles: Regions that have no points, and walls around them.
         layers: Names for copies of the grid, as for several skills. No jump joins them.
+        axis_names: What figures call each axis, by default x and y.
+        layer_name: What figures call that by which the layers differ, such as "skill".
     """
 
     shape: tuple[int, ...]
@@ -45,6 +47,8 @@ class Grid:
     periodic: tuple[bool, ...]
     obstacles: tuple[tuple[float, ...], ...]
     layers: tuple[str, ...]
+    axis_names: tuple[str, ...] = field(default=("x", "y"), compare=False, repr=False)
+    layer_name: str = field(default="", compare=False, repr=False)
 
     def __init__(
         self,
@@ -54,6 +58,8 @@ class Grid:
         periodic: bool | Sequence[bool] = False,
         obstacles: Sequence[Region] = (),
         layers: Sequence[str] = (),
+        axis_names: str | Sequence[str] | None = None,
+        layer_name: str = "",
     ) -> None:
         shape = tuple(points) if isinstance(points, Sequence) else (points,)
         require_count("The number of a grid's axes", len(shape), 1, 2)
@@ -66,6 +72,9 @@ class Grid:
             require_number("A grid's high", end, above=start)
         if isinstance(layers, str) or not isinstance(layers, Sequence):
             raise InputError(f"layers must be a tuple of names, not {layers!r}.")
+        if not isinstance(layer_name, str) or (layer_name and not layers):
+            raise InputError(f"layer_name must be one name for the layers, not {layer_name!r}.")
+        vars(self).update(axis_names=_axis_names(axis_names, len(shape)), layer_name=layer_name)
         regions = tuple(map(tuple, _ends(obstacles, len(shape)).reshape(-1, 2 * len(shape))))
         vars(self).update(each, shape=shape, obstacles=regions, layers=tuple(map(str, layers)))
         if not all(_within(self._points, _ends([x], len(shape))).any() for x in regions):
@@ -78,7 +87,8 @@ class Grid:
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """Plain values from which the constructor builds this grid again."""
+        """Plain values from which the constructor builds this grid again. The names that only
+        figures use are left out, since they do not make it another grid."""
         given: dict[str, Any] = {"points": self.shape, "low": self.low, "high": self.high}
         given |= {"periodic": self.periodic, "obstacles": self.obstacles, "layers": self.layers}
         return {name: np.array(values).tolist() for name, values in given.items()}
@@ -222,6 +232,13 @@ def _for_each_axis(name: str, value: Any, axes: int) -> tuple[Any, ...]:
     if len(values) != axes:
         raise InputError(f"{name} needs one value, or one for each of the grid's {axes} axes.")
     return tuple(float(x) if isinstance(x, Tensor) else x for x in values)
+
+
+def _axis_names(given: Any, axes: int) -> tuple[str, ...]:
+    names = ("x", "y")[:axes] if given is None else (given,) if isinstance(given, str) else given
+    if not isinstance(names, Sequence) or [isinstance(x, str) for x in names] != [True] * axes:
+        raise InputError(f"axis_names needs {axes} name(s), one for each axis, not {given!r}.")
+    return tuple(names)
 
 
 def _ends(regions: Sequence[Region], axes: int) -> np.ndarray:

@@ -57,7 +57,8 @@ class Savings(Game):
 
     @cached_property
     def grid(self) -> Grid:
-        return Grid(self.n, 0.0, self.max_wealth or _RICHEST, layers=("low", "high"))
+        top, skills = self.max_wealth or _RICHEST, ("low", "high")
+        return Grid(self.n, 0.0, top, layers=skills, axis_names="wealth w", layer_name="skill")
 
     @cached_property
     def states(self) -> list[str]:
