@@ -10,4 +10,5 @@ control: false   # also give the control (in .npz)
 output: null     # .npz, .csv or .tsv
 figure: null     # .png, .pdf or .svg of the first games, or an animated .gif of the first
 view: auto       # graph or curves; auto draws a game on its graph or its grid, if it has one
+at: null         # the times of a figure on a graph or a grid, such as [0,2]; one time fills it
 device: auto

@@ -6,17 +6,26 @@ from typing import Any
 
 import numpy as np
 from matplotlib.animation import PillowWriter
+from matplotlib.cm import ScalarMappable
 
-from mfgflow.analysis.canvas import COLOURS, LABELS, canvas, check_figure, colour_bar, literal
-from mfgflow.analysis.densities import draw_room, fields_on_grid
+from mfgflow.analysis.canvas import (
+    COLOURS,
+    LABELS,
+    canvas,
+    check_figure,
+    colour_bar,
+    colour_norm,
+    literal,
+)
+from mfgflow.analysis.densities import axis_label, draw_room, fields_on_grid, layer_labels
 from mfgflow.analysis.maps import Map, scale_of, traffic_of
-from mfgflow.analysis.series import chosen_steps, heading, series
+from mfgflow.analysis.series import heading, series
+from mfgflow.analysis.snapshots import chosen_steps
 from mfgflow.errors import InputError, require_count
 from mfgflow.formats.whole import replacing
 from mfgflow.results import Results
 
 _FRAMES, _FRAMES_A_SECOND = 40, 10
-_SIDE = 3.0
 Frame = Callable[[int], object]
 """It shows the time with this index."""
 
@@ -39,13 +48,16 @@ def animate(results: Results, file: str | Path, game: int = 0) -> None:
     grid = None if results.on_graph else results.grid
     t, fields = series(results, game) if grid is None else fields_on_grid(results, game)
     names = [name for name in ("mu", "u") if name in fields]
-    figure, axes = canvas(1, len(names), width=3.6)
+    height = Map(results, 2).size[1] + 0.4 if results.on_graph else 2.4
+    figure, axes = canvas(1, len(names), width=3.9, height=height)
     first = _on_graph if results.on_graph else _as_bars if grid is None else _on_grid
     frames = [
         first(ax, results, game, name, fields[name])
         for ax, name in zip(axes[0], names, strict=True)
     ]
     title = figure.suptitle(f"{heading(results, game)}\nt = 0", fontsize=10)
+    # The right edge keeps room for the numbers of u's colour bar, which change with each frame.
+    figure.set_layout_engine("constrained", rect=(0, 0, 0.96, 1))
     figure.draw_without_rendering()
     figure.set_layout_engine("none")  # or the axes would shift from frame to frame
     writer = PillowWriter(fps=_FRAMES_A_SECOND)
@@ -57,20 +69,31 @@ def animate(results: Results, file: str | Path, game: int = 0) -> None:
             writer.grab_frame()
 
 
+def _follow(scale: ScalarMappable, name: str, values: np.ndarray) -> None:
+    """The scale of u is that of each frame, as it is that of each panel in a figure."""
+    if name == "u":
+        own = colour_norm(name, values)
+        # The colour bar must not see one new limit without the other.
+        with scale.norm.callbacks.blocked():
+            scale.set_clim(own.vmin, own.vmax)
+        scale.changed()
+
+
 # Each of the next three draws a field's first time, and gives what shows another.
 
 
 def _on_graph(ax: Any, results: Results, game: int, name: str, values: np.ndarray) -> Frame:
-    drawing, steps = Map(results, _SIDE), chosen_steps(series(results, game)[0])
-    scale, beyond = scale_of(name, values[steps])
+    drawing, steps = Map(results, 2), chosen_steps(series(results, game)[0])
+    scale, beyond = scale_of(name, values[steps], slice(1, -1))
     traffic = traffic_of(results, game) if name == "mu" else None
     flows = None if traffic is None else drawing.net(traffic)
     colour_bar(scale, LABELS[name], ax, extend=beyond, shrink=0.85)
-    drawing.name_all(ax)
+    drawing.name_all(ax, name, values[steps].max(0), scale)
 
     def show(step: int) -> None:
         for collection in [*ax.collections]:
             collection.remove()
+        _follow(scale, name, values[step])
         drawing.draw(ax, name, values[step], scale)
         if flows is not None and (heaviest := flows[len(flows) // 10 :].max()) > 1e-9:
             drawing.draw_traffic(ax, flows[step] / heaviest)
@@ -85,15 +108,20 @@ def _on_grid(ax: Any, results: Results, game: int, name: str, values: np.ndarray
     assert grid is not None
     if len(grid.shape) == 2:
         joined = np.sum if name == "mu" else np.mean
-        scale, beyond = scale_of(name, joined(values, 1))
+        scale, beyond = scale_of(name, joined(values, 1), slice(1, -1))
         colour_bar(scale, title, ax, extend=beyond, shrink=0.85)
         image = draw_room(ax, grid, joined(values[0], 0), scale)
-        return lambda step: image.set_array(joined(values[step], 0).T)
+
+        def show(step: int) -> None:
+            _follow(scale, name, joined(values[step], 0))
+            image.set_array(joined(values[step], 0).T)
+
+        return show
     lines = ax.plot(*grid.axes, values[0].T)
     ax.update_datalim([(grid.low[0], end(values)) for end in (np.nanmin, np.nanmax)])
-    ax.set(xlabel="x", ylabel=title)
+    ax.set(xlabel=axis_label(grid), ylabel=title)
     if grid.layers:
-        ax.legend(lines, map(literal, grid.layers), fontsize=8, loc="upper right")
+        ax.legend(lines, layer_labels(grid), fontsize=8, loc="upper right")
     return lambda step: [line.set_ydata(y) for line, y in zip(lines, values[step], strict=True)]
 
 

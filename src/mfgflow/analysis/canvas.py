@@ -42,8 +42,31 @@ def canvas(rows: int, columns: int, width: float = 2.9, height: float = 2.4) -> 
     return figure, axes
 
 
+def curve_width(columns: int) -> float:
+    """The width of a panel at which a row of up to three fits the width of a page."""
+    return min(2.9, max(6.6 / columns, 2.0))
+
+
+def legend_above(ax: Any) -> None:
+    """A legend between the axes and their title, where it covers no curve."""
+    labels = ax.get_legend_handles_labels()[1]
+    if not labels:
+        return
+    room = 72 * (ax.figure.get_figwidth() / ax.get_gridspec().ncols - 0.4)  # in points
+    widths = [4.6 * len(label) + 21 for label in labels]
+
+    def fits(rows: int) -> bool:
+        return sum(max(widths[x : x + rows]) for x in range(0, len(widths), rows)) <= room
+
+    rows = next(filter(fits, range(1, len(labels))), len(labels))
+    spacing = {"handlelength": 1.2, "handletextpad": 0.4, "columnspacing": 0.8, "labelspacing": 0.2}
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
+    ax.legend(ncols=-(-len(labels) // rows), fontsize=9, frameon=False, **spacing, **place)
+    ax.set_title(ax.get_title(), pad=11 * rows + 9, fontsize=10)
+
+
 def colour_norm(field: str, values: np.ndarray) -> Normalize:
-    """Masses go by their root where one crowd would leave all the others pale."""
+    """Masses go by their root where one full state would leave all the others pale."""
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
     if field == "error":
         return CenteredNorm(halfrange=max(-low, high, 1e-16))

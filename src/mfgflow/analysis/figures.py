@@ -1,5 +1,6 @@
 """Figures of solved games and of one run."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,12 +9,31 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mfgflow.analysis.canvas import COLOURS, LABELS, MAPS, canvas, colour_bar, colour_norm, save
+from mfgflow.analysis.canvas import (
+    COLOURS,
+    LABELS,
+    MAPS,
+    canvas,
+    colour_bar,
+    colour_norm,
+    curve_width,
+    legend_above,
+    save,
+)
 from mfgflow.analysis.densities import plot_on_grid
 from mfgflow.analysis.evaluation import Evaluation
 from mfgflow.analysis.groups import plot_populations, plot_steady_states
 from mfgflow.analysis.maps import plot_on_graph
-from mfgflow.analysis.series import draw_curves, heading, label, names_of, series, that_matter
+from mfgflow.analysis.series import (
+    draw_curves,
+    heading,
+    label,
+    names_of,
+    series,
+    tell_plan_from_equilibrium,
+    that_matter,
+)
+from mfgflow.analysis.snapshots import require_snapshots
 from mfgflow.errors import InputError, require_choice, require_count
 from mfgflow.formats.graphs.positions import checked_positions
 from mfgflow.results import Results
@@ -27,6 +47,7 @@ def plot(
     games: int | None = None,
     view: str = "auto",
     positions: Any = None,
+    at: float | Sequence[float] | None = None,
 ) -> Figure:
     """u and mu of the first games, with the control and the rates where the results have them.
 
@@ -36,11 +57,14 @@ def plot(
     Args:
         results: What to draw.
         true: The same games, to draw behind: solved ones under predictions, or the equilibria
-            beside plans. Images show the error in u, or the equilibrium's crowd.
+            beside plans. Images show the error in u, or the equilibrium's mass.
         games: How many games to draw: by default three as curves, and otherwise one.
         view: `graph`, `curves`, or `auto`, which draws a game on its graph or grid if it has one.
         positions: Where to draw the nodes of a graph: a file, a mapping from states to (x, y), or
             an array (d, 2). By default they are the game's own, or else a layout is made.
+        at: The times at which a game on a graph or a grid is drawn, by default four. The fewer
+            they are, the larger is each panel. A panel shows the nearest time that the results
+            have, and says which; one that is over 1% of their span away is refused.
     """
     if positions is not None:
         if view == "curves":
@@ -51,6 +75,8 @@ def plot(
     require_choice("view", view, VIEWS)
     on_graph = view == "graph" or (view == "auto" and results.on_graph)
     on_grid = view == "auto" and not on_graph and results.grid is not None
+    if at is not None:
+        require_snapshots(on_graph or on_grid, results.steady)
     games = (1 if on_graph or on_grid or results.populations else 3) if games is None else games
     require_count("games", games)
     count = min(games, len(results.u))
@@ -65,15 +91,18 @@ def plot(
             len(times[0]) == len(times[1]) and np.allclose(*times)
         ):
             raise InputError("For this figure, true needs the times of the results. Give the same.")
-    if on_graph or on_grid:
-        return (plot_on_graph if on_graph else plot_on_grid)(
-            results, true and replace(true, grid=results.grid), count
-        )
-    if results.steady:
-        return plot_steady_states(results, true, count)
-    return (plot_populations if len(results.populations) > 1 else _plot_curves)(
-        results, true, count
-    )
+    if on_graph:
+        figure = plot_on_graph(results, true, count, at)
+    elif on_grid:
+        figure = plot_on_grid(results, true and replace(true, grid=results.grid), count, at)
+    elif results.steady:
+        figure = plot_steady_states(results, true, count)
+    else:
+        draw = plot_populations if len(results.populations) > 1 else _plot_curves
+        figure = draw(results, true, count)
+        tell_plan_from_equilibrium(figure, results, true)
+    figure.suptitle(heading(results, 0 if count == 1 else None), fontsize=11, wrap=True)
+    return figure
 
 
 def _plot_curves(results: Results, true: Results | None, games: int) -> Figure:
@@ -84,7 +113,7 @@ def _plot_curves(results: Results, true: Results | None, games: int) -> Figure:
     side_by_side = games == 1
     columns = len(panels) if len(panels) <= 3 else 2
     shape = (-(-len(panels) // columns), columns) if side_by_side else (len(panels), games)
-    figure, axes = canvas(*shape, width=3.6 if many else 2.9)
+    figure, axes = canvas(*shape, width=3.4 if many else curve_width(shape[1]), height=2.6)
     rows = axes.reshape(-1, 1) if side_by_side else axes
     for row, (field, is_map) in zip(rows, panels, strict=False):
         values = np.stack([own[field] for _, own in drawn])
@@ -97,17 +126,23 @@ def _plot_curves(results: Results, true: Results | None, games: int) -> Figure:
         shown = that_matter(np.stack([own[judged] for _, own in drawn]), judged == "mu")
         for game, ax in enumerate(row):
             draw_curves(ax, results, true, game, field, shown)
-        title = f"{len(shown)} of {len(names)}" if len(shown) < len(names) else None
-        beside = (
-            {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(shown) > 4 or games > 1 else {}
-        )
-        row[-1].legend(title=title, fontsize=8, **beside)
+        title = f"{len(shown)} of {len(names)}" if len(shown) < len(names) else ""
+        if side_by_side:
+            row[0].set_title(title)
+            legend_above(row[0])
+        else:
+            row[-1].legend(title=title, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))
+        if field == "mu":  # One scale lets a reader compare the games.
+            for ax in row[1:]:
+                ax.sharey(row[0])
+            row[0].autoscale(axis="y")
+        for ax in row[1:]:
+            ax.set_ylabel("")
     for spare in rows[len(panels) :, 0]:
         spare.remove()
     for game, ax in enumerate([] if side_by_side else rows[0]):
         other = f" ({results.source_of(game)})" * (results.source_of(game) != results.source)
-        ax.set_title(label(results, game) + other)
-    figure.suptitle(heading(results, 0 if side_by_side else None))
+        ax.set_title(label(results, game) + other, fontsize=10)
     return figure
 
 

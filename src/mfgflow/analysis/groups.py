@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfgflow.analysis.canvas import COLOURS, LABELS, canvas, literal
-from mfgflow.analysis.series import draw_curves, heading, label, name_behind, names_of, series
+from mfgflow.analysis.canvas import COLOURS, LABELS, canvas, curve_width, legend_above, literal
+from mfgflow.analysis.series import draw_curves, label, name_behind, names_of, series
 from mfgflow.results import Results
 
 _NAMED_BARS = 24
@@ -17,7 +17,8 @@ def plot_populations(results: Results, true: Results | None, games: int) -> Figu
     groups, present = _groups(results), [*series(results, 0)[1]]
     apart = [name for name in ("mu", "u", "rates") if name in present]
     shared = [name for name in present if name not in apart]
-    figure, axes = canvas(games * (len(apart) + bool(shared)), len(groups), width=3.6, height=2.5)
+    rows = games * (len(apart) + bool(shared))
+    figure, axes = canvas(rows, len(groups), width=curve_width(len(groups)))
     for game, block in enumerate(np.split(axes, games)):
         for row, field in zip(block, apart, strict=False):
             for ax, (name, states) in zip(row, groups, strict=True):
@@ -26,15 +27,15 @@ def plot_populations(results: Results, true: Results | None, games: int) -> Figu
                 draw_curves(ax, results, true, game, field, jumps if field == "rates" else states)
                 title = f"{label(results, game)}, " * (games > 1) + literal(name)
                 ax.set_title(title if field == apart[0] else "")
+                if field != "u" or "mu" not in apart:  # u has the colours of mu above it.
+                    legend_above(ax)
         for place, ax in enumerate(block[-1] if shared else ()):
             if place < len(shared):
                 draw_curves(ax, results, true, game, shared[place])
                 ax.set_title("all populations")
+                legend_above(ax)
             else:
                 ax.remove()
-    for ax in figure.axes:
-        ax.legend(fontsize=8)
-    figure.suptitle(heading(results, 0 if games == 1 else None))
     return figure
 
 
@@ -54,8 +55,7 @@ def plot_steady_states(results: Results, true: Results | None, games: int) -> Fi
             _name_bars(ax, names_of(results, field, len(values)))
             ax.set(ylabel=LABELS[field], title=label(results, game) * (games > 1))
         if results.populations or true is not None:
-            row[0].legend(fontsize=8)
-    figure.suptitle(heading(results, 0 if games == 1 else None))
+            legend_above(row[0])
     return figure
 
 

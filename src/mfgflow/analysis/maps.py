@@ -1,4 +1,4 @@
-"""A game on its graph: the crowd at the nodes, and its traffic along the edges."""
+"""A game on its graph: the mass at the nodes, and its traffic along the edges."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -12,9 +12,11 @@ from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from scipy.spatial import KDTree
 
-from mfgflow.analysis.canvas import LABELS, MAPS, canvas, colour_bar, colour_norm, literal
+from mfgflow.analysis.canvas import LABELS, MAPS, colour_bar, colour_norm, literal
 from mfgflow.analysis.layout import positions
-from mfgflow.analysis.series import behind, chosen_steps, heading, label, series
+from mfgflow.analysis.node_names import place_names
+from mfgflow.analysis.series import behind, label, series
+from mfgflow.analysis.snapshots import chosen_steps, own_scale, panel_size, panels, time_label
 from mfgflow.errors import InputError, abridge, warn
 from mfgflow.results import Results
 
@@ -24,25 +26,30 @@ _LABELS = LABELS | {
     "rates": "rate out of the nearer node",
 }
 _MASSES = ("mu", "equilibrium")
-_NAMED_NODES, _NAMED_CROWDS = 30, 3
-"""A map of up to so many nodes names them all. A larger one names a few of the most crowded."""
+_NAMED_NODES, _NAMED_FULLEST = 30, 3
+"""A map of up to so many nodes names them all. A larger one names a few of the fullest."""
+_NAMES_APART = 18.0
+"""The least distance between those few, in points."""
 _FAR = 8
 """A node is too far out to be drawn in its place if it is so many times further from the middle
 than nine tenths of the nodes are."""
-_PANEL = 1.9
-"""The side of a square map, in inches."""
+_MARGIN = 0.07
+"""The room for names around a map, as a share of its longer side."""
 _FULLEST = 45
 """The fullest node covers at least so many square points."""
 _TRAFFIC = "#1f78b4"
 _FAINTEST = 0.01
 """Traffic below this share of the heaviest is not drawn."""
+_ARROWS_APART = 9.0
+"""Of the arrows within a square of this side, in points, only the first is drawn."""
 _HEAD = np.array([[0.5, 0], [-0.5, 0.45], [-0.5, -0.45], [0.5, 0]])
 
 
 class Map:
-    """The nodes and the edges of some results, for axes of the `size` (width, height) in inches."""
+    """The nodes and the edges of some results, for a row of so many panels. Each of these is to
+    have the `size` (width, height) in inches."""
 
-    def __init__(self, results: Results, side: float = _PANEL) -> None:
+    def __init__(self, results: Results, columns: int) -> None:
         if not results.jumps:
             raise InputError("These results name no jumps. Give the operator its game.")
         index = {state: x for x, state in enumerate(results.states)}
@@ -58,11 +65,13 @@ class Map:
         self.places = places / (np.median(gaps[gaps > 0]) if gaps.any() else 1)
         for x in np.flatnonzero(gaps == 0):  # Nodes in one place would hide each other.
             self.places[x] += 0.25 * np.array([np.cos(2.4 * x), np.sin(2.4 * x)])
-        span = np.ptp(self.places, axis=0) + 1.4
-        shape = np.clip(span[1] / span[0], 0.4, 1.6)
-        self.size = side, side * shape
-        spacing = 72 * min(self.size / span)  # in points
-        self.diameter = float(np.clip(0.55 * spacing, 2.2, 13))
+        margin = max(0.7, _MARGIN * np.ptp(self.places, axis=0).max())
+        self.limits = np.stack([self.places.min(0) - margin, self.places.max(0) + margin])
+        span = self.limits[1] - self.limits[0]
+        self.size = panel_size(columns, span[1] / span[0])
+        self.spacing = 72 * min(self.size / span)
+        """The points to a unit."""
+        self.diameter = float(np.clip(0.45 * self.spacing, 2.2, 5 + 3 * self.size[0]))
         numbers = {(x, y): jump for jump, (x, y) in enumerate(self.ends.tolist())}
         self.reverse = np.array([numbers.get((y, x), -1) for x, y in self.ends.tolist()])
         """The number of the jump back, or -1."""
@@ -77,17 +86,11 @@ class Map:
             halves = np.stack([lines[:, 0], lines.mean(1)], 1)
             ax.add_collection(LineCollection(list(halves), array=values, lw=3 * thin, **style))
         else:
-            areas = np.full(len(values), self.diameter**2)
-            if field in _MASSES:
-                shares = np.asarray(scale.norm(values)).clip(0, 1)
-                areas = 0.12 * areas + shares * max(1.6 * self.diameter**2, _FULLEST)
+            areas = self._areas(field, values, scale)
             ax.scatter(*self.places.T, areas, values, ec="0.3", lw=thin / 3, **style)
             if field not in _MASSES:
                 self._arrows(ax, lines[self.reverse < 0], 4 * thin, "0.6")
-        ax.update_datalim([self.places.min(0) - 0.7, self.places.max(0) + 0.7])
-        ax.set_aspect("equal")
-        ax.margins(0.03)
-        ax.autoscale_view()
+        ax.set(xlim=self.limits[:, 0], ylim=self.limits[:, 1], aspect="equal")
         ax.axis("off")
 
     def net(self, traffic: np.ndarray) -> np.ndarray:
@@ -96,73 +99,75 @@ class Map:
 
     def draw_traffic(self, ax: Any, shares: np.ndarray) -> None:
         """The width of each edge goes with the root of its share of the heaviest traffic."""
-        shown = shares > _FAINTEST
+        shown = np.argsort(-shares)[: (shares > _FAINTEST).sum()]  # The heaviest come first.
         lines = self.places[self.ends[shown]]
         widths = shares[shown].clip(max=1) ** 0.5 * self._widest
         ax.add_collection(LineCollection(list(lines), colors=_TRAFFIC, lw=widths, zorder=1))
-        if self.diameter > 4:
-            self._arrows(ax, lines, 2.2 * widths + 1.5, _TRAFFIC)
+        self._arrows(ax, lines, 2 * widths + 3.5, _TRAFFIC)
 
     def traffic_key(self, figure: Figure, heaviest: float) -> None:
         amounts = float(f"{heaviest:.1g}") * np.array([1, 0.1])
         keys = [
             Line2D([], [], color=_TRAFFIC, lw=(x / heaviest) ** 0.5 * self._widest) for x in amounts
         ]
-        labels = [f"net flow of {amounts[0]:g} a unit of time", f"{amounts[1]:g}"]
+        labels = [f"net flow of {amounts[0]:g} per unit of time", f"{amounts[1]:g}"]
         figure.legend(keys, labels, loc="outside lower center", ncols=2, frameon=False)
 
-    def name_all(self, ax: Any) -> None:
+    def name_all(self, ax: Any, field: str, values: np.ndarray, scale: ScalarMappable) -> None:
         if len(self.states) <= _NAMED_NODES:
-            self._name(ax, range(len(self.states)), self.diameter)
+            self._name(ax, range(len(self.states)), self._areas(field, values, scale))
 
-    def name_crowded(self, ax: Any, mu: np.ndarray) -> None:
+    def name_fullest(self, ax: Any, mu: np.ndarray, scale: ScalarMappable) -> None:
         """The fullest nodes of a large map, if they hold over three times the mean mass, and lie
         far enough apart for their names."""
         if len(self.states) <= _NAMED_NODES:
             return
         named: list[int] = []
-        room = 0.2 * np.ptp(self.places, axis=0).max()
-        for x in np.argsort(-mu)[:_NAMED_CROWDS]:
-            gaps = np.linalg.norm(self.places[named] - self.places[x], axis=1)
-            if mu[x] > 3 * mu.mean() and (gaps > room).all():
+        for x in np.argsort(-mu)[:_NAMED_FULLEST]:
+            gaps = self.spacing * np.linalg.norm(self.places[named] - self.places[x], axis=1)
+            if mu[x] > 3 * mu.mean() and (gaps > _NAMES_APART).all():
                 named.append(x)
-        self._name(ax, named, max(self.diameter, _FULLEST**0.5))
+        self._name(ax, named, self._areas("mu", mu, scale))
 
-    def _name(self, ax: Any, nodes: Iterable[int], diameter: float) -> None:
-        """Each name stands beside its node, in the widest gap between the node's edges."""
+    def _name(self, ax: Any, nodes: Iterable[int], areas: np.ndarray) -> None:
+        """The names stand in the map's own coordinates, so each stays nearest to its node when the
+        figure is resized."""
+        font, radii = 7 if self.size[0] < 2.2 else 9, np.sqrt(areas) / 2
+        names = {x: literal(self.states[x], 14) for x in nodes}
+        sizes = {x: font * np.array([0.64 * len(name) + 0.2, 1]) for x, name in names.items()}
+        places, limits = self.spacing * self.places, self.spacing * self.limits
         halo = [withStroke(linewidth=1.5, foreground="white")]
-        offset = 0.65 * diameter + 1
-        for x in nodes:
-            others = self.ends[(self.ends == x).any(1)].sum(1) - x
-            angles = np.sort(np.arctan2(*(self.places[others] - self.places[x]).T[::-1]))
-            gaps = np.diff(angles, append=angles[:1] + 2 * np.pi)
-            angle = (angles + gaps / 2)[gaps.argmax()] if len(angles) else np.pi / 2
-            way = np.array([np.cos(angle), np.sin(angle)])
-            right, up = np.round(1.3 * way).clip(-1, 1).astype(int) + 1
-            sides = {
-                "ha": ("right", "center", "left")[right],
-                "va": ("top", "center", "bottom")[up],
-            }
-            shift = {"xytext": way * offset, "textcoords": "offset points"}
-            ax.annotate(
-                literal(self.states[x], 14),
-                self.places[x],
-                fontsize=7,
-                path_effects=halo,
-                zorder=4,
-                **sides,
-                **shift,
-            )
+        style = {"fontsize": font, "ha": "center", "va": "center_baseline", "path_effects": halo}
+        box = {"boxstyle": "square,pad=0.05", "fc": "none", "lw": 0}  # A line ends at this box.
+        for x, centre, needs_line in place_names(places, radii, places[self.ends], sizes, limits):
+            line = {"arrowstyle": "-", "lw": 0.6, "shrinkA": 0, "shrinkB": radii[x]}
+            ends = self.places[x], centre / self.spacing
+            joined = line if needs_line else None
+            ax.annotate(names[x], *ends, arrowprops=joined, bbox=box, zorder=4, **style)
+
+    def _areas(self, field: str, values: np.ndarray, scale: ScalarMappable) -> np.ndarray:
+        """Those of the nodes, in square points."""
+        if field not in _MASSES:
+            return np.full(len(values), self.diameter**2)
+        shares = np.asarray(scale.norm(values)).clip(0, 1)
+        fullest = max(1.6 * self.diameter**2, min(_FULLEST, 2 * self.spacing**2))
+        return 0.12 * self.diameter**2 + shares * fullest
 
     @property
     def _widest(self) -> float:
-        return max(3.0, 0.4 * self.diameter)
+        return max(min(3.0, 0.4 * self.spacing), 0.4 * self.diameter)
 
     def _arrows(self, ax: Any, lines: np.ndarray, sizes: Any, colour: str) -> None:
-        """A head in the middle of each line, of a size in points."""
+        """Heads in the middle of the lines, of a size in points. Where lines lie too close for a
+        head each, the first ones get them, and they are drawn above the nodes."""
+        cells = np.floor(lines.mean(1) * self.spacing / _ARROWS_APART)
+        kept = np.unique(cells, axis=0, return_index=True)[1]
+        lines, sizes = lines[kept], np.broadcast_to(sizes, len(lines))[kept]
         ways = lines[:, 1] - lines[:, 0]
         heads = [_HEAD @ np.array([[x, y], [-y, x]]) / (np.hypot(x, y) or 1) for x, y in ways]
-        drawn = ax.scatter(*lines.mean(1).T, np.square(sizes), colour, lw=0, zorder=2)
+        is_dense = self.spacing < _ARROWS_APART
+        style = {"ec": "white", "lw": 0.4, "zorder": 3.5} if is_dense else {"lw": 0, "zorder": 2}
+        drawn = ax.scatter(*lines.mean(1).T, np.square(sizes), colour, **style)
         drawn.set_paths([Path(head) for head in heads])
 
 
@@ -182,12 +187,13 @@ def _without_outliers(places: np.ndarray, states: list[str]) -> np.ndarray:
     return moved
 
 
-def scale_of(field: str, values: np.ndarray) -> tuple[ScalarMappable, str]:
-    """That of a field's values (times, ...), and at which end some values lie beyond it. A crowd
-    that starts or ends in one place would leave all other times pale, so those have little say."""
+def scale_of(field: str, values: np.ndarray, inner: Any) -> tuple[ScalarMappable, str]:
+    """That of a field's values (times, ...), and at which end some values lie beyond it. A mass
+    that starts or ends in one place would leave all other times pale, so the `inner`
+    times, which index the values, have the most say."""
     most = np.inf
-    if field in _MASSES and len(values) > 2:
-        most = min(np.nanmax(values), 1.5 * np.nanmax(values[1:-1]))
+    if field in _MASSES and values[inner].size:
+        most = min(np.nanmax(values), 1.5 * np.nanmax(values[inner]))
     beyond = "max" if np.nanmax(values) > most else "neither"
     return ScalarMappable(colour_norm(field, values.clip(max=most)), MAPS[field]), beyond
 
@@ -204,8 +210,8 @@ def traffic_of(results: Results, game: int) -> np.ndarray | None:
     return results.traffic.cpu().numpy()[in_order]
 
 
-def plot_on_graph(results: Results, true: Results | None, games: int) -> Figure:
-    drawing, rows = Map(results, _PANEL * (1.6 if results.steady else 1)), []
+def plot_on_graph(results: Results, true: Results | None, games: int, at: Any) -> Figure:
+    rows = []
     for game in range(games):
         t, fields = series(results, game)
         if "control" in fields and (
@@ -216,23 +222,29 @@ def plot_on_graph(results: Results, true: Results | None, games: int) -> Figure:
         if true is not None:
             fields = behind(results, true, fields, series(true, game)[1])
         rows += [(game, field, fields[field]) for field in sorted(fields, key=lambda x: x != "mu")]
-    steps, traffic = chosen_steps(t), [traffic_of(results, game) for game in range(games)]
+    steps, traffic = chosen_steps(t, at), [traffic_of(results, game) for game in range(games)]
+    drawing = Map(results, len(steps))
     flows = {game: drawing.net(x[steps]) for game, x in enumerate(traffic) if x is not None}
-    heaviest = max((x[len(x) > 1 :].max() for x in flows.values()), default=0)
-    figure, axes = canvas(len(rows), len(steps), drawing.size[0], max(drawing.size[1] + 0.3, 1.4))
+    # The first time has no say in the scale if there are others, since all may leave one node then.
+    later = (t[steps] > t[0]) | (len(steps) == 1)
+    heaviest = max((x[later].max() for x in flows.values()), default=0)
+    figure, axes = panels(len(rows), len(steps), drawing.size, 0.3 + 0.25 * (len(steps) > 1))
     for row, (game, field, values) in zip(axes, rows, strict=True):
-        scale, beyond = scale_of(field, values[steps])
+        scale, beyond = scale_of(field, values[steps], (t[steps] > t[0]) & (t[steps] < t[-1]))
+        is_shared = field != "u" or len(steps) == 1
         for column, (ax, step) in enumerate(zip(row, steps, strict=True)):
+            scale = scale if is_shared else own_scale(ax, values[step], _LABELS[field])
             drawing.draw(ax, field, values[step], scale)
+            if ax is axes[0, 0]:
+                drawing.name_all(ax, field, values[step], scale)
             if field == "mu":
-                drawing.name_crowded(ax, values[step])
+                drawing.name_fullest(ax, values[step], scale)
             if field == "mu" and game in flows and heaviest > 1e-9:
                 drawing.draw_traffic(ax, flows[game][column] / heaviest)
-            notes = label(results, game) * (games > 1), f"t = {t[step]:.3g}" * (not results.steady)
+            notes = label(results, game) * (games > 1), time_label(t[step]) * (not results.steady)
             ax.set_title(", ".join(filter(None, notes)), fontsize=10)
-        colour_bar(scale, _LABELS[field], row, extend=beyond, shrink=0.85)
+        if is_shared:
+            colour_bar(scale, _LABELS[field], row, extend=beyond, shrink=0.85)
     if heaviest > 1e-9:
         drawing.traffic_key(figure, heaviest)
-    drawing.name_all(axes[0, 0])
-    figure.suptitle(heading(results, 0 if games == 1 else None), wrap=True)
     return figure

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from mfgflow.analysis.canvas import COLOURS, LABELS, literal
 from mfgflow.results import Results
 
-_SHARES = (0, 0.1, 0.35, 1)
-"""Of the horizon, at which a crowd is drawn. It spreads fastest at first."""
 _JUMP = 4.0
 """A change from one time to the next is a jump if it is so many times those beside it."""
 
@@ -33,13 +33,6 @@ def heading(results: Results, game: int | None = None) -> str:
 def label(results: Results, game: int) -> str:
     name = results.name(game)
     return literal(f"game {name}" if name.isdecimal() else name)
-
-
-def chosen_steps(t: np.ndarray) -> list[int]:
-    """The few times at which a crowd is drawn in space."""
-    wanted = t[0] + np.array(_SHARES) * (t[-1] - t[0])
-    steps = np.unique(abs(t[:, None] - wanted).argmin(0)) if len(t) > len(wanted) else range(len(t))
-    return [*steps]
 
 
 def names_of(results: Results, field: str, count: int) -> list[str]:
@@ -114,17 +107,23 @@ def name_behind(results: Results, true: Results) -> str:
 def style_behind(results: Results, true: Results, colour: Any, is_named: bool) -> dict[str, Any]:
     """The truth lies in grey under its prediction. An equilibrium is far from the plan, and so
     needs the colour of its own state."""
-    name = name_behind(results, true)
-    style = (
-        {"color": "0.75", "lw": 4} if name == "true" else {"color": colour, "lw": 1.1, "ls": "--"}
-    )
-    return style | {"zorder": 1, "label": name if is_named else None}
+    if name_behind(results, true) == "true":
+        return {"color": "0.75", "lw": 4, "zorder": 1, "label": "true" if is_named else None}
+    return {"color": colour, "lw": 1.4, "ls": "--", "zorder": 1}
+
+
+def tell_plan_from_equilibrium(figure: Figure, results: Results, true: Results | None) -> None:
+    """One legend for the two styles of line, since the panels' legends explain the colours."""
+    if true is not None and name_behind(results, true) == "equilibrium":
+        lines = [Line2D([], [], color="0.15", lw=1.4, ls=style) for style in ("-", "--")]
+        labels = ["social optimum", "equilibrium"]
+        figure.legend(lines, labels, loc="outside lower center", ncols=2, frameon=False)
 
 
 def behind(
     results: Results, true: Results, fields: dict[str, np.ndarray], other: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """The fields, with what images show of the second results: their crowd, or the error in u."""
+    """The fields, with what images show of the second results: their mass, or the error in u."""
     if name_behind(results, true) == "true":
         return fields | {"error": fields["u"] - other["u"]}
     return {"mu": fields["mu"], "equilibrium": other["mu"]} | fields

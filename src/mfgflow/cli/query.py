@@ -1,6 +1,7 @@
 """What mfgflow-solve and mfgflow-predict share: taking games in, and giving results out."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ from mfgflow.console import log
 from mfgflow.errors import InputError, require_choice, require_count, require_flag, warn
 from mfgflow.formats.game_tables import read_games
 from mfgflow.formats.result_files import check_output
+from mfgflow.games.base import Game
+from mfgflow.games.grid import grid_of
 from mfgflow.model.domain import MAX_TIMES, Domain
 from mfgflow.results import Results, write_results
 
@@ -23,6 +26,7 @@ class Query:
         optional: Collection[str],
         fixed: Collection[str],
         steady: bool = False,
+        game: Game | None = None,
     ) -> None:
         self.source = _path(config["input"])
         self.output, self.figure = _path(config["output"]), _path(config["figure"])
@@ -33,6 +37,7 @@ class Query:
             require_count("times", config["times"], 2, MAX_TIMES)
         self._check_output(config["control"])
         self._check_figure(steady)
+        self.at = self._checked_at(config["at"], domain, steady, game)
         self.arguments = {key: config[key] for key in ("eta", "kappa", "constants")}
         self.names: list[str] = []
         if not isinstance(config["constants"], dict):
@@ -54,6 +59,12 @@ class Query:
             self.arguments["eta"] = inline.distribution("eta", config["eta"], domain)
             self.arguments["kappa"] = inline.terminal_parameters(config["kappa"], domain)
         self.arguments |= {key: config[key] for key in ("times", "rates", "control")}
+        self.asked: int | None = None
+        """How many of the times were asked for, if the figure's own come after them."""
+        if self.at:
+            times = domain.times(config["times"]).tolist()
+            own = [x for x in self.at if all(abs(x - t) > 1e-9 * domain.T for t in times)]
+            self.asked, self.arguments["times"] = len(times), times + own
 
     def deliver(
         self,
@@ -69,6 +80,8 @@ class Query:
             warn("An equilibrium did not converge, so the plan is not set beside it.")
             beside = None
         results.names = results.names or self.names
+        drawn = results, beside
+        results, beside = self._as_asked(results), beside and self._as_asked(beside)
         noun = "equilibria" if in_full else "game(s)"
         log.info("%s %s %s in %.2g s.", verb, f"{len(results.u):,}", noun, seconds)
         summary.show_scores(results)
@@ -79,7 +92,7 @@ class Query:
             write_results(results, self.output, progress=True)
             log.info("Wrote %s", self.output)
         if self.figure:
-            self._draw(self.figure, results, beside)
+            self._draw(self.figure, *drawn)
             log.info("Drew %s", self.figure)
 
     def _check_output(self, has_control: bool) -> None:
@@ -105,6 +118,32 @@ class Query:
         elif self.view != "auto":
             warn("view has no effect, since no figure is drawn.")
 
+    def _checked_at(
+        self, at: Any, domain: Domain, steady: bool, game: Game | None
+    ) -> list[float] | None:
+        """Without the game, only `plot` can tell whether its figure has times to choose."""
+        if at is None:
+            return None
+        if not self.figure:
+            raise InputError("at chooses the times of a figure. Add figure=FILE.png.")
+        if self.figure.suffix.lower() == ".gif":
+            raise InputError("An animation shows all times. Leave out at, or draw a .png.")
+        from mfgflow.analysis.snapshots import checked_times, require_snapshots
+
+        in_space = game is None or getattr(game, "on_graph", False) or grid_of(game) is not None
+        require_snapshots(in_space if self.view == "auto" else self.view == "graph", steady)
+        return checked_times(at, 0, domain.T)
+
+    def _as_asked(self, results: Results) -> Results:
+        """The results without the times that were added for the figure."""
+        if self.asked is None:
+            return results
+        fields = {
+            name: getattr(results, name) for name in ("u", "mu", "control", "rates", "q", "U")
+        }
+        cut = {name: x[:, : self.asked] for name, x in fields.items() if x is not None}
+        return replace(results, t=results.t[: self.asked], traffic=None, **cut)
+
     def _draw(self, path: Path, results: Results, beside: Results | None) -> None:
         from mfgflow.analysis.animation import animate
         from mfgflow.analysis.canvas import save
@@ -115,7 +154,7 @@ class Query:
         if path.suffix.lower() == ".gif":
             animate(results, path)
         else:
-            save(plot(results, beside), path)
+            save(plot(results, beside, at=self.at), path)
 
 
 def _path(value: object) -> Path | None:

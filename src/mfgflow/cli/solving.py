@@ -40,7 +40,8 @@ class Solving:
         sizes = {name: len(getattr(self.game, name)) for name in vector_names(self.game)}
         domain = dataclasses.replace(self.family.domain, entries=sizes)
         optional = [*constant_names(self.game), *sizes]
-        self.query = Query(config | self._example(), domain, optional, ["T"], config["stationary"])
+        settings = config | self._example()
+        self.query = Query(settings, domain, optional, ["T"], config["stationary"], self.game)
         self.start = inline.distribution("start", config["start"], domain)
         self._warn_of_unused_constants()
         self.options = self.query.arguments | {"solver": self.solver, "check_game": False}

@@ -11,7 +11,7 @@ from mfgflow.runs.settings import flatten
 
 _OPERATOR = ("run", "game", "terminal_cost", "network")
 _GAMES = ("eta", "kappa", "constants", "input", "encoding", "times", "rates", "control")
-_GAMES_OUT = (*_GAMES, "output", "figure", "view", "device")
+_GAMES_OUT = (*_GAMES, "output", "figure", "view", "at", "device")
 READ = {
     "train": (
         *("model", "terminal_cost", "vary", "solver", "data", "network", "trainer", "optimizer"),
