@@ -91,7 +91,7 @@ def own_scale(ax: Any, values: np.ndarray, label: str) -> ScalarMappable:
     between the states, so a shared scale would leave each panel in one colour."""
     scale = ScalarMappable(colour_norm("u", values), MAPS["u"])
     bar = ax.figure.colorbar(scale, ax=ax, location="bottom", shrink=0.85, aspect=16, pad=0.03)
-    low, high = np.nanmin(values), np.nanmax(values)
+    low = np.nanmin(values)  # A constant u gets one mark, at its value.
     bar.set_ticks(MaxNLocator(3) if np.isclose(bar.norm.vmin, low) else [round(low, 8) + 0.0])
     bar.ax.tick_params(labelsize=9)
     bar.ax.ticklabel_format(useOffset=False)
