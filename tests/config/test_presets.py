@@ -57,10 +57,15 @@ def test_any_combination_of_groups_builds():
 def test_the_presets_hold_the_papers_table(name, row):
     plan = build_plan(compose(f"experiment=paper/{name}"))
     data, network = plan.sampler.settings, plan.network
-    optimizer = plan.optimizer(network.parameters())
-    classes = (type(part).__name__ for part in (optimizer, plan.loss, network))
-    sizes = network.domain.d, data.n_samples, plan.trainer["max_epochs"], network.arguments["width"]
-    assert (*sizes, optimizer.defaults["lr"], *classes, plan.solver.steps) == row
+    optimizer = plan.request.optimizer(network.parameters())
+    classes = (type(part).__name__ for part in (optimizer, plan.request.loss, network))
+    sizes = (
+        network.domain.d,
+        data.n_samples,
+        plan.request.trainer["max_epochs"],
+        network.arguments["width"],
+    )
+    assert (*sizes, optimizer.defaults["lr"], *classes, plan.request.solver.steps) == row
     assert (data.batch_size, data.points, data.edge_share, data.times) == (64, 1, 0, row[-1] + 1)
     assert network.arguments["depth"] == 4 and not network.arguments["standardize"]
     assert network.arguments.get("steps", row[-1]) == row[-1] and plan.finish is None

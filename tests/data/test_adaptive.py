@@ -36,7 +36,8 @@ def test_candidates_reach_the_faces_and_are_no_test_games(terminal_cost):
     family = Family(Epidemic(), terminal_cost)
     draws = Draws(family, DataSettings(n_samples=2000))
     candidates = draws.block("candidate", 0, 6000).games
-    tests = torch.cat([x.games for name in ("test", "edge", "face") for x in draws.stream(name)])
+    streams = (draws.stream(name, draws.settings.count(name)) for name in ("test", "edge", "face"))
+    tests = torch.cat([x.games for stream in streams for x in stream])
     assert torch.cdist(candidates, tests, p=torch.inf).min() > 0
     infected, (low, high) = candidates[:, 1], family.domain.box()
     assert (infected == 0).sum() > 100 and ((infected > 0) & (infected < 1e-5)).sum() > 100

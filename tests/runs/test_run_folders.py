@@ -23,7 +23,7 @@ def test_a_damaged_checkpoint_costs_only_time(cli, tmp_path):
     ("file", "old", "new", "message"),
     [
         ("config.yaml", "torch.nn.MSELoss", "this.s", "never imports what a saved file names"),
-        ("run.json", '"format_version": 2', '"format_version": 3', "Upgrade mfgflow"),
+        ("run.json", '"format_version": 4', '"format_version": 5', "Upgrade mfgflow"),
     ],
 )
 def test_a_foreign_or_newer_run_is_not_resumed(cli, tmp_path, file, old, new, message):

@@ -99,12 +99,15 @@ def test_a_named_gpu_reaches_the_trainer(monkeypatch):
     def build(options, *_):
         raise Built(options["accelerator"], options["devices"])
 
-    def plan_on_second_gpu(self, original=mfgflow.training.plan.Plan.__post_init__):
-        original(self)
-        self.trainer["accelerator"], self.sampler.device = "cuda:1", torch.device("cuda:1")
+    def plan_on_second_gpu(*arguments, original=mfgflow.training.plan.Plan.of):
+        plan = original(*arguments)
+        plan.request.trainer["accelerator"] = "cuda:1"
+        plan.sampler.pilot.device = torch.device("cuda:1")
+        return plan
 
     monkeypatch.setattr("mfgflow.training.attempt.build_trainer", build)
-    monkeypatch.setattr("mfgflow.training.plan.Plan.__post_init__", plan_on_second_gpu)
+    monkeypatch.setattr("mfgflow.training.plan.Plan.of", plan_on_second_gpu)
+    monkeypatch.setattr("mfgflow.training.preflight.check", lambda plan: None)  # It needs the GPU.
     with pytest.raises(Built, match=r"'cuda', \[1\]"):
         train()
 

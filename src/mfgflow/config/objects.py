@@ -69,11 +69,19 @@ def build(config: dict[str, Any], group: str, kind: type) -> Any:
 
 
 def build_family(config: dict[str, Any]) -> Family:
+    return Family(**_family_arguments(config))
+
+
+def _family_arguments(config: dict[str, Any]) -> dict[str, Any]:
     vary = _section(config, "vary", optional=True)
     for name in [name for name, ends in vary.items() if ends is None]:
         raise InputError(f"vary.{name} must be a range such as [1,2].")
-    parts = build(config, "model", Game), build(config, "terminal_cost", TerminalCost)
-    return Family(*parts, vary, config.get("planner", False))
+    return {
+        "game": build(config, "model", Game),
+        "terminal_cost": build(config, "terminal_cost", TerminalCost),
+        "vary": vary,
+        "planner": config.get("planner", False),
+    }
 
 
 def open_operator(config: dict[str, Any]) -> Operator:
@@ -89,7 +97,7 @@ def open_operator(config: dict[str, Any]) -> Operator:
 
 def training_arguments(config: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `mfgflow.train`, but for its folder."""
-    family, trainer = build_family(config), _section(config, "trainer")
+    family, trainer = _family_arguments(config), _section(config, "trainer")
     for key in trainer.keys() & {"callbacks", "logger"}:
         raise InputError(f"Set {key} at the top of the config, not under trainer.")
     if trainer.get("_target_", "lightning.Trainer").rpartition(".")[::2] in (
@@ -105,10 +113,7 @@ def training_arguments(config: dict[str, Any]) -> dict[str, Any]:
         sections = _named(config, "callbacks")
         callbacks = [_made(section) for section in sections]
     arguments = {
-        "game": family.game,
-        "terminal_cost": family.terminal_cost,
-        "vary": family.domain.vary,
-        "planner": family.domain.planner,
+        **family,
         "network": network,
         "data": _section(config, "data"),
         "solver": build(config, "solver", Solver),

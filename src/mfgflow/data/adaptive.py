@@ -13,24 +13,12 @@ from torch import Tensor
 
 from mfgflow.data.draws import Draws
 from mfgflow.errors import InputError, MfgflowWarning
-from mfgflow.model.task import Task
 from mfgflow.networks import Network
 from mfgflow.operator import Operator
-from mfgflow.targets import TARGETS
 
-SHARE, FEWEST_GAMES = 0.3, 1000
-"""`data.adaptive=auto` is this share wherever it helps, which takes so many games."""
 _ROUNDS, _CANDIDATES_EACH = 8, 10
 _SPAN = 0.6
 """The rounds are spread over this share of their epochs, so that the last games are learned too."""
-
-
-def helps(domain: Task, is_bang_bang: bool) -> bool:
-    """Whether u is smooth, but steep near a face, as it is where a tiny mass grows. A planner's
-    labels and those of the master field are too dear there."""
-    return bool(domain.growing) and not (
-        is_bang_bang or domain.planner or TARGETS[domain.target].is_field
-    )
 
 
 def require_suited(network: Network | None) -> None:

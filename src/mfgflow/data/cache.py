@@ -16,6 +16,8 @@ from mfgflow.formats import whole
 from mfgflow.runs import locks
 
 FORMAT_VERSION = 1
+NUMERICS = 2
+"""A part of every key. Raise it when a change to a solver changes the solutions."""
 Entry = dict[str, Tensor]
 
 

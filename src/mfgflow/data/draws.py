@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mfgflow.data.faces import towards_faces
 from mfgflow.data.fields import with_fields
-from mfgflow.data.settings import DataSettings
+from mfgflow.data.settings import DrawSettings
 from mfgflow.games.grid import grid_of
 from mfgflow.model.family import Family, evenly_spread
 
@@ -37,10 +37,9 @@ class Drawn(NamedTuple):
 @dataclass
 class Draws:
     family: Family
-    settings: DataSettings
+    settings: DrawSettings
 
-    def stream(self, stream: str) -> Iterator[Drawn]:
-        total = self.settings.count(stream)
+    def stream(self, stream: str, total: int) -> Iterator[Drawn]:
         for start in range(0, total, BLOCK):
             games, rng = self.block(stream, start // BLOCK, BLOCK)
             yield Drawn(games[: total - start].clone(), rng)

@@ -32,7 +32,7 @@ class GamesDataModule(lightning.LightningDataModule):
     """Draws games of a family, solves them through the cache, and serves them in minibatches.
 
     For a `FlowMapModule`, a batch is the (inputs, targets) of its network's core, and in the
-    second-order finish it holds all training games. For any other module, or without a Trainer,
+    second-order phase it holds all training games. For any other module, or without a Trainer,
     it is parameters (games, size), t (games, times) and u (games, times, d), in float64.
 
     Args:
@@ -43,6 +43,7 @@ class GamesDataModule(lightning.LightningDataModule):
         check_game: Whether to run the checker first.
         progress: Whether solving shows a bar.
         solve_on: "trainer" solves on the Trainer's device, and "auto" only if the work is large.
+        sampler: That of a run, whose settings are settled already. Leave it out.
         **settings: Any other key of the `data` config group, such as `seed` or `cache_dir`.
     """
 
@@ -56,19 +57,23 @@ class GamesDataModule(lightning.LightningDataModule):
         check_game: bool = True,
         progress: bool = False,
         solve_on: str = "auto",
+        sampler: Sampler | None = None,
         **settings: Any,
     ) -> None:
         super().__init__()
         if not isinstance(family, Family):
             raise InputError("The family must be a Family(game, terminal_cost).")
-        family = family.reread()
-        self.family, self.solver, self.batch_size = family, as_solver(solver), batch_size
-        self._settings = {"n_samples": n_samples, "batch_size": batch_size, **settings}
-        self.sampler = Sampler(
-            family, DataSettings.of(self._settings, family), torch.device("cpu"), progress
-        )
         require_choice("solve_on", solve_on, ("auto", "trainer"))
-        self.sampler.by_size = solve_on == "auto"
+        self._asked: dict[str, Any] | None = None
+        """The settings as they were given, if some still depend on the network."""
+        if sampler is None:
+            family = family.reread()
+            self._asked = {"n_samples": n_samples, "batch_size": batch_size, **settings}
+            first = DataSettings.of(self._asked, family)
+            sampler = Sampler(family, first, torch.device("cpu"), progress)
+            sampler.pilot.by_size = solve_on == "auto"
+        self.family, self.solver, self.batch_size = family, as_solver(solver), batch_size
+        self.sampler = sampler
         self._findings = family.check() if check_game else None
         self._network: Network | None = None
         self._labels: dict[str, Labels] = {}
@@ -84,10 +89,11 @@ class GamesDataModule(lightning.LightningDataModule):
         """Solve on this device, and label for this network from now on."""
         if self._findings is not None:
             self._findings.require_device(device)
-        if self.sampler.notice_edits() or network is not self._network:
+        if self.sampler.pilot.notice_edits() or network is not self._network:
             self._network, self._labels, self.rounds = network, {}, []
-        self.sampler.settings = DataSettings.of(self._settings, self.family, network)
-        self.sampler.device = device
+        if self._asked is not None:
+            self.sampler.settings = DataSettings.of(self._asked, self.family, network)
+        self.sampler.pilot.device = device
         if self.sampler.settings.adaptive:
             adaptive.require_suited(network)
         self.sampler.serve(network)
@@ -97,7 +103,7 @@ class GamesDataModule(lightning.LightningDataModule):
         """The `train` or `validation` games. Every rank may ask: the cache lets one solve each."""
         if stream not in self._labels:
             if self.sampler.settings.check_uniqueness:
-                self.sampler.check_uniqueness()
+                self.sampler.pilot.check_uniqueness()
             self._labels[stream] = self._labeller(self.sampler.label_blocks(stream, self.solver))
         return self._labels[stream]
 

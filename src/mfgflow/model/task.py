@@ -7,6 +7,11 @@ from mfgflow.errors import require_choice
 from mfgflow.model.domain import Domain
 from mfgflow.targets import TARGETS, VALUE
 
+LABEL_TIMES = 129
+DEPTH, BASIS_TOLERANCE = 2, 1e-4
+DEEPER, FINE_BASIS_TOLERANCE = 3, 3e-5
+"""A run takes these where u has large derivatives in the parameters."""
+
 
 @dataclass(frozen=True, eq=False)
 class Task(Domain):
@@ -25,8 +30,12 @@ class Task(Domain):
     diverge on other games."""
     breaks_move: bool = False
     """Whether the games have further breaks than the domain's, whose times vary."""
-    stiffness: float = 0.0
-    steep: bool = False
+    depth: int = DEPTH
+    """The hidden layers of a network with a time basis, where its own `depth` is auto."""
+    label_times: int = LABEL_TIMES
+    """The Chebyshev points of its labels, where its own `times` is left at the default."""
+    basis_tolerance: float = BASIS_TOLERANCE
+    """It drops directions while they hold less than this share of the affine fit's error."""
 
     @classmethod
     def on(cls, domain: Domain, **others: Any) -> "Task":
@@ -36,9 +45,6 @@ class Task(Domain):
         """The task of learning `u`, `u_and_mu` or the `master_field` on the same domain."""
         require_choice("target", target, TARGETS)
         return replace(self, target=target)
-
-    def has_steep_labels(self, adaptive: float) -> bool:
-        return adaptive > 0 or (self.planner and bool(self.growing))
 
     @property
     def columns(self) -> int:

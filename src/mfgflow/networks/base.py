@@ -36,11 +36,13 @@ class Network(nn.Module, ABC):
     flow_accuracy: ClassVar[float] = 1e-4
     """How finely to solve for mu. A u with kinks is costly to follow, and not accurate anyway."""
     smooth: ClassVar[bool] = False
-    """Whether the core has so little left to learn that the second-order finish pays."""
+    """Whether the core has so little left to learn that the second-order phase pays."""
     uses_game: ClassVar[bool] = False
     """Whether it evaluates the game of its `family`, and so needs mu beside u in its labels."""
     default_batch: ClassVar[int] = 64
     """The games of a minibatch, where `data` does not say."""
+    from_task: frozenset[str] = frozenset()
+    """The `arguments` that were left open, and that the task has filled in."""
     family: Family | None = None
     core: nn.Module
     unit: Tensor

@@ -1,6 +1,5 @@
 """Networks that give the coefficients of u in a time basis learned from the labels."""
 
-import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -8,16 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from mfgflow.errors import InputError, require_count, require_flag
-from mfgflow.model.task import Task
+from mfgflow.model.task import LABEL_TIMES, Task
 from mfgflow.networks import bodies, linear
 from mfgflow.networks.base import Network, spread
 
-TIMES = 129
-_STIFF, _DIGITS, _MOST_TIMES = 1000.0, 18.0, 1025
-"""From this stiffness on, a boundary layer needs the root of `_DIGITS` times it in points."""
-DEPTH, STEEP_DEPTH = 2, 3
-_CUT, _STEEP_CUT = 1e-4, 3e-5
-"""Directions are dropped while they hold less than this share of the affine fit's error."""
 _SAMPLED = 8
 """Every so many label times are enough to tell the size of the labels."""
 _MOST_STATES, _CROWDED = 128, 4
@@ -46,7 +39,8 @@ class Basis(Network):
     at `times` Chebyshev points; the default grows where T times the rates exceeds 1,000. The
     network learns what the affine fit leaves, along its principal directions. `components` and
     `outputs` are upper bounds; `prepare` keeps as few of each as the labels need. A `depth` of
-    "auto" is two hidden layers, and three where the labels are steep, as with `data.adaptive`.
+    "auto" is two hidden layers. A run takes three where u has large derivatives in the parameters,
+    as it has at the games of `data.adaptive`.
     """
 
     kind = "basis"
@@ -66,7 +60,7 @@ class Basis(Network):
         width: int = 32,
         depth: int | str = "auto",
         activation: str = "silu",
-        times: int = TIMES,
+        times: int = LABEL_TIMES,
         components: int = 48,
         outputs: int = 256,
         affine_first: bool = True,
@@ -75,13 +69,12 @@ class Basis(Network):
         require_count("components", components, high=4097)
         require_count("outputs", outputs, high=100_000)
         require_flag("affine_first", affine_first)
-        if times == TIMES and domain.stiffness > _STIFF:
-            # In steps of 32, so that a similar family gets the same.
-            times = min(_MOST_TIMES, 1 + 32 * math.ceil(math.sqrt(_DIGITS * domain.stiffness) / 32))
-        if depth == "auto":
-            depth = STEEP_DEPTH if domain.steep else DEPTH
+        left_open = {"times": times == LABEL_TIMES, "depth": depth == "auto"}
+        times = domain.label_times if left_open["times"] else times
+        depth = domain.depth if left_open["depth"] else depth
         arguments = {"width": width, "depth": depth, "activation": activation, "times": times}
         super().__init__(domain, {**arguments, "affine_first": affine_first})
+        self.from_task = frozenset(name for name, is_open in left_open.items() if is_open)
         self._most_components, self._most_outputs = components, outputs
         self._allocate(components, outputs)
 
@@ -112,8 +105,7 @@ class Basis(Network):
         coefficients = u.mT @ functions.T
         affine = linear.least_squares(plain, self._as_rows(coefficients))
         misfit = (self._as_rows(coefficients) - plain @ affine).square().sum() / u[:, 0].numel()
-        cut = _STEEP_CUT if self.domain.steep else _CUT
-        allowed = (cut**2 * misfit).clamp_min(1e-20 * energies[0])
+        allowed = (self.domain.basis_tolerance**2 * misfit).clamp_min(1e-20 * energies[0])
         functions = functions[: linear.enough(energies, allowed, len(functions))]
 
         rows = self._as_rows(coefficients[..., : len(functions)])

@@ -16,6 +16,13 @@ _LAYERS = ("width", "depth", "activation")
 _ON_A_GRID: dict[str, Any] = {"times": 64, "goal": 1e-5}
 """Stiff games have thin layers at both ends of time. Their hardest games also need more rounds than
 the typical one, by which the goal is judged."""
+REASONS = {
+    GraphNetwork.kind: "the states lie on a graph or a grid, along which weights can be shared",
+    Moments.kind: "the grid is large, and the graph network does not suit this run",
+    Equivariant.kind: "the family treats all states alike",
+    Basis.kind: "the states differ, so they cannot share weights",
+}
+"""Why `best_for` takes each kind."""
 
 
 def best_for(domain: Task, **arguments: Any) -> Network:

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from mfgflow.errors import InputError, require_count
 from mfgflow.games.grid import Grid
-from mfgflow.model.task import Task
+from mfgflow.model.task import LABEL_TIMES, Task
 from mfgflow.networks import bodies, linear
-from mfgflow.networks.basis import TIMES, ByState
+from mfgflow.networks.basis import ByState
 
 _PADDING = 0.125
 """An axis between walls is lengthened by this share at each end, and so by a quarter in all, so
@@ -46,7 +46,7 @@ class Fourier(ByState):
         depth: int = 4,
         activation: str = "gelu",
         modes: int = 16,
-        times: int = TIMES,
+        times: int = LABEL_TIMES,
         components: int = 24,
         outputs: int = 24,
         affine_first: bool = True,

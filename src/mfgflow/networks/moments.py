@@ -15,9 +15,9 @@ from torch import Tensor
 
 from mfgflow.errors import InputError, require_count
 from mfgflow.games.grid import Grid
-from mfgflow.model.task import Task
+from mfgflow.model.task import LABEL_TIMES, Task
 from mfgflow.networks import linear
-from mfgflow.networks.basis import TIMES, Basis
+from mfgflow.networks.basis import Basis
 
 
 class Moments(Basis):
@@ -39,7 +39,7 @@ class Moments(Basis):
         depth: int | str = "auto",
         activation: str = "silu",
         degree: int = 4,
-        times: int = TIMES,
+        times: int = LABEL_TIMES,
         components: int = 48,
         outputs: int = 16,
         affine_first: bool = False,

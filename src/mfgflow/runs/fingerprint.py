@@ -125,10 +125,14 @@ def condensed(values: Tensor, sums: int = _SUMS) -> Tensor:
     return (padded * torch.from_numpy(weights + np.sign(weights) / 2)).sum(1) / max(each, 1) ** 0.5
 
 
-def agree(first: Any, second: Any) -> bool:
-    """Whether two lists or tensors of sums are the same."""
-    first, second = (torch.as_tensor(x, dtype=torch.float64) for x in (first, second))
-    return first.shape == second.shape and bool(((first - second).abs() <= _TOLERANCE).all())
+def agree(first: Any, second: Any, tolerance: float = _TOLERANCE) -> bool:
+    """Whether two lists or tensors of sums are the same. None stands for a sum that could not be
+    taken, and agrees with any."""
+    first, second = (x.tolist() if isinstance(x, Tensor) else x for x in (first, second))
+    return len(first) == len(second) and all(
+        x is None or y is None or abs(x - y) <= tolerance
+        for x, y in zip(first, second, strict=True)
+    )
 
 
 def _box_points(family: Family, count: int) -> Tensor:

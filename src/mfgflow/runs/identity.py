@@ -6,8 +6,10 @@ from typing import Any
 from mfgflow.formats.whole import digest
 from mfgflow.model.family import Family
 from mfgflow.runs import earlier_formats, fingerprint
+from mfgflow.runs.choices import Choices
 from mfgflow.runs.description import describe
 from mfgflow.runs.recipe import Recipe, changed_part
+from mfgflow.runs.stored_choices import recorded_values
 
 
 @dataclass
@@ -18,8 +20,8 @@ class Identity:
     """The key of the run's settings."""
     family: Family
     recipe: Recipe
-    choices: dict[str, Any]
-    """The values of those settings that share their key with auto."""
+    choices: Choices
+    """They tell auto apart from the values that share its key."""
 
     def __post_init__(self) -> None:
         self._keys = {"settings": self.settings, "game": digest(describe(self.family))[:16]}
@@ -29,7 +31,7 @@ class Identity:
         """What `run.json` holds. The game's fingerprint is there once the run has its labels."""
         return {
             **self._keys,
-            "choices": self.choices,
+            "choices": self.choices.plain(),
             "recipe": self._recipe_fingerprint,
             "fingerprint": self.recipe.network.trained_on["fingerprint"] if has_labels else None,
         }
@@ -42,8 +44,9 @@ class Identity:
         """In what the recorded run differs from this one, if it does."""
         if record.get("settings") != self.settings:
             return "settings"
-        for name, value in record.get("choices", {}).items():
-            if self.choices.get(name) != value:
+        ours = {name: choice.value for name, choice in self.choices.by_setting().items()}
+        for name, value in recorded_values(record).items():
+            if ours.get(name) != value:
                 return f"{name}, which is {value} there"
         if record["format_version"] == 1:
             return earlier_formats.run_difference(record, self.family, self.recipe)

@@ -20,7 +20,7 @@ from torch import Tensor
 from mfgflow.formats.whole import digest
 from mfgflow.networks import Network
 from mfgflow.networks.own import own_module
-from mfgflow.runs.fingerprint import condensed
+from mfgflow.runs.fingerprint import agree, condensed
 
 _TOLERANCE = 1e-4
 """It is relative, and lies above the rounding of a network in float32."""
@@ -53,7 +53,7 @@ class Recipe:
         found: RecipeFingerprint = {"torch": _this_torch(), "anywhere": {}, "same_torch": {}}
         for name, read, is_portable in self._trials():
             (sums, drew), (again, _) = _reading(read), _reading(read)
-            if _agree(sums, again):  # A part with a state of its own cannot be compared.
+            if agree(sums, again, _TOLERANCE):  # A part with a state of its own cannot be compared.
                 found["anywhere" if is_portable and not drew else "same_torch"][name] = sums
         return found
 
@@ -148,7 +148,7 @@ def changed_part(saved: RecipeFingerprint, now: RecipeFingerprint) -> str | None
     """The name of a part that computes something else than it did, if there is one."""
     before = saved["anywhere"] | (saved["same_torch"] if saved["torch"] == now["torch"] else {})
     for name, sums in (now["anywhere"] | now["same_torch"]).items():
-        if name in before and not _agree(before[name], sums):
+        if name in before and not agree(before[name], sums, _TOLERANCE):
             return name
     return None
 
@@ -170,13 +170,6 @@ def _reading(read: Callable[[], list[Tensor]]) -> tuple[list[float | None], bool
         # The point at which a function overflows depends on the processor.
         sums += own if values.isfinite().all() else [None] * len(own)
     return sums, drew
-
-
-def _agree(first: list[float | None], second: list[float | None]) -> bool:
-    return len(first) == len(second) and all(
-        x is None or y is None or abs(x - y) <= _TOLERANCE
-        for x, y in zip(first, second, strict=True)
-    )
 
 
 def _normal() -> Callable[..., Tensor]:

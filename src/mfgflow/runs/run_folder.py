@@ -17,7 +17,7 @@ from mfgflow.runs import locks
 if TYPE_CHECKING:  # A command reads run folders before it loads PyTorch.
     from mfgflow.runs.identity import Identity
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 4
 HISTORY_COLUMNS = ("epoch", "train/loss", "val/loss", "lr", "time/train_s")
 
 

@@ -1,6 +1,5 @@
 """One attempt at a run: labels, fitting, testing, and what is written of them."""
 
-import dataclasses
 import logging
 import secrets
 import tempfile
@@ -66,31 +65,37 @@ class Attempt:
     ) -> None:
         self.plan, self.origin, self.folder, self.identity = plan, origin, folder, identity
         self.module = FlowMapModule(
-            plan.network, plan.optimizer, plan.scheduler, plan.loss, plan.finish, plan.seed
+            plan.network,
+            plan.request.optimizer,
+            plan.request.scheduler,
+            plan.request.loss,
+            plan.finish,
+            plan.request.seed,
         )
         self.resumes = folder is not None and folder.checkpoint.is_file()
-        if plan.init is not None and not self.resumes:
+        if plan.request.init is not None and not self.resumes:
             self.module.description = plan.load_init()
-        options = plan.trainer | {"accelerator": plan.sampler.device.type}
-        if index := str(plan.trainer["accelerator"]).partition(":")[2]:
+        options = plan.request.trainer | {"accelerator": plan.sampler.device.type}
+        if index := str(plan.request.trainer["accelerator"]).partition(":")[2]:
             options["devices"] = [int(index)] if plan.sampler.device.type == "cuda" else 1
         self.threads = options.pop("threads", None)
         with naming("logger"):
             all_loggers = self._loggers(logger, Path.cwd() if folder is None else folder.path)
         with naming("trainer"):
-            self.trainer = build_trainer(options, plan.callbacks, all_loggers, folder)
+            self.trainer = build_trainer(options, plan.request.callbacks, all_loggers, folder)
             require_compatible(self.trainer, self.module.finish)
         if origin.group and self.trainer.world_size > 1:
             raise InputError(
                 "DDP inside a sweep would hang. Use trainer.devices=1, and a launcher."
             )
+        sampler = plan.sampler
+        sampler.progress = sampler.progress and self.trainer.is_global_zero
         self.data = GamesDataModule(
             plan.family,
-            solver=plan.solver,
+            batch_size=sampler.settings.batch_size,
+            solver=plan.request.solver,
             check_game=False,
-            solve_on="auto" if plan.sampler.by_size else "trainer",
-            progress=plan.sampler.progress and self.trainer.is_global_zero,
-            **dataclasses.asdict(plan.sampler.settings),
+            sampler=sampler,
         )
 
     def run(self) -> Run:
@@ -100,7 +105,7 @@ class Attempt:
             sharing = self.origin.parallel * trainer.num_devices
             torch.set_num_threads(self.threads or thread_share(sharing))
         if plan.sampler.settings.check_uniqueness:
-            plan.sampler.check_uniqueness()
+            plan.sampler.pilot.check_uniqueness()
         with ExitStack() as stack:
             stack.enter_context(calm())
             identity = self.identity if trainer.is_global_zero else None
@@ -140,8 +145,8 @@ class Attempt:
         log.info("%s network=%s on %s, in %s", verb, name_of(plan.network), game, folder.shown)
         if self.origin.show_game is not None:
             self.origin.show_game(plan.family.game)
-        if plan.target != plan.network.domain.target != "u":
-            log.info("The target is %s.", plan.network.domain.target)
+        if lines := plan.choices.lines():
+            log.info("%s", "\n".join(["Chosen for this run:", *lines]))
         if plan.findings and not self.origin.group:
             log.info("%s", plan.findings)
 
@@ -163,7 +168,7 @@ class Attempt:
     def _label(self) -> dict[str, float]:
         """Before the Trainer starts its ranks, which would time out waiting for a long solve."""
         start, device = time.perf_counter(), self.trainer.strategy.root_device
-        seed_all(self.plan.seed)
+        seed_all(self.plan.request.seed)
         self.module.prepare(self.data, device)
         self.data.labels("validation")
         return {
@@ -172,21 +177,21 @@ class Attempt:
         }
 
     def _hyperparameters(self, metrics: dict[str, float]) -> dict[str, Any]:
-        """The config, and plain fields by which a dashboard groups runs."""
+        """The config, the choices, and plain fields by which a dashboard groups runs."""
         network, family = self.plan.network, self.plan.family
         settings = self.origin.config["network"] | network.arguments
         plain = {key: settings[key] for key in ("width", "depth") if key in settings}
         plain |= {"parameters": metrics["network/parameters"], "architecture": name_of(network)}
         plain |= {"game": family.model.name.lower(), "d": family.domain.d}
-        return self.origin.config | plain
+        return self.origin.config | plain | {"choices": self.plan.choices.plain()}
 
     def _fit(self) -> dict[str, float]:
         trainer, module, folder = self.trainer, self.module, self.folder
         path = folder.checkpoint if folder and checkpoints.is_sound(folder.checkpoint) else None
-        if self.resumes and path is None and self.plan.init is not None:
+        if self.resumes and path is None and self.plan.request.init is not None:
             module.description = self.plan.load_init()
         trainer.fit(module, self.data, ckpt_path=path, weights_only=True)
-        history, keeps_best = module.history, self.plan.trainer.get("early_stopping")
+        history, keeps_best = module.history, self.plan.request.trainer.get("early_stopping")
         if not history:
             raise InputError("Training was stopped before its first step. Raise trainer.max_time.")
         if "val/loss" not in history[-1] and trainer.enable_validation:

@@ -33,6 +33,7 @@ from mfgflow.training.compatibility import require_compatible, warn_of_averaging
 from mfgflow.training.epochs import Epochs
 from mfgflow.training.ranks import led_by_first_rank
 from mfgflow.training.recipe import Finish, Loss, OptimizerLike, SchedulerLike
+from mfgflow.training.settle import finish_for, network_for
 
 
 class FlowMapModule(lightning.LightningModule):
@@ -189,15 +190,18 @@ class FlowMapModule(lightning.LightningModule):
     def _build(self, data: GamesDataModule) -> None:
         if not hasattr(self, "network"):
             (given,) = self._given
-            domain = data.sampler.suited_domain(self._target)
-            self.network = build_network("auto" if given is None else given, domain)
+            given, sampler = "auto" if given is None else given, data.sampler
+            self.network = network_for(
+                given, self._target, sampler.pilot, sampler.settings.adaptive
+            )
 
     def configure_optimizers(self) -> Any:
         weights = [weight for weight in self.parameters() if weight.requires_grad]
         self._unit = float(self.network.unit)
         if self.finishing and self.finish:
-            is_steep = self.network.domain.has_steep_labels(self._data.sampler.settings.adaptive)
-            optimizer, self._scale = self.finish.resolved(is_steep).optimizer(weights)
+            share = self._data.sampler.settings.adaptive
+            finish = finish_for(self.finish, self.network.domain, share)
+            optimizer, self._scale = finish.optimizer(weights)
             if self.trainer.world_size == 1:
                 return optimizer
             return led_by_first_rank(optimizer, self.trainer.is_global_zero)

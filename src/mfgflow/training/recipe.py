@@ -1,8 +1,8 @@
-"""How a network is trained: optimizer, schedule, loss and finish. None of it needs Lightning."""
+"""How a network is trained: optimizer, schedule, loss and second-order phase, without Lightning."""
 
 import inspect
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -18,14 +18,12 @@ OptimizerLike: TypeAlias = Callable[..., Optimizer] | Optimizer
 SchedulerLike: TypeAlias = "Schedule | Callable[..., LRScheduler] | LRScheduler"
 Loss: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 
-_ITERATIONS, _STEEP_ITERATIONS = 16, 40
-
 
 @dataclass(kw_only=True, frozen=True)
 class Finish:
-    """The last `share` of the epochs are each one step of `iterations` quasi-Newton iterations on
-    all training games. "auto" is 16 of them, and 40 where the labels are steep, as with
-    `data.adaptive`.
+    """The second-order phase. The last `share` of the epochs are each one step of `iterations`
+    quasi-Newton iterations on all training games. "auto" is 16 of them, and 40 where u has large
+    derivatives in the parameters, as it has at the games of `data.adaptive`.
 
     Networks with more than `dense_limit` weights take L-BFGS, since BFGS holds their square.
     """
@@ -39,11 +37,6 @@ class Finish:
         if self.iterations != "auto":
             require_count("finish.iterations", self.iterations)
         require_count("finish.dense_limit", self.dense_limit, 0, 20_000)
-
-    def resolved(self, is_steep: bool) -> "Finish":
-        """With a number of iterations."""
-        usual = _STEEP_ITERATIONS if is_steep else _ITERATIONS
-        return replace(self, iterations=usual) if self.iterations == "auto" else self
 
     def optimizer(self, weights: list[Any]) -> tuple[Optimizer, float]:
         """The optimizer, and a factor for the loss: BFGS starts best from a curvature near one,

@@ -37,48 +37,52 @@ class Origin:
 
 
 def identity_of(plan: Plan, config: dict[str, Any]) -> Identity:
-    schedule, epochs = as_schedule(plan.scheduler), plan.trainer["max_epochs"] or 0
-    recipe = Recipe(plan.network, plan.builds_network, plan.loss, plan.optimizer, schedule, epochs)
-    choices = {
-        "target": plan.network.domain.target,
-        "network.depth": plan.network.arguments.get("depth"),
-        "optimizer.finish.iterations": plan.finish and plan.finish.iterations,
-    }
-    return Identity(settings_key(config), plan.family, recipe, choices)
+    schedule, epochs = as_schedule(plan.request.scheduler), plan.request.trainer["max_epochs"] or 0
+    recipe = Recipe(
+        plan.network,
+        plan.builds_network,
+        plan.request.loss,
+        plan.request.optimizer,
+        schedule,
+        epochs,
+    )
+    return Identity(settings_key(config), plan.family, recipe, plan.choices)
 
 
 def config_of(plan: Plan) -> dict[str, Any]:
     """The config from which the command would make the same run."""
-    network, schedule = plan.network, as_schedule(plan.scheduler)
+    network, schedule = plan.network, as_schedule(plan.request.scheduler)
     own: Any = getattr(network, "own", None)
     if own is None:
         layers = section(network, network.arguments)
     else:
         layers = section(own.module, own.settings | own.framing | {"frame": own.frame}, False)
-    optimizer = section(plan.optimizer, built=False)
+    optimizer = section(plan.request.optimizer, built=False)
     if plan.finish:
         optimizer["finish"] = dataclasses.asdict(plan.finish)
     scheduler = schedule and section(schedule.scheduler, built=False)
     if schedule and scheduler:
         scheduler |= {"interval": schedule.interval, "length": schedule.length}
-    adaptive = {"adaptive": plan.data.get("adaptive", "auto")}
+    adaptive = {"adaptive": plan.request.data.get("adaptive", "auto")}
     config = {
-        "seed": plan.seed,
+        "seed": plan.request.seed,
         "vary": plan.family.domain.vary,
-        "init": plan.init and str(plan.init),
-        "check_game": plan.check_game,
-        "target": plan.target,
+        "init": plan.request.init and str(plan.request.init),
+        "check_game": plan.request.check_game,
+        "target": plan.request.target,
         "planner": plan.family.domain.planner,
         "terminal_cost": section(plan.family.model.terminal_cost),
         "model": section(plan.family.model.plain),
-        "solver": section(plan.solver),
+        "solver": section(plan.request.solver),
         "data": _plain(dataclasses.asdict(plan.sampler.settings) | adaptive),
         "network": layers,
-        "trainer": _plain(plan.trainer),
+        "trainer": _plain(plan.request.trainer),
         "optimizer": optimizer,
         "scheduler": scheduler,
-        "loss": section(plan.loss),
-        "callbacks": {f"{type(x).__name__}_{i}": section(x) for i, x in enumerate(plan.callbacks)},
+        "loss": section(plan.request.loss),
+        "callbacks": {
+            f"{type(x).__name__}_{i}": section(x) for i, x in enumerate(plan.request.callbacks)
+        },
     }
     return json.loads(json.dumps(config))
 

@@ -14,10 +14,11 @@ from mfgflow.operator import Operator, load
 from mfgflow.runs.run_folder import AlreadyFinished, RunFolder
 from mfgflow.solver import Solver
 from mfgflow.solver.equilibrium import as_solver
-from mfgflow.training import recipe, record
+from mfgflow.training import preflight, recipe, record
 from mfgflow.training.plan import Plan, Run
 from mfgflow.training.recipe import Finish, Loss, OptimizerLike, SchedulerLike
 from mfgflow.training.record import Origin
+from mfgflow.training.request import Request
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback
@@ -67,7 +68,7 @@ def train(
         scheduler: A `Schedule`, what builds a scheduler from the optimizer, a scheduler, or None.
         loss: A function of the core's outputs and its targets, both (rows, outputs); by default
             the mean squared error.
-        finish: The second-order finish, or None.
+        finish: The second-order (BFGS) phase, or None.
         callbacks: Lightning callbacks.
         logger: "wandb", "csv", "tensorboard", a Lightning logger, a list of these, or a function
             that makes them from the run's folder.
@@ -80,7 +81,7 @@ def train(
         planner: Whether to learn the social optimum, and not the equilibrium.
         origin: How a command came to this run. Leave it out.
         **trainer: Any argument of `lightning.Trainer`, and `early_stopping`, `checkpoint_seconds`
-            and `threads`. `max_epochs` is 120 by default, or 1,000 without a finish.
+            and `threads`. `max_epochs` is 120 by default, or 1,000 with `finish=None`.
 
     Returns:
         The operator, its metrics, and a row for each epoch.
@@ -118,17 +119,18 @@ def _attempt(
         "trainer": defaults | given["trainer"],
     }
     run_folder = None if folder is None else RunFolder(folder)
-    checkpoint = None if run_folder is None else run_folder.checkpoint
     family = Family(game, terminal_cost, vary, given.pop("planner"))
-    plan = Plan(family=family, checkpoint=checkpoint, **given)
+    request = Request(family=family, **given | {"data": {"seed": given["seed"], **given["data"]}})
+    plan = Plan.of(request, run_folder)
+    preflight.check(plan)
     if origin is None:
         chosen = [f"{group}.{key}" for group in ("data", "trainer") for key in given[group]]
-        if plan.optimizer is not recipe.ADAM:
-            chosen += [f"optimizer.{key}" for key in getattr(plan.optimizer, "keywords", ())]
-        chosen += ["scheduler"] * (plan.scheduler not in (None, recipe.COSINE))
+        if request.optimizer is not recipe.ADAM:
+            chosen += [f"optimizer.{key}" for key in getattr(request.optimizer, "keywords", ())]
+        chosen += ["scheduler"] * (request.scheduler not in (None, recipe.COSINE))
         origin = Origin(record.config_of(plan), chosen)
-    warn_of_idle(origin.chosen, plan.unused())
-    plan.warn_of_decay()
+    warn_of_idle(origin.chosen, preflight.unused(plan))
+    preflight.warn_of_decay(plan)
     identity = None
     if run_folder is not None:
         identity = record.identity_of(plan, origin.config)
