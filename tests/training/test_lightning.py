@@ -258,7 +258,7 @@ def test_a_checkpoint_goes_into_no_other_network_or_recipe():
     with pytest.raises(InputError, match="activation 'tanh', not 'relu'"):
         stock().test(mfgflow.FlowMapModule("mlp"), games(), ckpt_path="saved.ckpt")
     unfinished = mfgflow.FlowMapModule(partial(MLP, activation="tanh"))
-    with pytest.raises(InputError, match="the finish"):
+    with pytest.raises(InputError, match="the second-order phase"):
         stock(max_epochs=6).fit(unfinished, games(), ckpt_path="saved.ckpt")
 
 

@@ -1,6 +1,6 @@
 """Games near the faces of a family's box: with an almost empty state, or a parameter at an end.
 
-Uniform draws hardly ever come so close, and u is often steepest there.
+Uniform draws hardly ever come so close, and u often changes fastest there.
 """
 
 import numpy as np

@@ -21,7 +21,7 @@ from mfgflow.solver.equations import equations_of
 from mfgflow.targets import TARGETS
 
 _ROWS, _IMPLICIT_ROWS = 16_000, 10_000
-"""Nodes times games that fit the shared weights well. The labels of stiff games are dearer."""
+"""Nodes times games that fit the shared weights well. The labels of stiff games cost more."""
 _CHANNELS, _CHANNEL_CUT = 6, 1e-5
 """The most principal components in time of each defect that are filtered, and the share of its
 energy that may be left out. A round gains a digit or two, so it needs no more than that."""

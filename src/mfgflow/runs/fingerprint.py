@@ -32,8 +32,8 @@ _SUMS = 128
 _NUMBERS, _POINTS = 2**18, (64, 2**15)
 """The box gets so many entries of mu, in at least and at most so many points."""
 _SCALES = (0.01, 0.1, 1.0, 10.0)
-_CROWDINGS = (1, 1, 3, 12)
-"""Masses are exponential draws to one of these powers. The last puts a crowd near a corner."""
+_POWERS = (1, 1, 3, 12)
+"""Masses are exponential draws to one of these powers. The last puts the population near a corner."""
 _AT_AN_END = 0.15
 """This is the chance that a parameter lies at its low end, and again that for its high end."""
 _SMALL_MASS = 1e-3
@@ -141,10 +141,12 @@ def _box_points(family: Family, count: int) -> Tensor:
     shares = (random.random_sample((count, len(low))) - _AT_AN_END) / (1 - 2 * _AT_AN_END)
     inputs = low + (high - low) * torch.from_numpy(shares.clip(0, 1))
     u = random.standard_normal((count, domain.d)) * random.choice(_SCALES, (count, 1))
-    mu = random.standard_exponential((count, domain.d)) ** random.choice(_CROWDINGS, (count, 1))
+    mu = random.standard_exponential((count, domain.d)) ** random.choice(_POWERS, (count, 1))
     t = _times(family, inputs, torch.from_numpy(random.random_sample((count, 1))))
-    crowds = with_shares(family.model.plain, torch.from_numpy(mu / mu.sum(1, keepdims=True)).T).T
-    return torch.cat([inputs, t, torch.from_numpy(u), crowds], 1)
+    populations = with_shares(
+        family.model.plain, torch.from_numpy(mu / mu.sum(1, keepdims=True)).T
+    ).T
+    return torch.cat([inputs, t, torch.from_numpy(u), populations], 1)
 
 
 def _problem(family: Family, inputs: Tensor) -> Problem:
@@ -153,15 +155,17 @@ def _problem(family: Family, inputs: Tensor) -> Problem:
 
 
 def _times(family: Family, inputs: Tensor, shares: Tensor) -> Tensor:
-    """Three in four times are uniform. The others give each spell between two declared breaks the
-    same chance, however short it is."""
+    """Three in four times are uniform. The others give each interval between two declared breaks
+    the same chance, however short it is."""
     T, game = family.domain.T, _problem(family, inputs).model.game
     breaks = declared_breaks(game, inputs.device) if family.model.methods.timed else inputs[:, :0]
     ends = shares.new_tensor([[0, T]])
     edges = torch.cat([x.detach().expand(len(inputs), -1) for x in (ends, breaks)], 1).sort().values
     place = shares * (edges.shape[1] - 1)
-    by_spell = edges.gather(1, place.long()).lerp(edges.gather(1, place.long() + 1), place.frac())
-    return torch.where(torch.arange(len(inputs))[:, None] % 4 == 0, by_spell, T * shares)
+    by_interval = edges.gather(1, place.long()).lerp(
+        edges.gather(1, place.long() + 1), place.frac()
+    )
+    return torch.where(torch.arange(len(inputs))[:, None] % 4 == 0, by_interval, T * shares)
 
 
 def _read(family: Family, rows: Tensor) -> Tensor:

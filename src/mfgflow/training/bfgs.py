@@ -1,4 +1,4 @@
-"""The second-order finish: self-scaled BFGS on the full batch.
+"""The second-order phase: self-scaled BFGS on the full batch.
 
 Near a smooth fit, a dense estimate of the inverse Hessian gains orders of magnitude on the
 limited-memory one in `torch.optim.LBFGS`, and small networks can afford it.

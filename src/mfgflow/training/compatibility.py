@@ -41,8 +41,8 @@ def require_compatible(trainer: Any, finish: Finish | None) -> None:
     }
     for reason in (reason for reason, holds in reasons.items() if holds):
         raise InputError(
-            f"The second-order finish cannot run: {reason}. Change that, or train without the "
-            "finish: optimizer=adam, or finish=None in Python."
+            f"The second-order phase cannot run: {reason}. Change that, or train without that "
+            "phase: optimizer=adam, or finish=None in Python."
         )
 
 
@@ -50,9 +50,9 @@ def warn_of_averaging(trainer: Any, finish: Finish | None) -> None:
     for callback in trainer.callbacks if finish else ():
         if isinstance(callback, WeightAveraging | StochasticWeightAveraging):
             warn(
-                f"{type(callback).__name__} will make the operator worse: the finish has no noise "
-                "to average out, and an average lags behind it. Leave it out, or train without "
-                "the finish: optimizer=adam, or finish=None in Python."
+                f"{type(callback).__name__} will make the operator worse: the second-order phase "
+                "has no noise to average out, and an average lags behind it. Leave it out, or "
+                "train without that phase: optimizer=adam, or finish=None in Python."
             )
 
 

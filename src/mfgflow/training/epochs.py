@@ -1,4 +1,4 @@
-"""How a fit's epochs are shared between the minibatches and the finish."""
+"""How a fit's epochs are shared between the minibatches and the second-order phase."""
 
 import math
 from dataclasses import dataclass
@@ -16,22 +16,22 @@ class Epochs:
     trainer: Any
     total: float
     of_minibatches: float
-    """The epoch in which the finish starts."""
+    """The epoch in which the second-order phase starts."""
     batches: int
     """The minibatches of an epoch."""
 
     @classmethod
-    def of(cls, trainer: Any, games: int, batch_size: int, finish_share: float) -> "Epochs":
+    def of(cls, trainer: Any, games: int, batch_size: int, second_order_share: float) -> "Epochs":
         batches, limit = math.ceil(games / batch_size), trainer.limit_train_batches
         batches = min(batches, limit) if isinstance(limit, int) else int(batches * limit)
         epochs = cls(trainer, math.inf, math.inf, batches)
         if trainer.max_epochs not in (None, -1):
             epochs.total = trainer.max_epochs
         elif trainer.max_steps > 0:
-            mean_steps = (1 - finish_share) * epochs.steps_in(0) + finish_share
+            mean_steps = (1 - second_order_share) * epochs.steps_in(0) + second_order_share
             epochs.total = math.ceil(trainer.max_steps / mean_steps)
-        if finish_share and not trainer.fast_dev_run:
-            epochs.of_minibatches = epochs.total - round(finish_share * epochs.total)
+        if second_order_share and not trainer.fast_dev_run:
+            epochs.of_minibatches = epochs.total - round(second_order_share * epochs.total)
         return epochs
 
     def steps_in(self, epoch: int) -> int:
@@ -54,8 +54,8 @@ class Epochs:
 
     @property
     def of_rounds(self) -> range:
-        """Those among which the adaptive rounds take place: the finish's, if there is one."""
+        """Those with the adaptive rounds: the epochs of the second-order phase, if there is one."""
         if math.isinf(self.total):
             raise InputError("data.adaptive needs the run's length. Set max_epochs or max_steps.")
-        has_finish = self.of_minibatches < self.total
-        return range(int(self.of_minibatches) if has_finish else 0, int(self.total))
+        has_second_order = self.of_minibatches < self.total
+        return range(int(self.of_minibatches) if has_second_order else 0, int(self.total))

@@ -1,4 +1,8 @@
-"""The LightningModule that trains every network."""
+"""The LightningModule that trains every network: Lightning's hooks.
+
+`matching` pairs a network with its data or a checkpoint, `optimizers` builds the optimizer of each
+phase, and `losses` has the losses.
+"""
 
 import copy
 import dataclasses
@@ -21,17 +25,14 @@ from mfgflow.games import Game, TerminalCost
 from mfgflow.model.domain import Domain
 from mfgflow.model.family import Family
 from mfgflow.networks import Network
-from mfgflow.networks.description import describe_network, load_weights, rebuild_network
+from mfgflow.networks.description import describe_network, rebuild_network
 from mfgflow.networks.own import NetworkLike, build_network
 from mfgflow.operator import Operator
-from mfgflow.runs import edits
-from mfgflow.runs.description import describe
 from mfgflow.targets import TARGETS
-from mfgflow.training import checkpoints, recipe
-from mfgflow.training.bfgs import BFGS
+from mfgflow.training import checkpoints, matching, optimizers, recipe
 from mfgflow.training.compatibility import require_compatible, warn_of_averaging
 from mfgflow.training.epochs import Epochs
-from mfgflow.training.ranks import led_by_first_rank
+from mfgflow.training.losses import Batch, RunningMean, in_units_of_u, mean_loss, rows
 from mfgflow.training.recipe import Finish, Loss, OptimizerLike, SchedulerLike
 from mfgflow.training.settle import finish_for, network_for
 
@@ -39,8 +40,8 @@ from mfgflow.training.settle import finish_for, network_for
 class FlowMapModule(lightning.LightningModule):
     """Learns a family's flow map from a `GamesDataModule`, under any `lightning.Trainer`.
 
-    A step is one minibatch, or one step of the finish. It logs `train/loss` and `val/loss`, in the
-    units of u, and `lr`; testing logs a run's `test/...` metrics.
+    A step is one minibatch, or one epoch of the second-order phase. It logs `train/loss` and
+    `val/loss`, in the units of u, and `lr`; testing logs a run's `test/...` metrics.
 
     Args:
         network: A `Network` such as `MLP(family.domain)`, its kind such as "auto", or a plain
@@ -50,7 +51,7 @@ class FlowMapModule(lightning.LightningModule):
         scheduler: A `Schedule`, what builds a scheduler from the optimizer, a scheduler, or None.
         loss: A function of the core's outputs and its targets, both (rows, outputs); by default
             the mean squared error.
-        finish: The second-order finish, or None. "auto" is `Finish()` for the networks with a time
+        finish: The second-order phase, or None. "auto" is `Finish()` for the networks with a time
             basis, which makes the tuned recipe, and None for the others.
         seed: The seed of the minibatches' order and of dropout; by default PyTorch's own seed.
         target: What to learn: "u", "u_and_mu" or "master_field". "auto" is u, and u_and_mu for a
@@ -95,13 +96,13 @@ class FlowMapModule(lightning.LightningModule):
         """A row for each epoch."""
         self.evaluation: Evaluation | None = None
         """What the last test found."""
-        self.finishing = False
-        """Whether the Trainer's optimizer is that of the finish."""
+        self.is_second_order = False
+        """Whether the Trainer's optimizer is that of the second-order phase."""
         self._started = time.perf_counter()
         self._family: Family | None = None
         self._is_fitting = False
         """It is false during the trials of a callback that searches for a learning rate."""
-        self._losses: dict[str, list[tuple[Tensor, int]]] = {"train/loss": []}
+        self._means = {"train/loss": RunningMean()}
         self._loaded_recipe: list[str] | None = None
 
     @property
@@ -112,7 +113,7 @@ class FlowMapModule(lightning.LightningModule):
 
     @property
     def wants_full_batch(self) -> bool:
-        return self.finishing or (
+        return self.is_second_order or (
             self._is_fitting and self.current_epoch >= self._epochs.of_minibatches
         )
 
@@ -140,25 +141,11 @@ class FlowMapModule(lightning.LightningModule):
 
     def prepare(self, data: GamesDataModule, device: torch.device, fit: bool = True) -> None:
         """Build the network, and fit its closed-form parts to the labels, unless that is done."""
-        description = describe(data.family)
         self._build(data)
-        network = self.network
-        other = network.domain != data.family.domain or self.description not in (None, description)
-        other = other or edits.is_edited(network, data.family)
-        if network.domain != data.family.domain or (other and not fit):
-            raise InputError(
-                "The network belongs to another family than the data, or the game has been edited "
-                "since. Use its own."
-            )
-        data.serve(network, device)
-        network.family = data.family if network.uses_game else None
-        if fit:
-            data.describe_to(network)
-        if fit and (other or not network.prepared):
-            place = network.unit.device
-            network.fit_outside(*(values.to(place) for values in data.labels("train")))
-            network.to(place)
-        self._family, self.description = data.family, description
+        self.description = matching.prepare_network(
+            self.network, self.description, data, device, fit
+        )
+        self._family = data.family
 
     def setup(self, stage: str) -> None:
         trainer, data = self.trainer, self._data
@@ -183,8 +170,8 @@ class FlowMapModule(lightning.LightningModule):
         games = len(data.labels("train").u) + self._adaptive_games
         share = self.finish.share if self.finish else 0
         self._epochs = Epochs.of(trainer, games, data.batch_size, share)
-        self.finishing, self._is_fitting = self._epochs.of_minibatches == 0, False
-        if share:  # The loader must be able to change when the finish starts.
+        self.is_second_order, self._is_fitting = self._epochs.of_minibatches == 0, False
+        if share:  # The loader must be able to change when the second-order phase starts.
             trainer.reload_dataloaders_every_n_epochs = 1
 
     def _build(self, data: GamesDataModule) -> None:
@@ -198,26 +185,14 @@ class FlowMapModule(lightning.LightningModule):
     def configure_optimizers(self) -> Any:
         weights = [weight for weight in self.parameters() if weight.requires_grad]
         self._unit = float(self.network.unit)
-        if self.finishing and self.finish:
+        if self.is_second_order and self.finish:
             share = self._data.sampler.settings.adaptive
             finish = finish_for(self.finish, self.network.domain, share)
-            optimizer, self._scale = finish.optimizer(weights)
-            if self.trainer.world_size == 1:
-                return optimizer
-            return led_by_first_rank(optimizer, self.trainer.is_global_zero)
-        # Lightning cannot clip for a fused optimizer under mixed precision.
-        optimizer = recipe.build_optimizer(
-            self._optimizer, weights, fuse="mixed" not in self.trainer.precision
-        )
-        for group in optimizer.param_groups if self.lr else ():
-            group["lr"] = self.lr
-        if self.schedule is None:
+            optimizer, self._scale = optimizers.second_order(finish, weights, self.trainer)
             return optimizer
-        scheduler = self.schedule(optimizer, self._epochs.moves(self.schedule.interval))
-        if isinstance(scheduler, ReduceLROnPlateau) and not self.trainer.enable_validation:
-            raise InputError("A plateau scheduler follows val/loss. Leave validation on.")
-        options = {"interval": self.schedule.interval, "reduce_on_plateau": False}
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **options}}
+        return optimizers.for_minibatches(
+            self._optimizer, weights, self.lr, self.schedule, self._epochs
+        )
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
         if not isinstance(scheduler, ReduceLROnPlateau):
@@ -229,7 +204,7 @@ class FlowMapModule(lightning.LightningModule):
                 weight.grad = None
 
     def configure_gradient_clipping(self, *arguments: Any, **options: Any) -> None:
-        if not self.finishing:  # a line search needs true gradients
+        if not self.is_second_order:  # a line search needs true gradients
             super().configure_gradient_clipping(*arguments, **options)
 
     def on_fit_start(self) -> None:
@@ -242,7 +217,7 @@ class FlowMapModule(lightning.LightningModule):
 
     def on_train_epoch_start(self) -> None:
         if self.wants_full_batch:  # after a checkpoint from within the epoch before
-            self._start_finish()
+            self._start_second_order()
         games = len(self._data.games("train"))
         if self._has_rounds:
             self._add_due_rounds()
@@ -250,8 +225,8 @@ class FlowMapModule(lightning.LightningModule):
         torch.default_generator.manual_seed(seed)
         if self.device.type == "cuda":
             torch.cuda.manual_seed(seed)
-        self._row, self._losses["train/loss"] = {}, []
-        if self.finishing:
+        self._row, self._means["train/loss"] = {}, RunningMean()
+        if self.is_second_order:
             self.network.eval()  # a line search needs the same loss twice, so no dropout
         else:
             self._row["lr"] = float(self.trainer.optimizers[0].param_groups[0]["lr"])
@@ -261,40 +236,41 @@ class FlowMapModule(lightning.LightningModule):
         while len(self._data.rounds) < due:
             with self._as_saved():
                 self._data.add_round(self.operator())
-            if isinstance(optimizer := self.trainer.optimizers[0], BFGS):
-                optimizer.forget_loss()
-            elif isinstance(optimizer, torch.optim.LBFGS):
-                optimizer.state.clear()
+            optimizers.note_new_games(self.trainer.optimizers[0])
 
-    def training_step(self, batch: tuple[Any, ...], batch_idx: int) -> Tensor:
-        outputs, targets = self._rows(batch)
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        outputs, targets = rows(self.network, batch)
         loss = self.loss(outputs, targets)
-        if not self.finishing:
-            true = loss if self._unit == 1 else self._in_units_of_u(outputs, targets)
-            self._add_loss("train/loss", true, batch)
+        if not self.is_second_order:
+            true = loss if self._unit == 1 else self._true_loss(outputs, targets)
+            self._means["train/loss"].add(true, batch)
         if len(batch) > 2:
             loss = loss * batch[2]
-            if self.finishing or isinstance(self.trainer.optimizers[0], torch.optim.LBFGS):
+            if self.is_second_order or isinstance(self.trainer.optimizers[0], torch.optim.LBFGS):
                 # A line search must see the very same value on every rank.
                 loss = self.trainer.strategy.reduce(loss.detach().clone()) + (loss - loss.detach())
-        # Lightning divides by the batches that it accumulates, and the finish has only one.
-        return self._scale * self.trainer.accumulate_grad_batches * loss if self.finishing else loss
+        # Lightning divides by the batches that it accumulates, and this phase has only one.
+        return (
+            self._scale * self.trainer.accumulate_grad_batches * loss
+            if self.is_second_order
+            else loss
+        )
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        trainer, losses = self.trainer, self._losses["train/loss"]
-        if self.finishing:  # where the step ended, and not at each trial of its line search
+        trainer, mean = self.trainer, self._means["train/loss"]
+        if self.is_second_order:  # where the step ended, and not at each trial of its line search
             with torch.no_grad():
-                self._add_loss("train/loss", self._in_units_of_u(*self._rows(batch)), batch)
+                mean.add(self._true_loss(*rows(self.network, batch)), batch)
         if trainer.log_every_n_steps and trainer.global_step % trainer.log_every_n_steps == 0:
-            self.log("train/step_loss", losses[-1][0], sync_dist=True)
+            self.log("train/step_loss", mean.losses[-1], sync_dist=True)
         if trainer.is_last_batch:
             self._log_mean("train/loss")
 
     def on_validation_start(self) -> None:
-        self._unit, self._losses["val/loss"] = float(self.network.unit), []
+        self._unit, self._means["val/loss"] = float(self.network.unit), RunningMean()
 
-    def validation_step(self, batch: tuple[Any, ...], batch_idx: int) -> None:
-        self._add_loss("val/loss", self._in_units_of_u(*self._rows(batch)), batch)
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        self._means["val/loss"].add(self._true_loss(*rows(self.network, batch)), batch)
         if [batch_idx + 1] == self.trainer.num_val_batches:
             self._log_mean("val/loss")
 
@@ -319,15 +295,15 @@ class FlowMapModule(lightning.LightningModule):
         )
         is_last = self.current_epoch + 1 == self._epochs.of_minibatches != self.trainer.max_epochs
         if is_last and self._is_fitting:
-            self._start_finish()
+            self._start_second_order()
 
-    def _start_finish(self) -> None:
-        if not self.finishing:
-            self.finishing = True
+    def _start_second_order(self) -> None:
+        if not self.is_second_order:
+            self.is_second_order = True
             self.trainer.strategy.setup_optimizers(self.trainer)
 
     def on_train_end(self) -> None:
-        if self.finishing:
+        if self.is_second_order:
             self.network.train()
         added = self._data.added
         if self._has_rounds and added < self._adaptive_games:
@@ -336,16 +312,10 @@ class FlowMapModule(lightning.LightningModule):
                 "it run longer, or set data.adaptive=0."
             )
 
-    @torch.no_grad()
     def held_out_loss(self) -> float:
         """`val/loss` of the network as it is now, whatever a callback has made of it."""
-        device, total = self.network.unit.device, 0.0
-        games, self._unit = self._data.games("validation"), float(self.network.unit)
-        with self.network.evaluating():
-            for rows in torch.arange(len(games)).split(self._data.validation_size):
-                batch = tuple(values[rows].to(device) for values in games.tensors)
-                total += len(rows) * float(self._in_units_of_u(*self._rows(batch)))
-        return total / len(games)
+        data = self._data
+        return mean_loss(self.network, self.loss, data.games("validation"), data.validation_size)
 
     def on_test_start(self) -> None:
         if not self.network.prepared:
@@ -369,7 +339,7 @@ class FlowMapModule(lightning.LightningModule):
             "format_version": checkpoints.FORMAT_VERSION,
             "network": describe_network(self.network),
             "family": self.description,
-            "finishing": self.finishing,
+            "finishing": self.is_second_order,
             "recipe": self._recipe(),
         }
         checkpoint["history"] = self.history
@@ -379,9 +349,7 @@ class FlowMapModule(lightning.LightningModule):
             if self.description is None:
                 raise InputError("This checkpoint names no network. Use mfgflow.load on its run.")
             checkpoints.upgrade(checkpoint, self._epochs.of_minibatches, self._epochs.steps_in(0))
-        own, weights = checkpoints.own_part(checkpoint), checkpoint["state_dict"]
-        prefixed = (key for key in weights if key.startswith("network."))
-        state = {key.removeprefix("network."): weights[key] for key in prefixed}
+        own, state = checkpoints.own_part(checkpoint), matching.network_weights(checkpoint)
         if self.description is None:
             domain, self.description = Domain(**own["family"]["domain"]), own["family"]
             self.network = rebuild_network(own["network"], domain, state, self._given[0])
@@ -389,34 +357,17 @@ class FlowMapModule(lightning.LightningModule):
             self.strict_loading = False  # a loss with a state of its own need not be named
         elif "network" in own:  # format 1 has none, and its run's folder was checked
             self._continue_from(own, state)
-        self.history, self.finishing = checkpoint["history"], own["finishing"]
+        self.history, self.is_second_order = checkpoint["history"], own["finishing"]
         self.seed = checkpoint.get("hyper_parameters", {}).get("seed", self.seed)
 
     def _continue_from(self, own: dict[str, Any], state: dict[str, Tensor]) -> None:
         """Take the weights of a checkpoint, if it is of this family and, for a fit, this recipe."""
         if own["family"] != self.description:
             raise InputError("The checkpoint is of another family than the data. Use its own.")
-        trained_on, is_fit = self.network.trained_on, self.trainer.state.fn == "fit"
-        theirs = own["network"].get("experience", {}).get("adaptive", 0)
-        if is_fit and theirs != (ours := trained_on.get("adaptive", 0)):
-            raise InputError(
-                f"The checkpoint has adaptive={theirs}, and the data {ours}. Use its own."
-            )
-        load_weights(self.network, own["network"], state)
-        if self._family is not None and edits.is_edited(self.network, self._family):
-            raise InputError(
-                f"{self._family.model.name} or its terminal cost computes something else than "
-                "it did for this checkpoint. Restore its code, or start a new fit."
-            )
-        if not is_fit:
-            return
-        self.network.trained_on = trained_on  # That of an earlier format holds less.
-        if own["recipe"] != self._recipe() or (own["finishing"] and not self.finish):
-            parts = ", ".join(own["recipe"] + ["the finish"] * own["finishing"])
-            raise InputError(
-                f"The checkpoint continues with {parts}. Pass those, or start a new fit from "
-                "load_from_checkpoint."
-            )
+        is_fit = self.trainer.state.fn == "fit"
+        matching.take_weights(self.network, own["network"], state, self._family, is_fit)
+        if is_fit:
+            matching.require_same_recipe(own, self._recipe(), self.finish is not None)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Lightning notes the running hook some forty times a step; that needs no type checks."""
@@ -442,30 +393,14 @@ class FlowMapModule(lightning.LightningModule):
         targets = (getattr(part, "func", part) for part in parts)
         return [getattr(target, "__name__", type(target).__name__) for target in targets]
 
-    def _rows(self, batch: tuple[Any, ...]) -> tuple[Tensor, Tensor]:
-        """The core's outputs and its targets, as (rows, outputs)."""
-        outputs, targets = self.network.core(batch[0]), batch[1]
-        return outputs.flatten(0, -2).to(targets.dtype), targets.flatten(0, -2)
-
-    def _in_units_of_u(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """The loss of the unscaled values, which is right whatever power of them it goes with."""
-        return self.loss(outputs.detach() * self._unit, targets * self._unit)
-
-    def _add_loss(self, name: str, loss: Tensor, batch: tuple[Any, ...]) -> None:
-        """Kept until the last batch, since a call of `log` costs half of a small step."""
-        games = batch[0].shape[0] if len(batch) == 2 or batch[2] else 0
-        self._losses[name].append((loss.detach(), games))
+    def _true_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return in_units_of_u(self.loss, self._unit, outputs, targets)
 
     def _log_mean(self, name: str) -> None:
-        if self._losses[name]:
-            losses, games = zip(*self._losses[name], strict=True)
-            values = torch.stack(losses).flatten().double()
-            counts = values.new_tensor(games)
-            sums = torch.stack([values @ counts, counts.sum()])
-            total, count = self.trainer.strategy.reduce(sums, reduce_op="sum")
+        if self._means[name].losses:
             options: dict[str, Any] = {"on_step": False, "on_epoch": True, "prog_bar": True}
-            self.log(name, total / count, batch_size=1, sync_dist=True, **options)
-            self._losses[name] = []
+            mean = self._means[name].take(self.trainer.strategy)
+            self.log(name, mean, batch_size=1, sync_dist=True, **options)
 
     def _record(self, name: str) -> None:
         if (loss := self.trainer.callback_metrics.get(name)) is None:
