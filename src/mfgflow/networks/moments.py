@@ -1,6 +1,6 @@
 """A network that sees only the first moments of each function on a grid.
 
-Where players meet only through a price, u depends on the population almost wholly through a few such
+Where players meet only through a price, u depends on mu almost wholly through a few such
 moments. A hundred games can teach that, while they could not teach a weight for every state.
 
 Source: Krusell and Smith, "Income and Wealth Heterogeneity in the Macroeconomy".

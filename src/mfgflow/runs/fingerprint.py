@@ -33,7 +33,7 @@ _NUMBERS, _POINTS = 2**18, (64, 2**15)
 """The box gets so many entries of mu, in at least and at most so many points."""
 _SCALES = (0.01, 0.1, 1.0, 10.0)
 _POWERS = (1, 1, 3, 12)
-"""Masses are exponential draws to one of these powers. The last puts the population near a corner."""
+"""Masses are exponential draws to one of these powers. The last puts mu near a corner."""
 _AT_AN_END = 0.15
 """This is the chance that a parameter lies at its low end, and again that for its high end."""
 _SMALL_MASS = 1e-3

@@ -4,8 +4,8 @@ From format 4 on, `run.json` holds the whole record. Earlier runs kept at most t
 and operators keep none, so their choices are inferred here from the network that they saved.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,26 +14,26 @@ from mfgflow.errors import InputError
 from mfgflow.model.task import BASIS_TOLERANCE, DEEPER, FINE_BASIS_TOLERANCE, LABEL_TIMES
 from mfgflow.networks.description import target_of
 from mfgflow.runs.choices import SETTINGS, Choice, Kept
-from mfgflow.runs.run_folder import RunFolder
 
 _FIRST_WITH_REASONS = 4
 
 
-def kept_choices(folder: RunFolder | None, init: Callable[[], dict[str, Any]] | None) -> Kept:
-    """What a run takes over from the run in its folder, or else from the weights that it starts
-    from. `init` reads the description of their network."""
-    if folder is not None and folder.marker.is_file():
-        record = folder.record()
-        if record["format_version"] >= _FIRST_WITH_REASONS:
-            return {name: x for name, x in _recorded(record).items() if x.automatic}
-        if (network := _network_in_checkpoint(folder)) is not None:
-            reason = "the checkpoint was trained so"
-            share = Choice(network.get("experience", {}).get("adaptive", 0.0), reason)
-            layers = {} if init is None else _layers_of(network, reason)
-            return _shape_of(network, reason) | layers | {"adaptive": share}
-    if init is None:
-        return {}
-    network, reason = init(), "the weights of init were trained so"
+def kept_on_resuming(record: dict[str, Any], checkpoint: Path, has_init: bool) -> Kept | None:
+    """What a run takes over from its own `run.json`. It is None for an earlier format that has no
+    sound checkpoint, since that run starts afresh."""
+    if record["format_version"] >= _FIRST_WITH_REASONS:
+        return {name: choice for name, choice in _recorded(record).items() if choice.automatic}
+    if (network := _network_in(checkpoint)) is None:
+        return None
+    reason = "the checkpoint was trained so"
+    share = Choice(network.get("experience", {}).get("adaptive", 0.0), reason)
+    layers = _layers_of(network, reason) if has_init else {}
+    return _shape_of(network, reason) | layers | {"adaptive": share}
+
+
+def kept_from_init(network: dict[str, Any]) -> Kept:
+    """What a run takes over from the weights that it starts from, whose description is given."""
+    reason = "the weights of init were trained so"
     return _shape_of(network, reason) | _layers_of(network, reason)
 
 
@@ -51,10 +51,10 @@ def _recorded(record: dict[str, Any]) -> dict[str, Choice]:
     raise InputError("The choices in the run's run.json are damaged. Restore it, or train again.")
 
 
-def _network_in_checkpoint(folder: RunFolder) -> dict[str, Any] | None:
+def _network_in(checkpoint: Path) -> dict[str, Any] | None:
     """Its description, which is empty in format 1."""
     with suppress(Exception):  # A damaged checkpoint is reported when it is to be loaded.
-        saved = torch.load(folder.checkpoint, map_location="cpu", weights_only=True)
+        saved = torch.load(checkpoint, map_location="cpu", weights_only=True)
         return saved.get("mfgflow", {}).get("network", {})
     return None
 

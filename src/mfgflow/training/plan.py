@@ -20,9 +20,9 @@ from mfgflow.networks import Network
 from mfgflow.networks.description import load_weights
 from mfgflow.operator import Operator, read_operator
 from mfgflow.resources import choose_device
-from mfgflow.runs.choices import Choices
+from mfgflow.runs.choices import Choices, Kept
 from mfgflow.runs.run_folder import RunFolder
-from mfgflow.runs.stored_choices import kept_choices
+from mfgflow.runs.stored_choices import kept_from_init, kept_on_resuming
 from mfgflow.training.recipe import Finish
 from mfgflow.training.request import Request
 from mfgflow.training.settle import settle
@@ -56,7 +56,7 @@ class Plan:
     @classmethod
     def of(cls, request: Request, folder: RunFolder | None) -> "Plan":
         """A run in the folder, if there is one, hands on its choices."""
-        family, trainer, init = request.family, request.trainer, request.init
+        family, trainer = request.family, request.trainer
         seed_all(request.seed)
         with naming("data"):
             draws = DrawSettings.among(request.data, family)
@@ -66,8 +66,7 @@ class Plan:
         pilot.cache.require_writable()
         if findings:
             findings.require_device(device)
-        initial = None if init is None else lambda: read_operator(str(init))[0]["network"]
-        choices, network, data, finish = settle(request, pilot, kept_choices(folder, initial))
+        choices, network, data, finish = settle(request, pilot, _kept(folder, request.init))
         sampler = Sampler(family, data, device, trainer.get("enable_progress_bar", True), pilot)
         return cls(request, choices, network, sampler, finish, findings)
 
@@ -107,6 +106,15 @@ class Plan:
         if "64" not in str(self.request.trainer.get("precision")):
             network.core.float()
         return content["family"]
+
+
+def _kept(folder: RunFolder | None, init: str | Path | None) -> Kept:
+    """The choices of the run in the folder, or else those of the weights that this starts from."""
+    if folder is not None and folder.marker.is_file():
+        kept = kept_on_resuming(folder.record(), folder.checkpoint, init is not None)
+        if kept is not None:
+            return kept
+    return {} if init is None else kept_from_init(read_operator(str(init))[0]["network"])
 
 
 def seed_all(seed: int) -> None:
