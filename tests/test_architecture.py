@@ -1,4 +1,5 @@
 import ast
+import dataclasses
 import re
 import subprocess
 import sys
@@ -7,6 +8,8 @@ import networkx as nx
 import pytest
 
 import mfgflow
+from mfgflow.model.domain import Domain
+from mfgflow.targets import TARGETS
 from support.commands import ROOT
 
 LAYERS = [
@@ -101,3 +104,45 @@ def test_the_public_names_are_documented():
     documented = set(re.findall(r"`(\w+)[`(]", "".join(table)))
     assert {"train", "FlowMapModule"} <= set(dir(mfgflow)) <= documented
     assert all(hasattr(mfgflow, name) for name in documented)
+
+
+def sources(*left_out):
+    """The syntax tree of each source file, but for those whose paths start so."""
+    package = ROOT / "src" / "mfgflow"
+    for path in package.rglob("*.py"):
+        if not (name := path.relative_to(package).as_posix()).startswith(left_out):
+            yield name, ast.parse(path.read_text(encoding="utf-8"))
+
+
+def test_only_the_targets_know_their_names():
+    # "u" is also the name of an array, so only a comparison with a target counts for it.
+    for name, tree in sources("targets.py"):
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Compare):
+                words = {x.value for x in ast.walk(node) if isinstance(x, ast.Constant)}
+                named = TARGETS.keys() if "target" in ast.unparse(node) else TARGETS.keys() - {"u"}
+                assert not words & named, f"{name}: {ast.unparse(node)}"
+
+
+def test_fingerprints_stay_within_runs():
+    for name, tree in sources("runs/"):
+        for node in ast.walk(tree):
+            used = [getattr(node, x, None) for x in ("module", "name", "attr", "value")]
+            assert not {"fingerprint", "mfgflow.runs.fingerprint"} & {*map(str, used)}, name
+
+
+def test_runs_and_results_know_no_game_by_name():
+    package = ROOT / "src" / "mfgflow"
+    for path in (
+        package / "runs/settings.py",
+        package / "results.py",
+        *package.glob("training/*.py"),
+    ):
+        text = path.read_text(encoding="utf-8")
+        assert not re.search(
+            r"games\.library|formats\.graphs|\bGraph\b|build_graph|weight_scale", text
+        )
+
+
+def test_all_of_a_domain_counts_in_its_equality():
+    assert all(field.compare for field in dataclasses.fields(Domain))
