@@ -115,7 +115,8 @@ def test_a_worked_example_runs_outside_the_checkout(name, shell, tmp_path):
     page, small = f"docs/{name}.md", " data.n_samples=100 trainer.max_epochs=8 logger=csv"
     for line in "".join(blocks(page, "sh")).splitlines():
         shell(line + small * line.startswith("mfgflow-train"))
-    shell(f"python -c {shlex.quote(*blocks(page, 'python'))}")
+    for script in blocks(page, "python"):
+        shell(f"python -c {shlex.quote(script)}")
     assert (tmp_path / "predicted.png").is_file()
 
 
