@@ -4,7 +4,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: run quick test lint docs
+.PHONY: run quick test lint docs notebooks
 
 run: $(VENV)/.installed
 	$(BIN)/mfgflow-train $(ARGS)
@@ -22,6 +22,10 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+# The site shows the output that the notebooks store, since running them takes minutes.
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python notebooks/run.py $(ARGS)
 
 # A current pip resolves the dependencies twice as fast as the one that comes with Python.
 # A torch that $(PYTHON) already has is kept: the new environment sees its folder, after its own.

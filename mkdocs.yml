@@ -1,27 +1,43 @@
 site_name: mfgflow
 use_directory_urls: false  # The site then opens from its folder, without a server.
 hooks: [docs/site.py]
+watch: [README.md, notebooks]
+extra_css: [docs/site.css]
+extra_javascript: [mathjax/tex-svg-full.js]  # docs/site.py takes it from an installed package.
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, navigation.footer, content.code.copy]
 plugins:
   - search
+  - ipynb
   - mkdocstrings:
       handlers:
         python:
           paths: [src]
           options:
             show_root_heading: true
+            show_root_full_path: false
             show_source: false
             show_bases: false
             merge_init_into_class: true
             separate_signature: true
+            line_length: 72
+            docstring_section_style: list
             members_order: source
             filters: ["!^_"]
 markdown_extensions:
   - toc: {permalink: true}
-  - pymdownx.superfences
+  - md_in_html
+  - pymdownx.highlight: {pygments_lang_class: true}
+  # Mathematics is written as GitHub reads it: between dollars, or in a fence named math.
+  - pymdownx.arithmatex: {generic: true, inline_syntax: [dollar], block_syntax: [dollar]}
+  - pymdownx.superfences:
+      custom_fences:
+        - name: math
+          class: arithmatex
+          format: !!python/object/apply:pymdownx.arithmatex.arithmatex_fenced_format
+            kwds: {mode: generic}
 validation:
   anchors: warn
   unrecognized_links: warn
@@ -32,6 +48,7 @@ nav:
   - docs/first_steps.md
   - docs/games.md
   - How to:
+      - docs/python.md
       - docs/roads.md
       - docs/your_game.md
       - docs/richer_games.md
@@ -41,6 +58,13 @@ nav:
       - docs/sweeps.md
       - docs/your_network.md
       - docs/lightning.md
+  - Notebooks:
+      - notebooks/tour.ipynb
+      - notebooks/sweep.ipynb
+      - notebooks/inverse.ipynb
+      - notebooks/lockdown.ipynb
+      - notebooks/anarchy.ipynb
+      - notebooks/economy.ipynb
   - Background:
       - docs/method.md
       - docs/solver.md
@@ -48,7 +72,13 @@ nav:
       - docs/paper.md
       - docs/architecture.md
   - Reference:
+      - docs/reference/solving.md
+      - docs/reference/training.md
+      - docs/reference/predicting.md
+      - docs/reference/results.md
+      - docs/reference/writing_a_game.md
+      - docs/reference/built_in_games.md
+      - docs/reference/networks.md
+      - docs/reference/errors.md
       - docs/configuration.md
       - docs/formats.md
-      - docs/python.md
-      - reference.md

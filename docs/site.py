@@ -1,59 +1,48 @@
-"""The hooks with which MkDocs builds the site from pages that are also read as plain Markdown."""
+"""The hook that gathers the files of the site.
 
-import importlib
-import inspect
+MkDocs takes its files from one folder. Our pages are also read in the repository, so they link to
+files all over it. The site therefore has the layout of the repository, and holds the pages of its
+navigation, all that they link to, and MathJax.
+"""
+
 import posixpath
 import re
+from importlib.resources import files as package_files
 from pathlib import Path
 
-from latex2mathml.converter import convert
+from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).resolve().parents[1]
-PACKAGES = "mfgflow", "mfgflow.games", "mfgflow.networks", "mfgflow.solver", "mfgflow.training"
-LIGHTNING = "GamesDataModule", "FlowMapModule"
-STYLE = "\n\n<style>.md-typeset table code {word-break: normal}</style>"
+MATHJAX = "mathjax/tex-svg-full.js"
+"""This build of MathJax is one file that loads no other, so it needs no network."""
 
 
+@event_priority(100)  # The plugins must see these files, such as the one that converts notebooks.
 def on_files(files, config):
-    """The site has the layout of the repository, and holds every file to which the README leads."""
     of_theme = [file for file in files if file.src_dir != config.docs_dir]
-    own = [File(path, str(ROOT), config.site_dir, False) for path in sorted(_linked("README.md"))]
-    return Files([*of_theme, *own, File.generated(config, "reference.md", content=_reference())])
+    styles = [path for path in config.extra_css if path.startswith("docs/")]  # Plugins add others.
+    paths = _with_linked([*_pages(config.nav), *styles])
+    own = [File(path, str(ROOT), config.site_dir, False) for path in sorted(paths)]
+    source = package_files("mathjax") / "static/mathjax/es5" / posixpath.basename(MATHJAX)
+    return Files([*of_theme, *own, File.generated(config, MATHJAX, abs_src_path=str(source))])
 
 
-def on_page_markdown(markdown, **_):
-    """Equations become MathML, which browsers typeset without a script."""
-
-    def typeset(block):
-        lines = (convert(line, display="block") for line in block[1].strip().split("\\\\\n"))
-        return "\n".join(f'<div style="overflow-x: auto; padding: 0.3em">{x}</div>' for x in lines)
-
-    return re.sub(r"```math\n(.*?)```", typeset, markdown, flags=re.DOTALL) + STYLE
+def _pages(nav):
+    if isinstance(nav, str):
+        return [nav]
+    entries = nav.values() if isinstance(nav, dict) else nav
+    return [page for entry in entries for page in _pages(entry)]
 
 
-def _linked(start):
-    found, waiting = {start}, [start]
+def _with_linked(paths):
+    found, waiting = set(paths), list(paths)
     while waiting:
         page = waiting.pop()
-        for link in re.findall(r"\]\(([^)#:]+)[)#]", (ROOT / page).read_text(encoding="utf-8")):
+        text = (ROOT / page).read_text("utf-8") if page.endswith((".md", ".ipynb")) else ""
+        for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
             path = posixpath.normpath(posixpath.join(posixpath.dirname(page), link))
             if path not in found and (ROOT / path).is_file():
                 found.add(path)
-                waiting += [path] * path.endswith(".md")
+                waiting.append(path)
     return found
-
-
-def _reference():
-    """A page that has mkdocstrings show each public class and function."""
-    lines, seen = ["# Classes and functions"], set()
-    for package in map(importlib.import_module, PACKAGES):
-        lines.append(f"## {package.__name__}")
-        for name in [*package.__all__, *LIGHTNING * (package.__name__ == "mfgflow")]:
-            part = getattr(package, name)
-            if (inspect.isclass(part) or inspect.isfunction(part)) and part not in seen:
-                seen.add(part)
-                options = "heading_level: 3" + "\n      members: [operator]" * (name in LIGHTNING)
-                options += "\n      show_root_full_path: false"
-                lines.append(f"::: {part.__module__}.{name}\n    options:\n      {options}")
-    return "\n\n".join(lines)
