@@ -172,6 +172,13 @@ def test_each_name_is_nearest_to_its_own_node_or_has_a_line_to_it(town, seed, at
     assert sum(text.arrow_patch is not None for text in ax.texts) < len(nodes) / 2
 
 
+def test_a_name_keeps_off_a_long_edge():
+    ax = mfgflow.plot(made_up(Graph(edges=[("a", "b"), ("b", "c")])), at=1).axes[0]
+    (middle,) = (text for text in ax.texts if text.get_text() == "b")
+    across, up = abs(np.subtract(middle.xyann, middle.xy))
+    assert np.ptp(coloured(ax).get_offsets()[:, 1]) == 0 and up > across / 2
+
+
 def test_a_large_map_has_arrows_that_point_along_the_flow_and_lie_apart():
     game = build_graph(rows=30, columns=40)
     eastwards = [float(int(y) == int(x) + 1) for x, y in game.jumps]

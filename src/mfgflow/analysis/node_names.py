@@ -11,10 +11,12 @@ import numpy as np
 _ANGLES = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 _RINGS = np.array([1.0, 6, 11, 17, 24])
 """The gaps between a node and its name that are tried."""
+_STEP = 4.0
+"""An edge counts as points that lie at most so far apart, and a name within as much touches it."""
 _CLEARLY = 1.3
 """A name needs no line if every other node is so many times further from it than its own."""
 _COVERING, _OUTSIDE, _LINE, _CROSSING = 100.0, 20.0, 5.0, 1.0
-"""What it costs to cover nodes, to leave the panel, to need a line, and to cover a point of an
+"""What it costs to cover nodes, to leave the panel, to need a line, and to touch a point of an
 edge. Covering a name costs three times the first, and a point of distance a fifth of the last."""
 
 
@@ -35,7 +37,9 @@ def place_names(
         limits: The lower left and the upper right corner of the panel, (2, 2).
     """
     ways = np.tile(np.stack([np.cos(_ANGLES), np.sin(_ANGLES)], 1), (len(_RINGS), 1))
-    gaps, on_edges = np.repeat(_RINGS, len(_ANGLES)), _along(edges, 9).reshape(-1, 2)
+    gaps = np.repeat(_RINGS, len(_ANGLES))
+    longest = np.linalg.norm(edges[:, 1] - edges[:, 0], axis=1).max()
+    on_edges = _along(edges, int(longest / _STEP) + 1).reshape(-1, 2)
     centres, halves = np.zeros((0, 2)), np.zeros((0, 2))  # of the names so far
     on_lines = np.zeros((0, 2))
 
@@ -61,11 +65,12 @@ def place_names(
         in_names = np.asarray((abs(lines[:, :, None] - centres) < halves).all(3))
         past_nodes = np.linalg.norm(lines[:, 2:, None] - others, axis=3) < radii[is_other]
         crossed += needs_line * (in_names.any((1, 2)).astype(int) + past_nodes.any((1, 2)))
+        touched = (_distances(tried, half, near_edges) < _STEP).sum(1)
         cost = (
             _COVERING * (covered + crossed / 2 + (needs_line & (gaps == _RINGS[0])))
             + _OUTSIDE * ((tried - half < limits[0]) | (tried + half > limits[1])).any(1)
             + _LINE * needs_line
-            + _CROSSING * ((_distances(tried, half, near_edges) == 0).sum(1).clip(max=4) + gaps / 5)
+            + _CROSSING * (touched.clip(max=4) + gaps / 5)
         )
         best = int(cost.argmin())
         centres, halves = np.vstack([centres, tried[best]]), np.vstack([halves, half])
