@@ -13,6 +13,7 @@ CASES = {
     "every_game": 15,
     "every_network": 12,
     "every_target": 4,
+    "large_batches": 3,
 }
 
 

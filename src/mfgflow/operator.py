@@ -17,6 +17,7 @@ from mfgflow.games import Game, TerminalCost
 from mfgflow.games.constants import drawn_fields
 from mfgflow.model.domain import Domain, Numbers, Times, as_mapping
 from mfgflow.model.family import Family
+from mfgflow.model.problem import Problem
 from mfgflow.networks import Fourier, Network
 from mfgflow.networks.description import describe_network, rebuild_network
 from mfgflow.networks.own import NetworkLike
@@ -63,6 +64,7 @@ class Operator:
         self.network = network.eval().requires_grad_(False)
         self.domain, self.target, self.description = network.domain, network.target, description
         self._parts, self._test_error = (game, terminal_cost), test_error
+        self._scanned: Problem | None = None
         if family is not None:
             self.family = self._checked(family.detached())
         elif game is not None or terminal_cost is not None:
@@ -125,6 +127,8 @@ class Operator:
     ) -> Results:
         """u, and what follows from it by one forward solve (and a backward one for the score).
 
+        In a large batch, those solves are carried only to a share of each game's own error.
+
         Args:
             eta: The initial distributions, (d,) or (games, d).
             kappa: The terminal cost's parameters, (k,) or (games, k); None if it has none.
@@ -181,11 +185,12 @@ class Operator:
         jumps = list(self.family.model.plain.jumps)
         numbers = len(t) * ((2 + is_field) * self.domain.d + len(jumps) * (control + rates))
         collector = Collector(len(parameters), numbers, progress)
-        size = min(replies_at_once(self.family.problem(parameters.detach())), chunk_limit(numbers))
+        problem = self._problem(parameters)
+        with torch.no_grad():
+            size = min(replies_at_once(problem), chunk_limit(numbers))
         guard = GradientGuard(self.network, self.family, parameters, as_mapping(constants), learned)
         for chunk in collector.chunks(size):
-            own = parameters[chunk]
-            prediction = Prediction(self.network, self.family.problem(own), own)
+            prediction = Prediction(self.network, problem[chunk], parameters[chunk])
             with guard.explaining(t, control), torch.set_grad_enabled(tracked):
                 arrays = prediction.arrays(t, learned, score, control, rates)
                 if tolerance is not None:
@@ -193,7 +198,7 @@ class Operator:
             collector.add(chunk, self.device, **arrays)
         results = Results(t, self.domain.states, **collector.arrays, jumps=jumps, names=[])
         results.feedback = partial(self._rates_at, parameters.detach()) if is_field else None
-        self._described(results).following(self.family.problem(parameters[:1].detach()))
+        self._described(results).following(problem[:1])
         return guard.results(results)
 
     def on(self, game: Game) -> "Operator":
@@ -261,6 +266,15 @@ class Operator:
             raise _edited(family)
         self._sees_an_edit = edits.watch(family)
         return family
+
+    def _problem(self, parameters: Tensor) -> Problem:
+        """Unless constants vary, all games have the same breaks, which are searched for once."""
+        if self.domain.vary or not self.family.model.methods.timed:
+            return self.family.problem(parameters)
+        if self._scanned is None or self._scanned.device != parameters.device:
+            self._scanned = self.family.problem(parameters[:1].detach())
+            self._scanned.cuts  # noqa: B018
+        return self._scanned.with_tensors(*self.domain.split(parameters)[:2])
 
     def _described(self, results: Results) -> Results:
         results.of(self.family.model.plain, "learned", self.domain.vary, self._drawing)

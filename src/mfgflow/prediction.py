@@ -1,7 +1,6 @@
 """What a network's answer to a chunk of games leads to: its flow, its control, and its error."""
 
 from dataclasses import dataclass, field
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,8 +13,9 @@ from mfgflow.results import policy
 from mfgflow.solver import Accurate
 from mfgflow.solver.equilibrium import trajectories
 from mfgflow.solver.planner import solve_or_plan
+from mfgflow.solver.quick import Answers, respond_quickly
 from mfgflow.solver.response import Response, respond
-from mfgflow.solver.time.paths import Paths, as_distribution
+from mfgflow.solver.time.paths import Paths, Pieces, as_distribution, selected
 
 _MIXED_ACCURACY = 1e-4
 """Of the best reply to a mixed flow, which switches back and forth wherever players randomise."""
@@ -28,15 +28,27 @@ _COMPARED = 101
 def forward(network: Network, parameters: Tensor, t: Tensor) -> tuple[Tensor, Tensor | None]:
     """u or the master field, and mu if it is learned, each (games, times, d). t is (times,) or
     (1 or games, times)."""
+    return _in_blocks(network, parameters, t, (0, 1, 2))
+
+
+def _by_state(network: Network, parameters: Tensor, t: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The same as (d, games, times)."""
+    return _in_blocks(network, parameters, t, (2, 0, 1))
+
+
+def _in_blocks(
+    network: Network, parameters: Tensor, t: Tensor, axes: tuple[int, ...]
+) -> tuple[Tensor, Tensor | None]:
     size, shared = max(1, IN_CACHE // network.footprint(t)), t.ndim == 1 or len(t) == 1
-    u = parameters.new_empty(len(parameters), t.shape[-1], network.domain.d)
+    shape = len(parameters), t.shape[-1], network.domain.d
+    u = parameters.new_empty([shape[axis] for axis in axes])
     mu = torch.empty_like(u) if network.target.learns_mu else None
     for start in range(0, len(parameters), size):
         block = slice(start, start + size)
         outputs = network(parameters[block], t.flatten() if shared else t[block])
-        u[block], flow = network.target.split(outputs)
-        if mu is not None and flow is not None:
-            mu[block] = flow
+        for whole, part in zip((u, mu), network.target.split(outputs), strict=True):
+            if whole is not None and part is not None:
+                whole.narrow(axes.index(0), start, len(part)).copy_(part.permute(axes))
     return u, mu
 
 
@@ -48,20 +60,24 @@ class Prediction:
     problem: Problem
     parameters: Tensor
     _flow: Function = field(init=False)
+    _played: Paths | Pieces | None = field(default=None, init=False)
+    """The flow along which the players read a master field."""
 
     def arrays(
         self, t: Tensor, learned: bool, score: bool, control: bool, rates: bool
     ) -> dict[str, Tensor | None]:
         """The fields of `Results`. With `learned`, mu is the network's own."""
-        problem, accuracy = self.problem, self.network.flow_accuracy
-        value = self.value()
-        response: Response | None = None
+        problem, value = self.problem, self.value()
+        answers = _AlsoAt(t, self._answers)
+        response: Response[Paths] | Response[Pieces] | None = None
         if self.network.trained_on.get("mixed") and learned:
             response = respond(problem, value, _MIXED_ACCURACY, given=self.mu) if score else None
         elif score or not learned:
-            response = respond(problem, value, accuracy, score)
-        u = value(t)
-        mu = self.mu(t) if learned or response is None else as_distribution(response.flow.at(t))
+            response = self._respond(answers, score)
+        u, mu = answers.kept or self._answers(slice(None), t[None])
+        if response is not None and not learned:
+            mu = as_distribution(response.flow.at(t))
+        assert mu is not None
         arrays = {"u": u, "mu": mu, **policy(problem, t, u, mu, control, rates)}
         if self.network.target.is_field:
             arrays["U"] = self.u(t)
@@ -103,33 +119,64 @@ class Prediction:
         return self.network.target.value(self)
 
     def u(self, t: Tensor) -> Tensor:
-        return forward(self.network, self.parameters, t)[0].permute(2, 0, 1).contiguous()
+        return _by_state(self.network, self.parameters, t)[0]
 
     def mu(self, t: Tensor) -> Tensor:
-        mu = forward(self.network, self.parameters, t)[1]
+        mu = _by_state(self.network, self.parameters, t)[1]
         assert mu is not None
-        return mu.permute(2, 0, 1).contiguous()
-
-    def field_along(self, flow: Function, t: Tensor) -> Tensor:
-        """U(t, ., mu(t))"""
-        mu = as_distribution(flow(t)).permute(1, 2, 0)
-        games, times, d = mu.shape
-        rows = torch.cat([mu, self.parameters[:, None, d:].expand(-1, times, -1)], 2).flatten(0, 1)
-        values = forward(self.network, rows, t.expand(games, times).reshape(-1, 1))[0]
-        return values.view(games, times, d).permute(2, 0, 1).contiguous()
+        return mu
 
     def closed_loop(self) -> Function:
         """u along the flow of players who read the master field at that same flow."""
-        problem, accuracy, grid = self.problem, self.network.flow_accuracy, self._grid()
-        flow = Paths.constant(problem.horizon, problem.eta)
+        accuracy, grid = self.network.flow_accuracy, self._grid()
+        flow: Paths | Pieces = Paths.constant(self.problem.horizon, self.problem.eta)
+        self._played = flow
         for _ in range(_MOST_LOOPS):
-            value = partial(self.field_along, flow.at)
-            old, flow = flow, respond(problem, value, accuracy, score=False).flow
+            old, flow = flow, self._respond(self._answers, score=False, exact=True).flow
+            self._played = flow
             if (change := float((flow.at(grid) - old.at(grid)).detach().abs().max())) <= accuracy:
                 break
         else:
             warn(f"The closed loop did not settle, and mu may be off by {change:.1g}.")
-        return partial(self.field_along, flow.at)
+        return lambda t: self._answers(slice(None), t)[0]
+
+    def _respond(
+        self, answers: Answers, score: bool, exact: bool = False
+    ) -> Response[Paths] | Response[Pieces]:
+        """Only `respond` has a gradient."""
+        problem, accuracy = self.problem, self.network.flow_accuracy
+        if torch.is_grad_enabled():
+            return respond(problem, lambda t: self._answers(slice(None), t)[0], accuracy, score)
+        return respond_quickly(problem, answers, accuracy, score, exact)
+
+    def _answers(self, games: Tensor | slice, t: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The u that the players of these games follow, and the mu that comes with it, if any."""
+        parameters = self.parameters[games]
+        if (flow := self._played) is None:
+            return _by_state(self.network, parameters, t)
+        mu = as_distribution((flow if isinstance(games, slice) else selected(flow, games)).at(t))
+        (d, count, times), rest = mu.shape, parameters[:, None, len(mu) :]
+        rows = torch.cat([mu.permute(1, 2, 0), rest.expand(-1, times, -1)], 2).flatten(0, 1)
+        u = _by_state(self.network, rows, t.expand(count, times).reshape(-1, 1))[0]
+        return u.view(d, count, times), mu
 
     def _grid(self) -> Tensor:
         return self.network.domain.times(_COMPARED).to(self.problem.device)
+
+
+@dataclass
+class _AlsoAt:
+    """Answers whose first call, which is for all games, also takes in the times t (times,) of the
+    results. A network that works in rounds costs as much for a few times as for many."""
+
+    t: Tensor
+    answers: Answers
+    kept: tuple[Tensor, Tensor | None] | None = None
+
+    def __call__(self, games: Tensor | slice, t: Tensor) -> tuple[Tensor, Tensor | None]:
+        if self.kept or len(t) > 1 or not isinstance(games, slice):
+            return self.answers(games, t)
+        u, mu = self.answers(games, torch.cat([t, self.t[None]], 1))
+        own, others = slice(t.shape[1]), slice(t.shape[1], None)
+        self.kept = u[..., others], None if mu is None else mu[..., others]
+        return u[..., own], None if mu is None else mu[..., own]

@@ -18,6 +18,8 @@ from mfgflow.games import Family, Infection, Linear, LinearCongestion
 from mfgflow.games.library import GAMES
 from mfgflow.networks import KINDS, Own
 from mfgflow.solver import Accurate, Euler
+from mfgflow.solver.quick import respond_quickly
+from mfgflow.solver.time.paths import selected
 from mfgflow.training import Finish
 from support import second_device
 from support.hard_games import without_closed_form
@@ -219,6 +221,26 @@ def every_target():
     recipes += [{"planner": True}, {"data": {"adaptive": 0.3}}]
     for recipe in recipes:
         yield str(recipe), operator_gap(*game, **recipe)
+
+
+def large_batches():
+    """Their games share a mesh, leave it in groups, and add switches to it."""
+    for game in (games.Epidemic(), games.Cybersecurity(T=2), games.Lockdown()):
+        family = Family(game, Infection())
+        parameters = family.draw(np.random.default_rng(0), 100, edge_share=0.2)
+        true, t = Accurate().solve(family.problem(parameters)), family.domain.times(11)
+
+        def answers(chosen, t, true=true):
+            own = selected(
+                true.u, torch.arange(100)[chosen if isinstance(chosen, slice) else chosen.cpu()]
+            )
+            return (own.at(t.cpu()) + 1e-5).to(t.device), None
+
+        with torch.no_grad():
+            problem = family.problem(parameters.to(second_device.DEVICE))
+            found = respond_quickly(problem, answers, 1e-6, score=True)
+        gaps = found.flow.at(t).cpu() - true.mu.at(t), found.error_estimate.cpu() - 1e-5
+        yield type(game).__name__, max(float(x.square().mean().sqrt()) for x in gaps)
 
 
 print(json.dumps(dict(globals()[sys.argv[1]]())))

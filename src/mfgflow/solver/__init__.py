@@ -16,7 +16,7 @@ each game. The games are then tried along their solutions, and solved again if t
 new.
 
 `adjoint` gives a solution's gradients, with `gradient_checks` and `empty_states` to keep them
-right. `response` gives the flow and the exploitability of any u.
+right. `response` gives the flow and the exploitability of any u, and `quick` does so for less.
 `search` solves games from several starts. With it, `several` lists a game's equilibria, `planner`
 finds the social optimum, whose cost is in `welfare`, and `steady` finds steady states.
 `field` solves for the master field. `caveats` warns of the floors and caps that act on an answer.

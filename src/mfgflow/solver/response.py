@@ -1,6 +1,10 @@
-"""What follows from a value function that need not be an equilibrium: its flow and its score."""
+"""What follows from a value function that need not be an equilibrium: its flow and its score.
 
-from typing import NamedTuple
+This is the careful way, which refines a mesh for each game and has a gradient. `quick` gives the
+same at less cost, and leaves to this module the games that it cannot resolve.
+"""
+
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,11 +16,11 @@ from mfgflow.model.problem import Function, Problem
 from mfgflow.resources import AT_ONCE
 from mfgflow.solver.newton.box import MixedControl
 from mfgflow.solver.picard.linear import SPARSE_RATES
-from mfgflow.solver.picard.relaxation import Relaxation
+from mfgflow.solver.picard.relaxation import Relaxation, positive
 from mfgflow.solver.time.elements import NODES
 from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.norms import distance, magnitude
-from mfgflow.solver.time.paths import Paths
+from mfgflow.solver.time.paths import Paths, Pieces
 from mfgflow.solver.time.refinement import first_mesh, first_rates, games_at_once, refine
 from mfgflow.solver.time.roughness import has_kinks
 from mfgflow.solver.time.switches import Switches, break_moves
@@ -34,17 +38,23 @@ _ROUNDING = 1e-11
 """An exploitability this little below zero is zero."""
 
 
-class Response(NamedTuple):
-    flow: Paths
-    exploitability: Tensor | None
-    error_estimate: Tensor | None
+Flow = TypeVar("Flow", Paths, Pieces)
+
+
+class Response(NamedTuple, Generic[Flow]):
+    flow: Flow
+    exploitability: Tensor | None = None
+    error_estimate: Tensor | None = None
     """The largest gap (games,) between u and the value of the best reply to the flow."""
 
 
 def replies_at_once(problem: Problem) -> int:
     """How many games of a batch to give to `respond` together."""
+    is_narrow = problem.eta.shape[1] <= _MANY_STATES
+    if is_narrow and not problem.timed and _most_elements(problem) == _MOST_ELEMENTS:
+        return len(problem)  # They fit on any mesh, so theirs need not be made twice.
     most = games_at_once(problem)
-    if problem.eta.shape[1] <= _MANY_STATES:
+    if is_narrow:
         return most
     is_stiff = float(first_rates(problem[:most]).median()) * problem.horizon > SPARSE_RATES
     return min(most, _STIFF_GAMES) if is_stiff else most
@@ -56,7 +66,7 @@ def respond(
     accuracy: float,
     score: bool = True,
     given: Function | None = None,
-) -> Response:
+) -> Response[Paths]:
     """The flow when all play the best control for a value function, and with `score` how good
     that is.
 
@@ -72,9 +82,9 @@ def respond(
 
 def _respond(
     problem: Problem, value: Function, accuracy: float, score: bool, given: Function | None
-) -> Response:
+) -> Response[Paths]:
     tolerance = torch.full_like(problem.eta[:, 0].detach(), _SOLVE_SHARE * accuracy)
-    most = min(_MOST_ELEMENTS, max(32, 4 * AT_ONCE // (problem.eta.numel() * NODES)))
+    most = _most_elements(problem)
     with torch.no_grad():
         scheme = Relaxation(problem, first_mesh(problem))
         mu = _constant(scheme)
@@ -111,6 +121,10 @@ def _respond(
     if torch.is_grad_enabled() and given is None:
         flow = _with_gradient(scheme, value, flow, tolerance)
     return Response(flow, exploitability, estimate)
+
+
+def _most_elements(problem: Problem) -> int:
+    return min(_MOST_ELEMENTS, max(32, 4 * AT_ONCE // (problem.eta.numel() * NODES)))
 
 
 def _flow(scheme: Relaxation, u: Tensor, mu: Tensor, tolerance: Tensor) -> Tensor:
@@ -152,7 +166,7 @@ def regret(scheme: Relaxation, u: Tensor, mu: Tensor, reply: Tensor) -> Tensor:
     loses against the best one for `reply`. That integrand is non-negative and of second order
     in u - reply, so nothing of the size of the costs has to cancel.
     """
-    game, mu = scheme.equations.game, mu.clamp_min(0)
+    game, mu = scheme.equations.game, positive(mu)
     loss = mu * (game.hamiltonian(u, mu) - game.hamiltonian(reply, mu))
     return _total(scheme, loss + game.drift(u, mu) * (reply - u), u)
 

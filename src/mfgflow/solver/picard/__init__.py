@@ -2,5 +2,5 @@
 
 `loop` is that iteration, and `updates` has the rules for the new guess. `relaxation` solves each of
 the two equations on a mesh, by passes whose linear equations are in `linear`. `method` runs the
-loop in rounds, and refines the mesh between them.
+loop in rounds, and refines the mesh between them. `pooled` makes the few passes of a prediction.
 """

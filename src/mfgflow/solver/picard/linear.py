@@ -79,6 +79,19 @@ class ScalarSolve:
         return later * earlier
 
 
+class SharedSolve:
+    """A `ScalarSolve` whose mesh and S all games share. It is then the same linear map for every
+    state and game, and on a short mesh one matrix product is the fastest way to apply that."""
+
+    def __init__(self, solve: ScalarSolve, nodes: int) -> None:
+        self.direction = solve.direction
+        units = torch.eye(nodes + 1, dtype=torch.float64, device=solve.gain.device)[:, None]
+        self._of_g, self._of_start = solve(units[..., :-1], units[..., -1:])[:, 0].split(nodes)
+
+    def __call__(self, g: Tensor, start: Tensor) -> Tensor:
+        return (g.flatten(2) @ self._of_g).addcmul_(start, self._of_start)
+
+
 class MatrixSolve(ScalarSolve):
     """S is a (d, d) matrix for each game and element, and `inverse` comes from `resolvents`. It is
     called with g times the lengths."""

@@ -13,6 +13,7 @@ Source: Stewart, "Introduction to the Numerical Solution of Markov Chains", on u
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ from torch import Tensor
 from mfgflow.errors import warn
 from mfgflow.model.problem import Problem
 from mfgflow.model.traits import Traits
-from mfgflow.solver.equations import equations_of
+from mfgflow.solver.equations import Equations, equations_of
 from mfgflow.solver.picard.linear import (
     DENSE_RATES,
     FEW_JUMPS_EACH,
@@ -28,6 +29,7 @@ from mfgflow.solver.picard.linear import (
     SPARSE_RATES,
     MatrixSolve,
     ScalarSolve,
+    SharedSolve,
     SparseSolve,
     matrix_solves,
 )
@@ -64,10 +66,14 @@ _NOISE = 3e-11
 """The rounding error of the diagonalised solve, for values up to `LARGE_U`."""
 
 Solve = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+LinearSolve = ScalarSolve | SharedSolve | SparseSolve
 
 
 class Relaxation:
     """Values live at the Gauss nodes of each element, as (d, games, elements * NODES)."""
+
+    _least_exit_share = 1.0
+    """A number S is at least this share of the largest exit rate."""
 
     def __init__(
         self,
@@ -92,7 +98,7 @@ class Relaxation:
         """S as a number (games, elements), or as the rates (jumps, games, elements) if stiff."""
         self.move_to(mesh)
 
-    def on(self, mesh: Mesh, games: Tensor | slice = slice(None)) -> "Relaxation":
+    def on(self, mesh: Mesh, games: Tensor | slice = slice(None)) -> Self:
         """The scheme for some of the games on another mesh, with what is known about them."""
         problem = self.problem if isinstance(games, slice) else self.problem[games]
         scheme = type(self)(problem, mesh, replace(self.budget), self.apart, self.traits)
@@ -104,11 +110,11 @@ class Relaxation:
     def move_to(self, mesh: Mesh) -> None:
         """Take a mesh with as many elements, and keep the S of each."""
         self.mesh, self.equations = mesh, equations_of(self.problem, mesh.t)
-        self._solves: dict[bool, ScalarSolve | SparseSolve] = {}
+        self._solves: dict[bool, LinearSolve] = {}
 
     def backward(self, mu: Tensor, guess: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         """The value of the best reply to mu, and an estimate (games,) of what is left unsolved."""
-        return self._relax(True, guess, _positive(mu), self.terminal(mu), tolerance)
+        return self._relax(True, guess, positive(mu), self.terminal(mu), tolerance)
 
     def forward(self, u: Tensor, guess: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         """The flow under the best control for u, and an estimate of what is left unsolved."""
@@ -117,7 +123,7 @@ class Relaxation:
     def best_reply(self, u: Tensor, mu: Tensor, tolerance: Tensor) -> Tensor:
         """The value of one player in a crowd mu that plays the best control for u, or the given
         `control`. From here on, the scheme's equations are that player's."""
-        self.equations = self.equations.facing(u, _positive(mu), self.control)
+        self.equations = self.equations.facing(u, positive(mu), self.control)
         return self.settle(self.backward, mu, u, tolerance)
 
     def settle(self, solve: Solve, other: Tensor, y: Tensor, tolerance: Tensor) -> Tensor:
@@ -180,10 +186,10 @@ class Relaxation:
         self, backward: bool, y: Tensor, other: Tensor, start: Tensor, tolerance: Tensor
     ) -> tuple[Tensor, Tensor]:
         def pair(y: Tensor) -> tuple[Tensor, Tensor]:
-            return (y, other) if backward else (other, _positive(y))
+            return (y, other) if backward else (other, positive(y))
 
         def step() -> tuple[Tensor, Tensor]:
-            new = self._step(backward, y, pair(y), start)
+            new = self._step(self.equations, backward, y, pair(y), start)
             return new, distance(new, y, None if backward else self.mass_scale(new))
 
         if self._shift is None:
@@ -203,9 +209,7 @@ class Relaxation:
             if count >= _SLOW_PASSES and count.bit_count() == 1:
                 self._choose_shift(*pair(y), games=busy, passes=count)
                 stuck, earlier = change > _STALLED * earlier, change
-            # What remains of a geometric series: a slow relaxation is far from done.
-            ratio = (change / previous).nan_to_num(0).clamp_max(_SLOWEST_RATIO)
-            rest = change * (ratio / (1 - ratio)).clamp_min(_LEAST_LEFT)
+            rest = still_to_come(change, previous)
             rest = change if count == 1 else torch.where(stuck | (change < noise), change, rest)
             left = torch.where(busy, rest, left) if self.apart else rest
             going_on = (left > tolerance) & ~stuck
@@ -216,10 +220,15 @@ class Relaxation:
         return y, left
 
     def _step(
-        self, backward: bool, y: Tensor, pair: tuple[Tensor, Tensor], start: Tensor
+        self,
+        equations: Equations,
+        backward: bool,
+        y: Tensor,
+        pair: tuple[Tensor, Tensor],
+        start: Tensor,
     ) -> Tensor:
         """One pass. `pair` is the u and mu at which the slope is taken."""
-        mesh, solve, equations = self.mesh, self._solve(backward), self.equations
+        mesh, solve = self.mesh, self._solve(backward)
         assert self._shift is not None
         self.budget.spent += work_of_a_pass(
             self.problem, y.shape[2], isinstance(solve, SparseSolve)
@@ -254,7 +263,7 @@ class Relaxation:
         # The mass is rescaled, or its rounding errors would add up.
         return new / new.sum(0) if new.requires_grad else new.div_(new.sum(0))
 
-    def _solve(self, backward: bool) -> ScalarSolve | SparseSolve:
+    def _solve(self, backward: bool) -> LinearSolve:
         """Discounting is linear, so the backward solve takes it in as a part of its S."""
         if backward not in self._solves:
             mesh, shift, rate = self.mesh, self._shift, self.problem.discount
@@ -280,7 +289,8 @@ class Relaxation:
         game, elements = self.problem.at(self.mesh.t[:, nodes]), self.mesh.lengths.shape[1]
         self._solves, u, mu = {}, u[..., nodes], mu[..., nodes]
         if not self.stiff:
-            shift = decay_rate(game, u, mu).unflatten(-1, (elements, -1)).amax(-1)
+            shift = decay_rate(game, u, mu, self._least_exit_share)
+            shift = shift.unflatten(-1, (elements, -1)).amax(-1)
             self.stiff = self._needs_matrix(shift, passes)
         if self.stiff:  # With the largest rate of each jump, the passes cannot overshoot.
             shift = game.best_rates(u, mu).unflatten(-1, (elements, -1)).amax(-1)
@@ -304,6 +314,13 @@ class Relaxation:
         return d <= MATRIX_STATES or pattern_of(jumps).is_sparse
 
 
-def _positive(mu: Tensor) -> Tensor:
+def still_to_come(change: Tensor, previous: Tensor) -> Tensor:
+    """What remains of a geometric series with these last terms: a slow relaxation is far from
+    done."""
+    ratio = (change / previous).nan_to_num(0).clamp_max(_SLOWEST_RATIO)
+    return change * (ratio / (1 - ratio)).clamp_min(_LEAST_LEFT)
+
+
+def positive(mu: Tensor) -> Tensor:
     """Most flows have no negative mass, and on a CPU looking costs less than a copy."""
     return mu if mu.is_cpu and mu.amin() >= 0 else mu.clamp_min(0)

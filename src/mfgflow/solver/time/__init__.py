@@ -7,6 +7,7 @@
 | `paths` | solutions as functions of time |
 | `refinement` | the first mesh, each element's error, and where to cut |
 | `tracking`, `switches` | keeping edges on a control's switches, and how those move with the game |
+| `scan` | finding all switches of a given u at once, for a prediction |
 | `roughness` | the jumps and kinks whose movement a derivative would leave out |
 | `norms` | how errors in u and mu are measured |
 | `sweeps` | the linear equations of many states, by a sparse LU on each element |

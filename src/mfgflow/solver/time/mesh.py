@@ -94,6 +94,11 @@ class Mesh:
         starts = edges[parent] + edges.diff()[parent] * place / pieces[parent]
         return replace(self, edges=torch.cat([starts, edges[-1:]])[None])
 
+    def divided(self, pieces: int) -> "Mesh":
+        """Every element of every game, cut into so many equal ones."""
+        x = torch.linspace(-1, 1, pieces + 1, dtype=self.edges.dtype, device=self.edges.device)
+        return replace(self, edges=torch.cat([self.times_at(x[:-1]), self.edges[:, -1:]], 1))
+
     def transfer(self, y: Tensor, finer: "Mesh") -> Tensor:
         """The values on a mesh that has all these edges and more. Only the cut elements change."""
         count, games = y.shape[:2]

@@ -33,6 +33,6 @@ def distance(first: Tensor, second: Tensor, scale: Tensor | None = None) -> Tens
 
 
 @torch.no_grad()
-def magnitude(u: Tensor) -> Tensor:
-    """What errors in u count against: one, or more where u is above `LARGE_U`."""
-    return (u[..., ::NODES].abs().amax(0).amax(1) / LARGE_U).clamp_min(1)
+def magnitude(u: Tensor, large: float = LARGE_U) -> Tensor:
+    """What errors in u count against: one, or more where u is `large`."""
+    return (u[..., ::NODES].abs().amax(0).amax(1) / large).clamp_min(1)

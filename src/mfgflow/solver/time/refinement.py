@@ -55,14 +55,14 @@ enough for an edge that will follow its switch."""
 
 
 @torch.no_grad()
-def decay_rate(game: Snapshot, u: Tensor, mu: Tensor) -> Tensor:
+def decay_rate(game: Snapshot, u: Tensor, mu: Tensor, least_share: float = 1.0) -> Tensor:
     """How fast disturbances die out, (games, times).
 
-    The mean of the generator's non-zero eigenvalues, but no less than the largest exit rate,
-    which keeps the relaxation stable.
+    The mean of the generator's non-zero eigenvalues, but no less than this share of the largest
+    exit rate, which keeps the relaxation stable.
     """
     exits = game.exit_rates(u, mu)
-    return torch.maximum(exits.sum(0) / (len(exits) - 1), exits.amax(0))
+    return torch.maximum(exits.sum(0) / (len(exits) - 1), exits.amax(0).mul_(least_share))
 
 
 def first_rates(problem: Problem) -> Tensor:
@@ -74,9 +74,9 @@ def first_rates(problem: Problem) -> Tensor:
     return (rates if problem.discount is None else rates + problem.discount).detach()[:, 0]
 
 
-def first_mesh(problem: Problem) -> Mesh:
+def first_mesh(problem: Problem, slack: float = 0.0) -> Mesh:
     """It is graded towards the boundary layers at both ends, and cut where the game changes
-    abruptly."""
+    abruptly. An edge gives way to a break within the share `slack` of the shortest element."""
     initial, horizon = problem.initial, problem.horizon
     rate = max(float(first_rates(problem).median()), problem.model.traits.switched_rate)
     span = max(rate * horizon / _FIRST_ELEMENT, 2)
@@ -85,12 +85,14 @@ def first_mesh(problem: Problem) -> Mesh:
         count += 1
     edges = running_sum(initial.new_tensor([0, *lengths]), 0)
     edges = (edges / edges[-1] * horizon)[None]
-    return Mesh(_with_cuts(edges, problem.cuts) if problem.timed else edges)
+    return Mesh(_with_cuts(edges, problem.cuts, slack) if problem.timed else edges)
 
 
-def _with_cuts(edges: Tensor, cuts: Cuts) -> Tensor:
-    horizon, breaks = edges[0, -1], cuts.breaks
-    near, others = SAME_TIME * horizon, side_by_side(edges[:, 1:-1], cuts.bends)
+def _with_cuts(edges: Tensor, cuts: Cuts, slack: float) -> Tensor:
+    horizon, breaks, graded = edges[0, -1], cuts.breaks, edges[:, 1:-1]
+    if slack:
+        graded = torch.where(distance_to(graded, breaks) < slack * edges[0, 1], 0, graded)
+    near, others = SAME_TIME * horizon, side_by_side(graded, cuts.bends)
     others = torch.where(distance_to(others, breaks) < near, 0, others)
     inner = side_by_side(others, breaks).sort().values
     distinct = (inner.diff(prepend=0 * inner[:, :1]) > near) & (inner < horizon - near)
@@ -127,7 +129,7 @@ def element_errors(
     mu: Tensor,
     jumps: Tensor,
     backward: bool,
-    accuracy: float,
+    accuracy: Tensor | float,
     scale: Tensor | None = None,
     at_rest: Tensor | None = None,
 ) -> Tensor:

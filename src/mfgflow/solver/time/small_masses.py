@@ -13,6 +13,7 @@ from torch import Tensor
 from mfgflow.games.jumps import Jumps
 from mfgflow.model.problem import Problem
 from mfgflow.model.snapshot import Snapshot
+from mfgflow.solver.time.elements import NODES
 from mfgflow.solver.time.mesh import Mesh
 
 LATER = 1.25
@@ -30,10 +31,20 @@ _NUDGE = 1e-3
 """The share by which the tiny masses are raised to see how they feed themselves."""
 _SAMPLES = 4
 """The nodes of an element at which that is tried."""
+_RISE = 1.05
+"""A mass that grows by less from one of those to the next cannot multiply within a few elements."""
 
 
 def has_tiny_masses(mu: Tensor) -> bool:
     return bool(mu.amin() < _TINY[0])
+
+
+def may_grow(mu: Tensor) -> Tensor:
+    """The games (games,) in which a tiny mass rises, or starts too small for its course to be
+    trusted. This needs no call of the game, and spares the others the trial of `fragile_until`."""
+    mu = mu[..., :: NODES // _SAMPLES].contiguous()
+    rise = torch.sub(mu[..., 1:].clamp_max(_TINY[0]), mu[..., :-1], alpha=_RISE)
+    return (rise.amax(0).amax(1) > 0) | (mu[..., 0].amin(0) < _TINY[1])
 
 
 def reached(jumps: Jumps, is_open: Tensor, filled: Tensor) -> Tensor:
@@ -62,25 +73,26 @@ def fragile_until(problem: Problem, mesh: Mesh, u: Tensor, mu: Tensor) -> Tensor
     """
     stride = mesh.nodes // _SAMPLES
     u, mu = u[..., stride // 2 :: stride], mu[..., stride // 2 :: stride].clamp_min(0)
-    latest, tried = None, 0
+    latest, tried, rates = None, 0, None
+    game, u = problem.at(mesh.t[..., stride // 2 :: stride]), u.contiguous()
     for bound in _TINY:
         tiny = (mu < bound) & (mu > 0)
         if not (count := int(tiny.sum())):
             break
         if count != tried:
-            game = problem.at(mesh.t[..., stride // 2 :: stride])
-            until = _multiplying_until(game, mesh.edges, u.contiguous(), mu, tiny)
+            rates = game.best_rates(u, mu) if rates is None else rates
+            until = _multiplying_until(game, mesh.edges, u, mu, rates, tiny)
             latest, tried = until if latest is None else latest.maximum(until), count
     return latest if latest is not None and latest.any() else None
 
 
 def _multiplying_until(
-    game: Snapshot, edges: Tensor, u: Tensor, mu: Tensor, tiny: Tensor
+    game: Snapshot, edges: Tensor, u: Tensor, mu: Tensor, rates: Tensor, tiny: Tensor
 ) -> Tensor:
     by_element = edges.shape[1] - 1, -1
     nudge = _NUDGE * mu * tiny
     raised = (mu + nudge) / (1 + nudge.sum(0))
-    rates, new_rates = (game.best_rates(u, flow) for flow in (mu, raised))
+    new_rates = game.best_rates(u, raised)
     fed = game.jumps.net_inflow(new_rates - rates, mu)
     grows = tiny & (fed + game.jumps.net_inflow(new_rates, nudge) > 0)
     feeding = (fed / nudge).masked_fill_(~grows, 0).clamp_min_(0).unflatten(-1, by_element)

@@ -1,0 +1,173 @@
+"""What `respond` gives, for most games at a small part of its cost.
+
+`respond` refines a mesh for each game, and asks for u anew on each. Here the games share one mesh,
+to which each adds only the switches of a bang-bang control (`time.scan`). A few passes give the
+flow and the best response (`picard.pooled`), and the estimates of each element's error check them.
+The games that fail are tried on a finer shared mesh, and those that keep failing go to `respond`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgflow.model.breaks import side_by_side
+from mfgflow.model.problem import Problem
+from mfgflow.solver.picard.pooled import LARGE_BATCH, Allowance, Pooled, gap_in_mu
+from mfgflow.solver.picard.relaxation import positive
+from mfgflow.solver.response import Response, regret, respond
+from mfgflow.solver.time import scan
+from mfgflow.solver.time.elements import NODES
+from mfgflow.solver.time.mesh import Mesh
+from mfgflow.solver.time.norms import distance, magnitude
+from mfgflow.solver.time.paths import Paths, Pieces, rows
+from mfgflow.solver.time.refinement import JUMP_WEIGHT, element_errors, first_mesh
+
+Answers = Callable[[Tensor | slice, Tensor], tuple[Tensor, Tensor | None]]
+"""From some games of a batch and times (1 or those games, times), to their u and to a guess of
+their mu if there is one, each (d, games, times)."""
+_Part = tuple[Tensor, Paths, list[Tensor]]
+"""The positions of some games, their flows, and their scores if those were asked for."""
+
+_MESHES, _MOST_PIECES = 4, 8
+"""So many shared meshes are tried, and each cuts the elements of the last into so many at most."""
+_HOPELESS = 100.0
+"""Errors that a finer mesh leaves so far above their bound need edges at the right places."""
+_SLACK = 0.25
+"""A break stands in for an edge that is this share of an element away."""
+_MOST_ERROR = 3e-4
+"""No game of a large batch is allowed a larger numerical error, however poor its u is."""
+_MESH_SHARE, _KINK_SHARE = 0.5, 2.0
+"""The shares of a game's gap that an element's error may be. The second holds for the estimate from
+between the nodes, which overstates what a kink leaves about four times."""
+
+
+class _Start(NamedTuple):
+    mesh: Mesh
+    u: Tensor
+    mu: Tensor
+    """A guess."""
+    u_at_ends: Tensor
+    error: Tensor | float = 0.0
+    """That of u (games,) where it was interpolated, and infinite if switches were left out."""
+    has_all_switches: bool = False
+    """Whether the control is known to be constant on each element."""
+
+
+def respond_quickly(
+    problem: Problem, answers: Answers, accuracy: float, score: bool, exact: bool = False
+) -> Response[Pieces]:
+    """The flow of a u, and with `score` how good that u is. There is no gradient.
+
+    Each element's error is within the `accuracy`. Unless that is to be `exact`, a game of a large
+    batch may instead be off by half its own error estimate, and by `_MOST_ERROR` at most.
+    """
+    model = problem.model
+    while True:
+        response = _on_finer_meshes(problem, answers, accuracy, score, exact)
+        # A built-in game declares its breaks, and a scan for others would take as long as all this.
+        is_known = model.is_built_in and model.minimiser is None
+        if is_known or not problem.learn_from(
+            lambda t: answers(slice(None), t)[0], response.flow.at
+        ):
+            return response
+
+
+def _on_finer_meshes(
+    problem: Problem, answers: Answers, accuracy: float, score: bool, exact: bool
+) -> Response[Pieces]:
+    mesh, games = first_mesh(problem, _SLACK), torch.arange(len(problem), device=problem.device)
+    is_large = problem.eta.numel() * mesh.t.shape[1] > LARGE_BATCH
+    allowed = Allowance(accuracy, max(accuracy, _MOST_ERROR * (is_large and not exact)))
+    own, guess = partial(answers, slice(None)), None
+    parts: list[_Part] = []
+    for number in range(_MESHES):
+        start = _start(problem, mesh, own, guess, accuracy)
+        # Inference mode takes a fifth off small operations.
+        with torch.no_grad() if problem.model.planner else torch.inference_mode():
+            flow, scores, excess = _checked(problem, start, allowed, score)
+        if (good := excess <= 1).all():
+            return _joined([*parts, (games, flow, scores)])
+        if good.any():
+            parts.append((games[good], flow[good], [x[good] for x in scores]))
+        games, problem, guess = games[~good], problem[~good], flow[~good]
+        own = partial(answers, games)
+        if number and not excess[~good].nanmedian() < _HOPELESS:
+            break
+        # The next mesh takes about as much work as this one did, or else what Python takes anyway.
+        affordable = max(start.u.numel(), LARGE_BATCH) // start.u[:, : len(games)].numel()
+        mesh = Mesh(rows(mesh.edges, ~good)).divided(min(max(affordable, 2), _MOST_PIECES))
+    flow, *last = respond(problem, lambda t: own(t)[0], accuracy, score)
+    return _joined([*parts, (games, flow, [x for x in last if x is not None])])
+
+
+def _joined(parts: list[_Part]) -> Response[Pieces]:
+    positions, flows, scores = zip(*parts, strict=True)
+    order, flow = torch.cat(positions).argsort(), Pieces([*zip(positions, flows, strict=True)])
+    return Response(flow, *[torch.cat(x)[order] for x in zip(*scores, strict=True)])
+
+
+def _start(
+    problem: Problem,
+    mesh: Mesh,
+    answers: Callable[[Tensor], tuple[Tensor, Tensor | None]],
+    guess: Paths | None,
+    accuracy: float,
+) -> _Start:
+    """u and a guess of mu, on the mesh with each game's switches. It asks for u only once."""
+    traits, ends = problem.model.traits, (mesh.edges[:, :1], mesh.edges[:, -1:])
+    t = scan.sample_times(mesh) if traits.bang_bang else side_by_side(ends[0], mesh.t, ends[1])
+    u, known = answers(t)
+    known = known if guess is None else guess.at(t).nan_to_num(0).clamp(0, 1)
+    mu = problem.initial.expand_as(u) if known is None else known
+    at_ends = u[..., :: t.shape[1] - 1]
+    if not traits.bang_bang:
+        return _Start(mesh, u[..., 1:-1].contiguous(), mu[..., 1:-1].contiguous(), at_ends)
+    u, resolution = u.contiguous(), accuracy / max(traits.switched_rate, 1 / problem.horizon)
+    mesh, is_crowded = scan.with_switches(problem, mesh, t, u, mu, resolution)
+    is_final, value = not scan.reads_mu(problem, t, u, mu), scan.through_samples(t, u)
+    error = _largest(value.values[..., -1]).masked_fill(is_crowded, torch.inf)
+    u = value.at(mesh.t)
+    mu = problem.initial.expand_as(u) if known is None else Paths(t, known).at(mesh.t)
+    return _Start(mesh, u, mu.contiguous(), at_ends, error, is_final)
+
+
+def _checked(
+    problem: Problem, start: _Start, allowed: Allowance, score: bool
+) -> tuple[Paths, list[Tensor], Tensor]:
+    """The flow; with `score`, the exploitability and the error estimate, each (games,); and each
+    game's largest error over its bound."""
+    mesh, u, scheme = start.mesh, start.u, Pooled(problem, start.mesh)
+    responds = score or not allowed.is_fixed
+    mu, response, left = scheme.settled(u, start.mu, allowed, responds)
+    gap, size, end = distance(u, response), magnitude(u), scheme.terminal(mu)
+
+    # The slope of the response is a minimum over the controls, so their switches and kinks hardly
+    # show in it. Its jumps therefore suffice, and only the flow is also tried between the nodes.
+    of_u = _largest(mesh.jumps(response, end, backward=True)) * responds + start.error
+    excess = torch.maximum(of_u / size, left) / allowed(gap / size, _MESH_SHARE)
+    jumps, scale = mesh.jumps(mu, problem.initial, backward=False), scheme.mass_scale(mu)
+    bound = allowed(in_mu := gap_in_mu(gap, u), _MESH_SHARE)
+    excess = excess.maximum(_largest(jumps if scale is None else jumps / scale) / bound)
+    if not start.has_all_switches:
+        errors = element_errors(problem, mesh, u, mu, jumps, False, bound, scale)
+        excess = excess.maximum(errors.amax(1) / allowed(in_mu, _KINK_SHARE))
+
+    flow = mesh.reconstructed(mu, jumps, backward=False)
+    if not score:
+        return flow, [], excess
+    mu, first = positive(mu), response[..., :NODES] @ mesh.element.backward.at_outflow
+    scheme.equations = scheme.equations.facing(u, mu)
+    exploitability = regret(scheme, u, mu, response)
+    if problem.model.traits.bang_bang:
+        exploitability += scan.regret_at_switches(problem, mesh, u, mu, response)
+    gap = gap.maximum(distance(start.u_at_ends, torch.cat([first[..., None], end], 2)))
+    return flow, [exploitability, gap], excess
+
+
+def _largest(jumps: Tensor) -> Tensor:
+    """The error (games,) of a smooth function, from its jumps or its last Legendre coefficients
+    (d, games, elements)."""
+    return JUMP_WEIGHT * jumps.abs().amax(0).amax(1)
