@@ -5,7 +5,8 @@ At each time, q solves the k equations
     q = G(q) = aggregate(the best control for u, mu and q; mu).
 
 That makes q and the control functions of u and mu, so that the solvers see an ordinary game. The
-equations are solved by Newton's method, for all games and times at once. Arrays are
+equations are solved by Newton's method, for all games and times at once. Within Picard iteration q
+is itself an iterate: it takes one step in each pass, and converges along with u and mu. Arrays are
 (k, games, times).
 
 Source: Gomes, Patrizi and Voskanyan, "On the existence of classical solutions for stationary
@@ -13,7 +14,8 @@ extended mean field games", for this kind of game.
 """
 
 from collections.abc import Callable
-from typing import Self
+from functools import partial
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -21,55 +23,136 @@ from torch import Tensor
 from mfgflow.derivatives import first_order_only, for_autograd, weighted_gradient
 from mfgflow.model.snapshot import Snapshot
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-6
 """One more step follows a residual of this relative size, and gains about six more digits."""
+_NEAR = 0.1
+"""An iterate takes a single step while q and the control change by less than this share."""
 _DIFFERENCE, _LEAST_SIZE = 1e-6, 1e-3
 """The relative step of the Jacobian's differences, and the size that a smaller q counts as."""
 _MOST_STEPS, _MOST_HALVINGS = 40, 24
+
+
+class _Step(NamedTuple):
+    """Newton's step from q."""
+
+    q: Tensor
+    residual: Tensor
+    """G(q) - q"""
+    inverse: Tensor
+    """Of the residual's Jacobian, (games, times, k, k)."""
+    move: Tensor
+    control: Tensor
+    """The best control for q + move, to first order."""
+
+    @property
+    def end(self) -> Tensor:
+        return self.q + self.move.nan_to_num(0, 0, 0)
+
+    @property
+    def is_repelled(self) -> Tensor:
+        """Where the step points away from G(q), (games, times). It would lead to a root that
+        repels the population, or to none."""
+        return ~((self.move * self.residual).sum(0) > 0)
+
+    @property
+    def is_open(self) -> Tensor:
+        """Where q is not yet a root, (games, times)."""
+        left = self.move.abs().fmin(self.residual.abs())
+        return (left > _TOLERANCE * (self.q.abs() + _LEAST_SIZE)).any(0)
+
+    def continues(self, last: "_Step") -> bool:
+        """Whether it is a small correction to the last step. The control is compared too, since
+        steps can go to and fro across a range of q in which that flips."""
+        pairs = (self.q + self.move, self.q), (self.control, last.control)
+        sizes = (old.abs().amax(2, keepdim=True) + _LEAST_SIZE for _, old in pairs)
+        is_near = (
+            ((x - y).abs() <= _NEAR * z).all() for (x, y), z in zip(pairs, sizes, strict=True)
+        )
+        return all(is_near) and not (self.is_repelled & self.is_open).any()
 
 
 class Aggregated(Snapshot):
     """Unless q is held, it follows from the control that is played. Where the equations have no
     solution, q and the best control are NaN."""
 
-    _last: Tensor | None = None
-    """The q that was found last. A solver asks one snapshot in every pass, at a u and a mu that
-    change less and less, so each search starts from there."""
+    _last: _Step | None = None
+    """A solver asks one snapshot again and again, at a u and a mu that change less and less, so
+    each search starts where the last one ended."""
+    _is_iterate = False
+
+    def iterating(self) -> Self:
+        other = self.holding(self.q)
+        other._is_iterate = True
+        return other
 
     def best_control(self, u: Tensor, mu: Tensor) -> Tensor:
         if self.q is not None:
             return super().best_control(u, mu)
-        game = self.facing(u, mu)
-        assert game.q is not None
-        return game.best_control(u, mu) + 0 * game.q[0].detach()
+        if self._is_tracked(u, mu):
+            game = self.facing(u, mu)
+            assert game.q is not None
+            return game.best_control(u, mu) + 0 * game.q[0].detach()
+        step = self._solved(u, mu, single=self._is_iterate)
+        structure = self.minimiser.structure if self.minimiser else None
+        if structure is None or not (structure.convex and structure.closed):
+            return self.holding(step.end).best_control(u, mu) + 0 * step.end[0]
+        # The step has the control already, which saves one more search for it.
+        bounds = self.bounds(u)
+        return (step.control.clamp(*bounds) if bounds else step.control) + 0 * step.end[0]
 
     def facing(self, u: Tensor, mu: Tensor, guess: Tensor | None = None) -> Self:
         if self.q is not None:
             return self
-
-        def residuals(trials: list[Tensor]) -> list[Tensor]:
-            count, q = len(trials), torch.cat(trials, 2)
-            game = self.repeated(mu, count).holding(q)
-            return [*(game.outcome(*(y.repeat(1, 1, count) for y in (u, mu))) - q).chunk(count, 2)]
-
-        with torch.no_grad():
-            q, inverse = _root(residuals, self._start(mu) if guess is None else guess)
-            self._last = q if q.isfinite().all() else None
-        given = (u, mu, *vars(self.game).values())
-        if torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in given):
-            # This is the implicit function theorem, as a Newton step of no length.
-            move = _times(inverse, residuals([q])[0])
-            q = first_order_only(q - (move - move.detach()), lambda: "q is found numerically")
+        step = self._solved(u, mu, guess)
+        if not self._is_tracked(u, mu):
+            return self.holding(step.end)
+        # This is the implicit function theorem, as a Newton step of no length.
+        move = _times(step.inverse, self.holding(step.end).outcome(u, mu)[0] - step.end)
+        q = first_order_only(step.end - (move - move.detach()), lambda: "q is found numerically")
         return self.holding(q)
 
-    def outcome(self, u: Tensor, mu: Tensor) -> Tensor:
-        """G of the q that is held."""
-        return self.call("aggregate", self.best_control(u, mu), mu)
+    def outcome(self, u: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
+        """G of the q that is held, and the best control for that q."""
+        control = self.best_control(u, mu)
+        return self.call("aggregate", control, mu), control
+
+    def _is_tracked(self, u: Tensor, mu: Tensor) -> bool:
+        given = (u, mu, *vars(self.game).values())
+        return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in given)
+
+    @torch.no_grad()
+    def _solved(
+        self, u: Tensor, mu: Tensor, guess: Tensor | None = None, single: bool = False
+    ) -> _Step:
+        """The last step to the root. With `single`, one step will do if it is small."""
+        last, step_from = self._last, partial(self._step_from, u, mu)
+        step = step_from(self._start(mu) if guess is None else guess)
+        if not (single and last and last.q.shape == step.q.shape and step.continues(last)):
+            step = _root(step_from, step)
+        self._last = step if step.q.isfinite().all() else None
+        return step
+
+    def _step_from(self, u: Tensor, mu: Tensor, q: Tensor) -> _Step:
+        """q and its copies with one entry moved go through the game together."""
+        k, steps = len(q), _DIFFERENCE * (q.abs() + _LEAST_SIZE)
+        units = torch.eye(k, dtype=q.dtype, device=q.device)[..., None, None]
+        copies = torch.cat([q, *(q + units * steps)], 2)
+        game = self.repeated(mu, k + 1).holding(copies)
+        outcome, control = game.outcome(*(y.repeat(1, 1, k + 1) for y in (u, mu)))
+        values = torch.cat([outcome - copies, control.expand(-1, *copies.shape[1:])])
+        here, beside = values.unflatten(2, (k + 1, -1)).movedim(2, 1).split([1, k], 1)
+        here, slopes = here[:, 0], (beside - here) / steps
+        inverse = torch.linalg.inv_ex(slopes[:k].permute(2, 3, 0, 1)).inverse
+        move = -_times(inverse, here[:k])
+        control = here[k:] + (slopes[k:] * move.nan_to_num(0, 0, 0)).sum(1)
+        return _Step(q, here[:k], inverse, move, control)
 
     def _start(self, mu: Tensor) -> Tensor:
-        if self._last is None or self._last.shape[1:] != mu.shape[1:]:
+        """A batch of another size is the copies of one game that finite differences take."""
+        if self._last is None or self._last.q.shape[2] != mu.shape[2]:
             return self._first_guess(mu)
-        return self._last
+        q = self._last.end
+        return q if q.shape[1] == mu.shape[1] else q[:, :1].expand(-1, *mu.shape[1:])
 
     def _first_guess(self, mu: Tensor) -> Tensor:
         return self.call("aggregate", self.any_control(mu[..., :1]).expand(-1, *mu.shape[1:]), mu)
@@ -95,7 +178,7 @@ class Planned(Aggregated):
             lambda x: self.call("aggregate", for_autograd(control), x), mu, prices
         )
 
-    def outcome(self, u: Tensor, mu: Tensor) -> Tensor:
+    def outcome(self, u: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
         assert self.q is not None
         control, player = self.best_control(u, mu), Snapshot(self.game, self.t, self.methods)
 
@@ -103,43 +186,29 @@ class Planned(Aggregated):
             return player.holding(q).cost_to_go(*map(for_autograd, (control, u, mu)))
 
         prices = weighted_gradient(cost_to_go, self.q.chunk(2)[0], mu)
-        return torch.cat([self.call("aggregate", control, mu), prices])
+        return torch.cat([self.call("aggregate", control, mu), prices]), control
 
     def _first_guess(self, mu: Tensor) -> Tensor:
         q = super()._first_guess(mu)
         return torch.cat([q, torch.zeros_like(q)])
 
 
-def _root(residuals: Callable[[list[Tensor]], list[Tensor]], q: Tensor) -> tuple[Tensor, Tensor]:
-    """The root of G(q) - q, and the inverse (games, times, k, k) of the Jacobian there.
-
-    A step is halved until it lowers the residual. One that points away from G(q) would lead to a
-    root that repels the crowd, or to none, and is therefore turned round.
-    """
-    units = torch.eye(len(q), dtype=q.dtype, device=q.device)[..., None, None]
-
-    def linearised(q: Tensor) -> tuple[Tensor, Tensor]:
-        steps = _DIFFERENCE * (q.abs() + _LEAST_SIZE)
-        here, *beside = residuals([q, *(q + unit * steps for unit in units)])
-        return here, (torch.stack(beside, 1) - here[:, None]) / steps
-
-    residual, jacobian = linearised(q)
+def _root(step_from: Callable[[Tensor], _Step], step: _Step) -> _Step:
+    """The last step of Newton's method, whose q is NaN where no root was found. A step is halved
+    until it lowers the residual, and is turned round if it is repelled."""
     for _ in range(_MOST_STEPS):
-        inverse = torch.linalg.inv_ex(jacobian.permute(2, 3, 0, 1)).inverse
-        move, size = -_times(inverse, residual), residual.square().sum(0)
-        is_open = (move.abs().fmin(residual.abs()) > _TOLERANCE * (q.abs() + _LEAST_SIZE)).any(0)
-        if not is_open.any():
-            break
-        is_repelled = ~((move * residual).sum(0) > 0)
-        move = torch.where(is_repelled, residual - move.nan_to_num(0, 0, 0), move)
-        start, trial = q, move.masked_fill(~is_open, 0)
+        if not (is_open := step.is_open).any():
+            return step
+        start, is_repelled = step.q, step.is_repelled
+        move = torch.where(is_repelled, step.residual - step.move.nan_to_num(0, 0, 0), step.move)
+        move = move.masked_fill(~is_open, 0)
+        allowed = step.residual.square().sum(0).masked_fill(is_repelled, torch.inf)
         for _ in range(_MOST_HALVINGS):
-            residual, jacobian = linearised(q := start + trial)
-            allowed = size.masked_fill(is_repelled, torch.inf)
-            if not (is_worse := is_open & ~(residual.square().sum(0) < allowed)).any():
+            step = step_from(start + move)
+            if not (is_worse := is_open & ~(step.residual.square().sum(0) < allowed)).any():
                 break
-            trial = torch.where(is_worse, trial / 2, trial)
-    return (q + move.nan_to_num(0, 0, 0)).masked_fill(is_open, torch.nan), inverse
+            move = torch.where(is_worse, move / 2, move)
+    return step._replace(q=step.q.masked_fill(step.is_open, torch.nan))
 
 
 def _times(matrices: Tensor, values: Tensor) -> Tensor:

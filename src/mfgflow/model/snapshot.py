@@ -77,6 +77,11 @@ class Snapshot(Dynamics):
         """The game of one player, in a crowd mu that plays the best control for u."""
         return self
 
+    def iterating(self) -> Self:
+        """The game for a caller that asks until u and mu settle, so that what the best control
+        depends on need only settle along with them."""
+        return self
+
     def on_trial(self, mu: Tensor) -> Self:
         """The game of one player in some crowd, for trials that must not minimise anything."""
         return self.holding(self.aggregates(self.any_control(mu), mu)) if self.take_q else self

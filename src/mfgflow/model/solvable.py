@@ -73,7 +73,7 @@ def _has_other_aggregates(model: Model, points: Points, q: Tensor) -> bool:
     assert isinstance(game, Aggregated)
     # The best controls for far other q lead towards any other solution.
     for factor in (-_FAR, _FAR):
-        guess = game.holding(q + factor * q.abs().amax(2, keepdim=True)).outcome(u, mu)
+        guess = game.holding(q + factor * q.abs().amax(2, keepdim=True)).outcome(u, mu)[0]
         other = game.facing(u, mu, torch.where(guess.isfinite(), guess, q)).q
         assert other is not None
         if ((other - q).abs() > _MISMATCH * (1 + q.abs())).any():

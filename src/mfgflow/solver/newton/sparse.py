@@ -21,7 +21,6 @@ import torch
 from torch import Tensor
 
 from mfgflow.games.base import jumps_of
-from mfgflow.solver.equations import equations_of
 from mfgflow.solver.krylov import gmres
 from mfgflow.solver.newton.linear import Jacobian, LinearSolver
 from mfgflow.solver.newton.system import Point, System
@@ -67,7 +66,7 @@ class Sparse(LinearSolver):
     def _slopes_and_rates(self, point: Point) -> tuple[Tensor, Tensor]:
         """The rates are each element's mean, (jumps, elements)."""
         (mu, u), mesh = point.z.chunk(2), point.mesh
-        slopes = equations_of(self.system.problem, mesh.t).slopes(u, mu, mu.clamp_min(0))
+        slopes = self.system.equations(mesh.t).slopes(u, mu, mu.clamp_min(0))
         rates = mesh.by_element(slopes.rates.expand(-1, *u.shape[1:])[:, 0]) @ mesh.element.weights
         return torch.cat([slopes.flow, slopes.value]), rates
 
@@ -86,7 +85,7 @@ class SparseJacobian(Jacobian):
     def __init__(self, system: System, point: Point, defect: Tensor, sweeps: Sweeps) -> None:
         self.system, self.point, self.defect, self.sweeps = system, point, defect, sweeps
         self._mu, self._u = point.z.chunk(2)
-        self._equations = equations_of(system.problem, point.mesh.t)
+        self._equations = system.equations(point.mesh.t)
         self._drift = self._drift_under(self._u)
         self._unit = system.scale_at_nodes(point)
         # With many states all masses are small, and their errors would count for too little.

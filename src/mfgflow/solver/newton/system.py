@@ -20,7 +20,7 @@ from torch import Tensor
 
 from mfgflow.games.base import jumps_of
 from mfgflow.model.problem import Problem
-from mfgflow.solver.equations import Slopes, equations_of
+from mfgflow.solver.equations import Equations, Slopes, equations_of
 from mfgflow.solver.newton.barrier import Interior
 from mfgflow.solver.newton.box import Box
 from mfgflow.solver.time import small_masses
@@ -59,6 +59,13 @@ class System:
         self.problem, self.box, self.d = problem, box, problem.eta.shape[1]
         self.fragile_until: Tensor | None = None
         """Until when (d, 1) a state's mass needs relative accuracy; see `small_masses`."""
+        self._equations: tuple[Tensor, Equations] | None = None
+
+    def equations(self, t: Tensor) -> Equations:
+        """The same object serves while the times stay, so that it can start from its last q."""
+        if self._equations is None or not self._equations[0].equal(t):
+            self._equations = t, equations_of(self.problem, t)
+        return self._equations[1]
 
     def slopes(self, t: Tensor, z: Tensor, x: Tensor | None) -> tuple[Tensor, Tensor]:
         """F and the switching function, from z (2 d, copies, nodes) and the controls x likewise."""
@@ -143,7 +150,7 @@ class System:
         return point, empty
 
     def _slopes(self, t: Tensor, z: Tensor, x: Tensor | None) -> tuple[Slopes, Tensor]:
-        (mu, u), equations = z.chunk(2), equations_of(self.problem, t)
+        (mu, u), equations = z.chunk(2), self.equations(t)
         if self.box is None or x is None:
             return equations.slopes(u, mu, mu.clamp_min(0)), z[:0]
         return self.box.slopes(equations, x, u, mu)

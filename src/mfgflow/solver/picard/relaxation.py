@@ -110,6 +110,7 @@ class Relaxation:
     def move_to(self, mesh: Mesh) -> None:
         """Take a mesh with as many elements, and keep the S of each."""
         self.mesh, self.equations = mesh, equations_of(self.problem, mesh.t)
+        self.equations.game = self.equations.game.iterating()
         self._solves: dict[bool, LinearSolve] = {}
 
     def backward(self, mu: Tensor, guess: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
