@@ -12,7 +12,7 @@ from mfgflow.model.problem import Problem
 from mfgflow.solver.picard.linear import FEW_JUMPS_EACH, MATRIX_STATES, SPARSE_RATES
 from mfgflow.solver.time.refinement import first_rates
 
-_CALL = 40_000
+CALL = 40_000
 """Python's part in one pass, which the games of a batch share."""
 _SPARSE_PASS = 3
 """A pass with a sparse LU on each element costs so many plain ones."""
@@ -32,7 +32,7 @@ class Budget:
 
 def work_of_a_pass(problem: Problem, nodes: int, is_sparse: bool) -> float:
     """Each game's share in one pass of Picard iteration over so many nodes in time."""
-    return _CALL / len(problem) + nodes * problem.model.breadth * (_SPARSE_PASS if is_sparse else 1)
+    return CALL / len(problem) + nodes * problem.model.breadth * (_SPARSE_PASS if is_sparse else 1)
 
 
 def work_of_newton(problem: Problem) -> float:
@@ -41,7 +41,7 @@ def work_of_newton(problem: Problem) -> float:
     about a hundred steps, on a mesh that grows with the number of switches."""
     elements = 4 + (problem.cuts.breaks.shape[1] if problem.timed else 0)
     calls = 125 * problem.eta.shape[1] ** 2 if problem.model.traits.bang_bang else 250
-    return calls * _CALL + 25_000 * elements * problem.model.breadth
+    return calls * CALL + 25_000 * elements * problem.model.breadth
 
 
 def is_stiff(problem: Problem) -> bool:

@@ -22,7 +22,7 @@ Continuous-Time Approach", for policy iteration by implicit steps.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -34,6 +34,7 @@ from mfgflow.solver.equations import equations_of
 from mfgflow.solver.krylov import gmres
 from mfgflow.solver.newton.box import box_of
 from mfgflow.solver.time.sweeps import pattern_of
+from mfgflow.solver.work import CALL
 
 _LEAST_SHIFT = 1e-9
 """A step of policy iteration is discounted by at least this share of the largest rate."""
@@ -52,8 +53,7 @@ _SWITCHING_SCALE = 0.3
 Solve = Callable[[Tensor], Tensor]
 
 
-@dataclass
-class State:
+class State(NamedTuple):
     u: Tensor
     mu: Tensor
     x: Tensor
@@ -64,8 +64,7 @@ class State:
         return State(self.u + du, self.mu + dmu, self.x + dx)
 
 
-@dataclass
-class Reading:
+class Reading(NamedTuple):
     """What the game makes of a state."""
 
     value: Tensor
@@ -104,14 +103,44 @@ class Balance:
         return self.equations.game.best_control(u, mu) if self.box is None else self.box.control(x)
 
     def read(self, state: State) -> Reading:
-        x, u, mu = _columns(state.x, state.u, state.mu)
+        return Reading(*(y[:, 0] for y in self._read(*(x[:, None] for x in state))))
+
+    def near(self, state: State, count: int) -> tuple[Reading, Callable[[Tensor], Reading]]:
+        """The reading of a state, and what gives it after a tiny move of the first so many of the
+        unknowns u, mu and x.
+
+        Each move takes a call of the game, unless the game is so small that one call can take a
+        copy of the state for each unknown. The moves are then products with that Jacobian.
+        """
+        values = torch.cat(state)
+        if count * self.problem.model.breadth > CALL:
+            unmoved = values.new_zeros(len(values) - count)
+            return self.read(state), lambda move: self.read(state.moved(torch.cat([move, unmoved])))
+        steps = _DIFFERENCE * self.sizes(state)[:count]
+        copies = values[:, None].repeat(1, 1 + count)
+        copies.diagonal(1).add_(steps)
+        parts = self._read(*copies.split([len(y) for y in state]))
+        read, rows = torch.cat(parts), [len(part) for part in parts]
+        here, jacobian = read[:, 0], (read[:, 1:] - read[:, :1]) / steps
+        return Reading(*here.split(rows)), lambda move: Reading(
+            *here.addmv(jacobian, move).split(rows)
+        )
+
+    def sizes(self, state: State) -> Tensor:
+        """What a change of each unknown counts against."""
+        of_u = torch.full_like(state.u, size_of(state.u))
+        return torch.cat([of_u, state.mu + self.small_mass, torch.ones_like(state.x)])
+
+    def _read(self, u: Tensor, mu: Tensor, x: Tensor) -> list[Tensor]:
+        """The fields of a `Reading` for several states, all as (rows, states)."""
+        u, mu, x = (y[..., None] for y in (u, mu, x))
         if self.box is None:
             slopes, move = self.equations.slopes(u, mu, mu), x
         else:
             slopes, switching = self.box.slopes(self.equations, x, u, mu)
             move = (x - switching / self._switching_scale).clamp(0, 1) - x
-        value = self._centred(slopes.value.flatten(), state.mu)
-        return Reading(value, slopes.rates.flatten(), move.flatten())
+        fields = self._centred(slopes.value, mu), slopes.rates.expand(-1, *u.shape[1:]), move
+        return [y[..., 0] for y in fields]
 
     def is_best(self, state: State) -> bool:
         """Whether the state's control costs no more than the game's own best control."""
@@ -124,23 +153,28 @@ class Balance:
     def with_value(self, state: State, most: int = _LATER_POLICIES) -> State | None:
         """The state with the u that replies to its crowd, if policy iteration finds one."""
         for _ in range(most):
-            reading = self.read(state)
-            if not (reading.value.isfinite().all() and reading.rates.isfinite().all()):
+            if (step := self._value_step(state)) is None:
                 break
-            shift, backward = self.backward(state, reading)
-            step = backward(reading.value)
-            if not self.equations.has_envelope:
-                step = self._value_step(state, reading, shift, backward)
-            state = replace(state, u=self._centred(state.u + step, state.mu))
+            state = state._replace(u=self._centred(state.u + step, state.mu))
             if step.abs().max() <= value_tolerance(state.u):
                 return state
         return None
 
-    def _value_step(self, state: State, reading: Reading, shift: float, backward: Solve) -> Tensor:
+    def _value_step(self, state: State) -> Tensor | None:
+        """Newton's step for u, or None if the game is not finite."""
+        if self.equations.has_envelope:
+            reading, read_after = self.read(state), None
+        else:
+            reading, read_after = self.near(state, len(state.u))
+        if not (reading.value.isfinite().all() and reading.rates.isfinite().all()):
+            return None
+        shift, backward = self.backward(state, reading)
+        if read_after is None:
+            return backward(reading.value)
+
         def product(move: Tensor) -> Tensor:
             step = _DIFFERENCE * size_of(state.u) / float(move.abs().max().clamp_min(1e-100))
-            there = self.read(replace(state, u=state.u + step * move))
-            return backward(shift * move - (there.value - reading.value) / step)
+            return backward(shift * move - (read_after(step * move).value - reading.value) / step)
 
         return _gmres(product, backward(reading.value))
 
@@ -202,19 +236,17 @@ class Linearised:
         shift, backward = balance.backward(state, self.reading)
         forward = balance.forward(state, self.reading, 1 / duration)
         # A difference must not step an empty state below zero.
-        here = replace(state, mu=state.mu + 2 * _DIFFERENCE * balance.small_mass)
-        before, ones = balance.read(here), torch.ones_like
+        here = state._replace(mu=state.mu + 2 * _DIFFERENCE * balance.small_mass)
+        sizes = balance.sizes(state)
+        before, read_after = balance.near(here, len(sizes))
         response = balance.drift_response(before.rates, state.mu)
-        sizes = torch.cat(
-            [size_of(state.u) * ones(state.u), state.mu + balance.small_mass, ones(state.x)]
-        )
         unit = sizes.clone()
         unit[d : 2 * d] += forward(self.motion[:d]).clamp_min(0)
 
         def product(scaled: Tensor) -> Tensor:
             move = scaled * unit
             step = _DIFFERENCE / float((move / sizes).abs().max().clamp_min(1e-100))
-            after = balance.read(here.moved(step * move))
+            after = read_after(step * move)
             du, dmu, dx = move.split([d, d, len(state.x)])
             rows = [
                 backward(shift * du - (after.value - before.value) / step),

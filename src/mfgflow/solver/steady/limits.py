@@ -5,8 +5,6 @@ within rounding of zero however the mass is split among them, while m - mu is th
 every steady state is held against m, and one that is off is solved again with m - mu as its drift.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -70,7 +68,7 @@ def _communication(balance: Balance, state: State) -> tuple[Tensor, int]:
     is_sure = rates > 0
     for step in (TRACE, -TRACE):
         u = state.u + step * size_of(state.u) * spread(state.u)
-        nearby = replace(state, u=u, mu=mu, x=(state.x + step).clamp(0, 1))
+        nearby = State(u, mu, (state.x + step).clamp(0, 1))
         is_sure &= ~(balance.read(nearby).rates < _VANISHED * rates)
     count, classes = connected_components(balance.jumps.graph(is_sure), connection="strong")
     source, target = (classes[x.numpy()] for x in balance.jumps.ends(mu.device))

@@ -207,7 +207,7 @@ def _arrays(steady: Steady, control: bool, rates: bool) -> dict[str, Tensor | No
     balance, state, problem = steady.balance, steady.state, steady.balance.problem
     u, mu, cost = state.u[:, None, None], state.mu[:, None, None], _cost(steady)
     flux = [
-        balance.jumps.net_inflow(balance.read(replace(state, x=x)).rates, state.mu)
+        balance.jumps.net_inflow(balance.read(state._replace(x=x)).rates, state.mu)
         for x in (state.x, state.x.round())
     ]
     mixed = {0: balance.control(state)}
