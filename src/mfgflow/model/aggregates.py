@@ -23,8 +23,9 @@ from torch import Tensor
 from mfgflow.derivatives import first_order_only, for_autograd, weighted_gradient
 from mfgflow.model.snapshot import Snapshot
 
-_TOLERANCE = 1e-6
-"""One more step follows a residual of this relative size, and gains about six more digits."""
+_TOLERANCE = 1e-7
+"""One more step follows a residual of this relative size, and gains about six more digits. It lies
+below the step of the differences, or a jump of G would pass for a root."""
 _NEAR = 0.1
 """An iterate takes a single step while q and the control change by less than this share."""
 _DIFFERENCE, _LEAST_SIZE = 1e-6, 1e-3
