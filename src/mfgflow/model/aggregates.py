@@ -26,8 +26,9 @@ from mfgflow.model.snapshot import Snapshot
 _TOLERANCE = 1e-7
 """One more step follows a residual of this relative size, and gains about six more digits. It lies
 below the step of the differences, or a jump of G would pass for a root."""
-_NEAR = 0.1
-"""An iterate takes a single step while q and the control change by less than this share."""
+_NUDGED, _ITERATED = 1e-5, 0.1
+"""A single step is enough where q and the control change by less than the first share, as they do
+in a finite difference. An iterate's next passes mend its error, so it may change by the second."""
 _DIFFERENCE, _LEAST_SIZE = 1e-6, 1e-3
 """The relative step of the Jacobian's differences, and the size that a smaller q counts as."""
 _MOST_STEPS, _MOST_HALVINGS = 40, 24
@@ -61,13 +62,13 @@ class _Step(NamedTuple):
         left = self.move.abs().fmin(self.residual.abs())
         return (left > _TOLERANCE * (self.q.abs() + _LEAST_SIZE)).any(0)
 
-    def continues(self, last: "_Step") -> bool:
-        """Whether it is a small correction to the last step. The control is compared too, since
-        steps can go to and fro across a range of q in which that flips."""
+    def continues(self, last: "_Step", share: float) -> bool:
+        """Whether it changes the last step's q by this share at most. The control is compared too,
+        since steps can go to and fro across a range of q in which that flips."""
         pairs = (self.q + self.move, self.q), (self.control, last.control)
         sizes = (old.abs().amax(2, keepdim=True) + _LEAST_SIZE for _, old in pairs)
         is_near = (
-            ((x - y).abs() <= _NEAR * z).all() for (x, y), z in zip(pairs, sizes, strict=True)
+            ((x - y).abs() <= share * z).all() for (x, y), z in zip(pairs, sizes, strict=True)
         )
         return all(is_near) and not (self.is_repelled & self.is_open).any()
 
@@ -79,11 +80,11 @@ class Aggregated(Snapshot):
     _last: _Step | None = None
     """A solver asks one snapshot again and again, at a u and a mu that change less and less, so
     each search starts where the last one ended."""
-    _is_iterate = False
+    _single_step = _NUDGED
 
     def iterating(self) -> Self:
         other = self.holding(self.q)
-        other._is_iterate = True
+        other._single_step = _ITERATED
         return other
 
     def best_control(self, u: Tensor, mu: Tensor) -> Tensor:
@@ -93,7 +94,7 @@ class Aggregated(Snapshot):
             game = self.facing(u, mu)
             assert game.q is not None
             return game.best_control(u, mu) + 0 * game.q[0].detach()
-        step = self._solved(u, mu, single=self._is_iterate)
+        step = self._solved(u, mu, share=self._single_step)
         structure = self.minimiser.structure if self.minimiser else None
         if structure is None or not (structure.convex and structure.closed):
             return self.holding(step.end).best_control(u, mu) + 0 * step.end[0]
@@ -123,12 +124,14 @@ class Aggregated(Snapshot):
 
     @torch.no_grad()
     def _solved(
-        self, u: Tensor, mu: Tensor, guess: Tensor | None = None, single: bool = False
+        self, u: Tensor, mu: Tensor, guess: Tensor | None = None, share: float = 0
     ) -> _Step:
-        """The last step to the root. With `single`, one step will do if it is small."""
-        last, step_from = self._last, partial(self._step_from, u, mu)
-        step = step_from(self._start(mu) if guess is None else guess)
-        if not (single and last and last.q.shape == step.q.shape and step.continues(last)):
+        """The last step to the root. One step will do if it changes less than a `share`."""
+        last, step_from = self._last_for(mu), partial(self._step_from, u, mu)
+        if guess is None:
+            guess = self._first_guess(mu) if last is None else last.end.expand(-1, *mu.shape[1:])
+        step = step_from(guess)
+        if last is None or not step.continues(last, share):
             step = _root(step_from, step)
         self._last = step if step.q.isfinite().all() else None
         return step
@@ -148,12 +151,14 @@ class Aggregated(Snapshot):
         control = here[k:] + (slopes[k:] * move.nan_to_num(0, 0, 0)).sum(1)
         return _Step(q, here[:k], inverse, move, control)
 
-    def _start(self, mu: Tensor) -> Tensor:
+    def _last_for(self, mu: Tensor) -> _Step | None:
         """A batch of another size is the copies of one game that finite differences take."""
-        if self._last is None or self._last.q.shape[2] != mu.shape[2]:
-            return self._first_guess(mu)
-        q = self._last.end
-        return q if q.shape[1] == mu.shape[1] else q[:, :1].expand(-1, *mu.shape[1:])
+        last = self._last
+        if last is None or last.q.shape[2] != mu.shape[2]:
+            return None
+        if last.q.shape[1] == mu.shape[1]:
+            return last
+        return last._replace(q=last.q[:, :1], move=last.move[:, :1], control=last.control[:, :1])
 
     def _first_guess(self, mu: Tensor) -> Tensor:
         return self.call("aggregate", self.any_control(mu[..., :1]).expand(-1, *mu.shape[1:]), mu)
