@@ -60,10 +60,7 @@ class Way:
         return self.corrector.resolved(start, ON_THE_WAY, FIRST_CORRECTIONS)
 
     def from_neighbour(self, point: Point) -> Point | None:
-        found = self.corrector.resolved(point, ON_THE_WAY)
-        if found is None:
-            self.system.fragile_until = None
-        return found
+        return self.corrector.resolved(point, ON_THE_WAY)
 
     def finish(self, rough: Point) -> Found | None:
         """The solution at full accuracy."""

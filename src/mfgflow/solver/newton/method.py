@@ -22,8 +22,6 @@ from mfgflow.solver.time.paths import parts_of
 
 _MOST_STEPS = 500
 """One game may take so many steps. The hard games take one or two hundred."""
-_KINK_SHARE = 0.1
-"""A continuous control gets this share of the accuracy, as few nodes underrate a kink's error."""
 
 
 class Neighbours:
@@ -81,6 +79,7 @@ class Newton:
                 neighbours.add(problem, found.waypoint)
                 name = f"{way.name} with {way.corrector.linear.name}{how}"
                 return self._solution(game, found, start.iterations + way.corrector.steps, name)
+            way.system.fragile_until = None  # What was seen on a wrong way would mislead the next.
         return start
 
     def _way(self, problem: Problem, most: int) -> Way | None:
@@ -88,7 +87,7 @@ class Newton:
         if (linear := self.linear(System(problem, None))) is None:
             return None
         goal = self.goal
-        corrector = Corrector(linear, _KINK_SHARE * goal.accuracy, goal.tolerance, most)
+        corrector = Corrector(linear, goal.accuracy, goal.tolerance, most)
         return Way(corrector, goal.allowed_error)
 
     def _rough_solutions(
@@ -118,12 +117,10 @@ class Barrier(Newton):
     method then starts from that solution, which is kept if it fails."""
 
     def _way(self, problem: Problem, most: int) -> Way | None:
-        goal, bang_bang = self.goal, problem.model.traits.bang_bang
-        box = box_of(problem, bang_bang)
+        goal, box = self.goal, box_of(problem, problem.model.traits.bang_bang)
         if box is None or (linear := self.linear(System(problem, box))) is None:
             return None
-        accuracy = goal.accuracy * (1 if bang_bang else _KINK_SHARE)
-        corrector = BarrierCorrector(linear, accuracy, goal.tolerance, most)
+        corrector = BarrierCorrector(linear, goal.accuracy, goal.tolerance, most)
         return BarrierPath(corrector, goal.allowed_error, box)
 
     def _solution(self, game: Problem, found: Found, iterations: Tensor, method: str) -> Solution:
