@@ -25,11 +25,13 @@ from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.norms import magnitude
 from mfgflow.solver.time.paths import Paths, parts_of
 from mfgflow.solver.time.refinement import MAX_ELEMENTS, games_at_once
-from mfgflow.solver.work import is_stiff, work_of_newton
+from mfgflow.solver.work import has_stiff_prices, is_stiff, work_of_newton
 
 _FEW_STATES, _MOST_DENSE_STATES, _MOST_BANDED_STATES = 12, 48, 256
 """A dense solve costs the cube of the states. Above the first number the other solves are tried
 first, and above the second they are the only ones."""
+_LAST_PATIENCE = 2000
+"""Once Newton's method has failed, Picard iteration must halve its residual in so many passes."""
 _SHARPENING = 160
 """The iterations in which a switch that the barrier has smoothed must settle."""
 
@@ -68,10 +70,12 @@ class Accurate(Solver):
             return newton
         if self.method == "picard" or self.update != "auto" or not newton:
             return [picard()]
-        if is_stiff(problem) and problem.is_monotone and not problem.model.traits.bang_bang:
-            return [*newton, picard()]
+        last = picard(patience=_LAST_PATIENCE)
+        suits_newton = problem.is_monotone and not problem.model.traits.bang_bang
+        if (suits_newton and is_stiff(problem)) or has_stiff_prices(problem):
+            return [*newton, last]
         budget = work_of_newton(problem) if problem.is_monotone or is_stiff(problem) else math.inf
-        return [picard(gives_way=True, budget=budget), *newton, picard()]
+        return [picard(gives_way=True, budget=budget), *newton, last]
 
     def newton(
         self, problem: Problem, from_neighbours: bool = False, continuation: bool = True

@@ -28,6 +28,7 @@ from mfgflow.solver.time.paths import Paths, parts_of
 from mfgflow.solver.time.refinement import first_mesh
 from mfgflow.solver.time.roughness import unfollowed_jumps
 from mfgflow.solver.welfare import integrated_cost, social_cost
+from mfgflow.solver.work import has_stiff_prices
 
 _MOST_DOUBT = 1e-4
 """Two costs are compared within their estimated errors, which count for this much at most."""
@@ -72,7 +73,9 @@ def _from_several_starts(solver: Solver, problem: Problem, start: Paths | None) 
     equilibrium = solver.solve(players)
     selfish_flow = equilibrium.mu.at(t).nan_to_num(0, 0, 0)
     plain_cost, plain_flow = _plain_policy(players, equilibrium)
-    starts = [selfish_flow, problem.initial, *concentrated_starts(problem), plain_flow.at(t)]
+    # Stiff prices leave only Newton's method, which needs a start that players could follow.
+    constant = [] if has_stiff_prices(problem) else [problem.initial, *concentrated_starts(problem)]
+    starts = [selfish_flow, *constant, plain_flow.at(t)]
     search = search_roughly(problem, starts + ([] if start is None else [start.at(t)]))
     least, cheapest = search.cheapest(partial(social_cost, problem))
     if unsearched := int(least.isinf().sum()):

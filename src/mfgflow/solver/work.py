@@ -24,6 +24,7 @@ class Budget:
 
     limit: float = math.inf
     spent: float = 0.0
+    passes: int = 0
 
     @property
     def is_spent(self) -> bool:
@@ -48,6 +49,14 @@ def is_stiff(problem: Problem) -> bool:
     """Whether the games have many states, over which fast rates spread a disturbance by short
     jumps. Picard iteration then takes hundreds of passes for each of its linear solves."""
     d, jumps = problem.eta.shape[1], problem.model.breadth - problem.eta.shape[1]
-    if d <= MATRIX_STATES or jumps > FEW_JUMPS_EACH * d:
-        return False
+    return d > MATRIX_STATES and jumps <= FEW_JUMPS_EACH * d and _has_fast_rates(problem)
+
+
+def has_stiff_prices(problem: Problem) -> bool:
+    """Whether a planner charges for aggregates, in a game with fast rates. The charges make each
+    state's u depend on all others, which Picard iteration takes explicitly, and so it diverges."""
+    return bool(problem.model.planner and problem.model.methods.take_q) and _has_fast_rates(problem)
+
+
+def _has_fast_rates(problem: Problem) -> bool:
     return float(first_rates(problem).median()) * problem.horizon > SPARSE_RATES

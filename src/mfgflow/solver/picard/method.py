@@ -53,8 +53,8 @@ class _Work:
     error: Tensor
     """The largest error of the mesh before this one, where that was refined."""
     round_length: int
-    record: tuple[Tensor, Tensor]
-    """The residual when it had last halved, and the count of iterations then."""
+    record: Tensor
+    """The residual when it had last halved, with the iterations and passes by then, (3, games)."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,8 @@ class PicardIteration:
     """Whether it stops on a game once a round makes little headway."""
     budget: float = math.inf
     """The work that each game may take; see `solver.work`."""
+    patience: float = math.inf
+    """A game has stalled once so many passes have not halved its residual."""
 
     name = "Picard iteration"
 
@@ -106,7 +108,8 @@ class PicardIteration:
         u, mu = start.u.at(scheme.mesh.t), start.mu.at(scheme.mesh.t).clamp_min(0)
         scheme.find_fragile(u, problem.initial.expand_as(mu))
         length = _FIRST_ROUND_WITH_SWITCHES if scheme.traits.bang_bang else _FIRST_ROUND
-        error, record = 0 * iteration.step, (torch.inf * iteration.step, iteration.count.clone())
+        error = 0 * iteration.step
+        record = torch.stack([error + torch.inf, error + iteration.count, error])
         return _Work(positions, scheme, (u, mu, mu), iteration, error, length, record)
 
     def _tolerance(self, work: _Work) -> Tensor:
@@ -164,11 +167,11 @@ class PicardIteration:
     def _is_stalled(self, work: _Work) -> Tensor:
         """It also brings the work's record up to date."""
         count, residual = work.iteration.count, work.iteration.residual
-        halved = residual < work.record[0] / 2
-        work.record = residual.where(halved, work.record[0]), count.where(halved, work.record[1])
-        if self.loop.update != "auto":
-            return torch.zeros_like(halved)
-        return (count - work.record[1] >= _STALL) & (residual > _SMALL_SWITCH)
+        now = torch.stack([residual, count, torch.full_like(count, work.scheme.budget.passes)])
+        work.record = now.where(residual < work.record[0] / 2, work.record)
+        _, iterations, passes = now - work.record
+        is_stuck = (iterations >= _STALL) | (passes >= self.patience)
+        return is_stuck & (residual > _SMALL_SWITCH) & (self.loop.update == "auto")
 
     def _is_slow(self, work: _Work, before: Tensor) -> Tensor | bool:
         """`before` is the residual before the last round."""
@@ -212,5 +215,5 @@ class PicardIteration:
             iteration,
             error * refined,
             length,
-            (work.record[0][games], work.record[1][games]),
+            work.record[:, games],
         )

@@ -231,6 +231,7 @@ class Relaxation:
         """One pass. `pair` is the u and mu at which the slope is taken."""
         mesh, solve = self.mesh, self._solve(backward)
         assert self._shift is not None
+        self.budget.passes += 1
         self.budget.spent += work_of_a_pass(
             self.problem, y.shape[2], isinstance(solve, SparseSolve)
         )
