@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+import psutil
 import pytest
 import torch
 
-from mfgflow.games import BeachBar, Family, LinearCongestion, Quadratic
+from mfgflow.games import BeachBar, Family, LinearCongestion, Quadratic, Savings, build_graph
+from mfgflow.games.base import jumps_of
 from mfgflow.games.jumps import Jumps
 from mfgflow.solver.equations import equations_of
 from mfgflow.solver.newton.banded import Banded
@@ -102,6 +104,27 @@ def test_the_gradient_of_a_sparse_sweep():
     mesh = Mesh(EDGES, 4)
     forward = sparse_solves(JUMPS, mesh, randn(8, 1, 4).exp(), 0.3)[0]
     assert torch.autograd.gradcheck(lambda g: forward(g, None), randn(5, 1, 16).requires_grad_())
+
+
+def test_the_sparse_lu_drops_nothing():
+    """A grid's LU fills in, and its rates here span twelve orders of magnitude."""
+    pattern = pattern_of(jumps := jumps_of(build_graph(rows=9, columns=9)))
+    rates = 10 ** np.random.default_rng(0).uniform(-8, 4, len(jumps))
+    generator, side = np.zeros((81, 81)), np.eye(81, dtype=complex)
+    generator[tuple(pattern.place[x] for x in jumps.ends(torch.device("cpu")))] = rates
+    matrix = (2 + 3j) * side - generator + np.diag(generator.sum(1))
+    (lu,) = pattern.factors(rates[None], np.array([[2 + 3j]]))
+    assert np.abs(matrix @ lu.solve(side) - side).max() < 1e-10
+
+
+def test_the_sparse_lus_of_a_long_mesh_take_memory_in_proportion_to_their_entries():
+    """Reserved memory counts, since it becomes resident as the allocator hands it out again."""
+    pattern = pattern_of(jumps := jumps_of(Savings()))
+    rates, shifts = np.ones((600, len(jumps))), np.full((600, 3), 2 + 3j)
+    pattern.factors(rates[:1], shifts[:1])
+    before = psutil.Process().memory_info().vms
+    factors = pattern.factors(rates, shifts)
+    assert psutil.Process().memory_info().vms - before < 150 * sum(lu.nnz for lu in factors)
 
 
 @pytest.mark.parametrize("kind", [Condensed, Sparse])

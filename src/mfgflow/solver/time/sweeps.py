@@ -28,6 +28,10 @@ _MOST_FILL = 1_000_000
 """An LU may have so many entries. A well-connected graph has far more than a grid."""
 _NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 """The matrices are diagonally dominant. Without pivoting, exact zeros and tiny masses stay so."""
+_COMPLETE = {"drop_tol": 0.0, "drop_rule": "basic", "relax": 1, "panel_size": 1}
+"""With these, `spilu` drops nothing and pads nothing, and so gives the exact LU. Unlike `splu` it
+can be told how much room that needs. `splu` keeps about 1 kB for each entry of the matrix, which
+comes to gigabytes on a mesh of hundreds of elements."""
 
 
 class Pattern:
@@ -53,18 +57,20 @@ class Pattern:
         """For each element, one LU of z - h Q for all its modes, side by side. `rates` are those
         of h Q, (elements, jumps), and `shifts` are the z, (elements, modes)."""
         from scipy.sparse import csc_array
-        from scipy.sparse.linalg import splu
+        from scipy.sparse.linalg import spilu
 
         modes, source = shifts.shape[1], self._entries[0][: len(self.jumps)]
         if modes not in self._layouts:
             self._layouts[modes] = self._layout(modes)
         (summing, indices, starts), size = self._layouts[modes], modes * self.d
-        found = []
+        fill, found = 1 + self._ordering[1] * modes / len(indices), []
         for own, shift in zip(rates, shifts, strict=True):
             diagonal = np.bincount(source, own, self.d) + shift[:, None]
             values = np.concatenate([np.broadcast_to(-own, (modes, len(own))), diagonal], 1)
             matrix = csc_array((summing @ values.ravel(), indices, starts), (size, size))
-            found.append(splu(matrix, permc_spec="NATURAL", **_NO_PIVOTING))
+            found.append(
+                spilu(matrix, fill_factor=fill, permc_spec="NATURAL", **_COMPLETE, **_NO_PIVOTING)
+            )
         return found
 
     def _layout(self, modes: int) -> tuple[Any, ...]:
