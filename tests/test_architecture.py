@@ -14,6 +14,7 @@ from support.commands import ROOT
 
 LAYERS = [
     "errors",
+    "progress",
     "console",
     "resources",
     "formats",

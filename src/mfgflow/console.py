@@ -15,8 +15,17 @@ from pathlib import Path
 from typing import Any
 
 from mfgflow.errors import Interrupted, MfgflowWarning, explain
+from mfgflow.progress import display
 
 log = logging.getLogger("mfgflow")
+
+
+class _OwnLines(logging.StreamHandler):
+    """A message never shares its line with the progress."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with display.paused():
+            super().emit(record)
 
 
 def set_up() -> None:
@@ -29,7 +38,7 @@ def set_up() -> None:
     if not log.handlers:
         if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
             sys.stdout.reconfigure(errors="backslashreplace")
-        results, problems = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
+        results, problems = _OwnLines(sys.stdout), _OwnLines(sys.stderr)
         results.addFilter(lambda record: record.levelno == logging.INFO)
         problems.setLevel(logging.WARNING)
         log.handlers, log.propagate = [results, problems], False

@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from mfgflow.errors import InputError, abridge, warn
 from mfgflow.formats import result_files
@@ -17,6 +16,7 @@ from mfgflow.games.constants import drawn_fields
 from mfgflow.games.grid import Grid, grid_of
 from mfgflow.games.populations import Population, populations_of
 from mfgflow.model.problem import Problem
+from mfgflow.progress import SHORTER_SOLVE, News, Progress
 from mfgflow.resources import AT_ONCE, require_memory
 
 
@@ -212,19 +212,23 @@ class Collector:
         require_memory(
             8 * games * numbers_each, task, "Ask for fewer times or fewer games at once."
         )
-        self.games, self.progress = games, progress
+        self.games, self._size = games, games
+        self._progress = Progress(f"{games:,} game{'s' * (games != 1)}", games, progress)
+        self._finished = 0
         self.arrays: dict[str, Any] = {}
 
     def chunks(self, size: int) -> Iterator[slice]:
-        bar = {"unit": " games", "delay": 1, "miniters": 0, "disable": not self.progress}
-        with tqdm(total=self.games, smoothing=0, **bar) as self._bar:  # type: ignore[call-overload]
+        with self._progress as progress:
             for start in range(0, self.games, size):
+                progress.done = self._finished = start
+                self._size = min(size, self.games - start)
                 yield slice(start, start + size)
-                self._bar.update(min(size, self.games - start))
 
-    def show(self, note: str) -> None:
-        """Beside the bar, while a chunk is under way."""
-        show_note(self._bar, note)
+    def show(self, news: News) -> None:
+        """How far a solver is with the present chunk."""
+        progress = self._progress
+        progress.note, progress.advice = news.note, SHORTER_SOLVE
+        progress.done = self._finished + news.share * self._size
 
     def add(self, chunk: slice, device: torch.device, **pieces: Tensor | None) -> None:
         """Pieces are (games,), or (rows, games, times) as the solver lays them out."""
@@ -235,11 +239,6 @@ class Collector:
             if name not in self.arrays:
                 self.arrays[name] = piece.new_empty(self.games, *piece.shape[1:], device=device)
             self.arrays[name][chunk] = piece
-
-
-def show_note(bar: tqdm, note: str) -> None:
-    bar.set_postfix_str(note, refresh=False)
-    bar.update(0)
 
 
 def policy(

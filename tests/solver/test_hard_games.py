@@ -252,7 +252,7 @@ def test_an_inner_loop_that_gives_up_says_so(monkeypatch):
 
 def test_a_long_solve_tells_its_residual():
     family, notes = Family(SIS(smooth=0.1), Zero()), []
-    with watched(notes.append):
+    with watched(lambda news: notes.append(news.note)):
         Accurate().solve(family.problem(family.domain.parameters([0.4, 0.6])))
     assert notes[0].startswith("Picard residual") and notes[-1].startswith("Newton residual")
     assert float(notes[-1].split()[-1]) <= 1e-7

@@ -109,10 +109,13 @@ def choose(workers: int | str, tasks: int) -> Pool | None:
     return Processes(count)
 
 
-def results(pool: Pool, calls: Iterator[Callable[[], T]]) -> Generator[T, None, None]:
+def results(
+    pool: Pool, calls: Iterator[Callable[[], T]], meanwhile: Callable[[], None] = lambda: None
+) -> Generator[T, None, None]:
     """What the calls return, in any order. Their warnings are given in this process.
 
-    A call is taken from the iterator only when a worker is free for it.
+    A call is taken from the iterator only when a worker is free for it. `meanwhile` is called
+    every second in which none ends.
     """
     running: set[Any] = set()
     ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -133,6 +136,7 @@ def results(pool: Pool, calls: Iterator[Callable[[], T]]) -> Generator[T, None, 
                 try:
                     future = ended.get(timeout=_POLL_SECONDS)
                 except queue.Empty:
+                    meanwhile()
                     fill()
                     continue
                 with _as_failure():

@@ -1,13 +1,12 @@
 """Solving drawn games through the cache."""
 
+import time
 from collections.abc import Generator, Iterator
 from contextlib import closing
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from mfgflow.data.cache import NUMERICS, Entry
 from mfgflow.data.draws import BLOCK, Drawn, Draws
@@ -18,11 +17,10 @@ from mfgflow.errors import ConvergenceError, abridge, warn
 from mfgflow.formats.whole import digest
 from mfgflow.model.family import Family
 from mfgflow.networks import Network
-from mfgflow.results import show_note
+from mfgflow.progress import Progress
 from mfgflow.runs import edits
 from mfgflow.runs.description import describe_part
 from mfgflow.solver import Solver
-from mfgflow.solver.status import watched
 from mfgflow.solver.time.norms import WHOLE_ERROR
 from mfgflow.solver.time.paths import Paths
 from mfgflow.targets import VALUE
@@ -33,6 +31,7 @@ interruption keeps. Those are large stiff games, and a planner's."""
 _REQUIRED = ("train", "validation", "test", "edge")
 """`max_unconverged` holds for these streams. Games near the faces and adaptive ones are hard by
 design, so a run goes on without those that fail."""
+_SHORTER = "lower data.n_samples and data.n_test, raise solver.accuracy, or set data.workers=-1"
 
 
 class Block:
@@ -66,6 +65,10 @@ class Sampler:
         self.cache = self.pilot.cache
         self.solved = 0
         """Games that this sampler had to solve, since the cache did not hold them."""
+        self.seconds = 0.0
+        """The time in which it waited for games, from a solver or from the cache."""
+        self.streams: dict[str, Progress] = {}
+        """The progress of each stream that has begun, when it was first asked for."""
         self.unconverged: dict[str, int] = {}
         self.mixed: dict[str, int] = {}
         """The games of each stream that have mixed equilibria."""
@@ -104,15 +107,8 @@ class Sampler:
         with_flow = not field and (stream == "test" or self.with_flow)
         name = f"{stream} field" if field else stream
         total, failed, mixed, inexact = sum(len(block.games) for block in drawn), [], 0, 0
-        bar = tqdm(
-            desc=f"Solving {name} games",
-            total=total,
-            unit=" games",
-            delay=0.2,
-            miniters=0,
-            smoothing=0,  # The notes between two updates would distort a recent rate.
-            disable=not self.progress,
-        )
+        bar = Progress(f"Solving {total:,} {name} games", total, self.progress, _SHORTER)
+        self.streams.setdefault(name, bar)
         visited: list[Tensor] = []
         done = 0
         with bar, closing(self._solved_pieces(drawn, solver, with_flow, field, bar)) as pieces:
@@ -152,7 +148,7 @@ class Sampler:
         self.unconverged[name] = max(len(failed), self.unconverged.get(name, 0))
 
     def _solved_pieces(
-        self, drawn: list[Drawn], solver: Solver, with_flow: bool, field: bool, bar: tqdm
+        self, drawn: list[Drawn], solver: Solver, with_flow: bool, field: bool, bar: Progress
     ) -> Generator[tuple[Tensor, np.random.Generator, Entry], None, None]:
         """The parameters of each piece, its block's generator, and its entry, from the cache or
         anew."""
@@ -176,16 +172,18 @@ class Sampler:
         )
         order = Order(self.family, solver, with_flow, start_times, first.device, seal)
         pieces = {key: games for _, own in blocks for key, games in own.items()}
-        queue = PieceQueue(order, pieces, self.cache, seal.accepts, self.settings.workers, together)
+        queue = PieceQueue(
+            order, pieces, self.cache, seal.accepts, self.settings.workers, together, bar
+        )
         with closing(queue):
             for rng, own in blocks:
                 for key, games in own.items():
-                    before = queue.solved
-                    with watched(partial(show_note, bar) if self.progress else None):
-                        entry = queue.entry(key)
-                    bar.update(len(games))
+                    before, started = queue.solved, time.perf_counter()
+                    entry = queue.entry(key)
                     self.solved += queue.solved - before
+                    self.seconds += time.perf_counter() - started
                     yield games, rng, entry
+                    bar.skipped += len(games) * (key not in queue.solved_keys)
 
     @property
     def piece_size(self) -> int:

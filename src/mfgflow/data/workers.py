@@ -6,7 +6,7 @@ jobs of a sweep share the work too.
 """
 
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -16,12 +16,15 @@ from torch import Tensor
 
 from mfgflow.data import pool
 from mfgflow.data.cache import Cache, Entry
+from mfgflow.data.relay import Relay
 from mfgflow.errors import InputError, warn
 from mfgflow.model.family import Family
+from mfgflow.progress import News, Progress
 from mfgflow.runs.edits import Seal
 from mfgflow.solver import Solver
 from mfgflow.solver.field import solve_field
 from mfgflow.solver.planner import solve_or_plan
+from mfgflow.solver.status import watched
 from mfgflow.solver.time.paths import Paths, merge, parts_of
 
 _WORTH_WORKERS = 20.0
@@ -71,19 +74,21 @@ class Order:
         sealed = self.seal.on_solutions(entries, problem, u.at, flow.at)
         return dict(zip(pieces, sealed, strict=True))
 
-    def solve_elsewhere(self, pieces: Pieces) -> Solved:
+    def solve_elsewhere(self, pieces: Pieces, show: Callable[[News], None] | None) -> Solved:
         if self.seal.is_outdated():
             raise InputError(
                 "The game computes something else in a new process. Its file may have been edited "
                 "since it was imported."
             )
-        return self.solve(pieces)
+        with watched(show):
+            return self.solve(pieces)
 
 
 class PieceQueue:
     """The entries of a stream's pieces, which are solved in their order as they are asked for.
 
     `solved` counts the games that were solved for this process. `together` pieces make one task.
+    `progress` is kept up to date, in games.
     """
 
     def __init__(
@@ -94,10 +99,12 @@ class PieceQueue:
         accepts: Callable[[Entry], bool],
         workers: int | str,
         together: int,
+        progress: Progress,
     ) -> None:
         self.order, self.pieces, self.cache, self.accepts = order, pieces, cache, accepts
         self.workers, self.together, self.solved = workers, together, 0
-        self._waiting = [*pieces]
+        self.progress, self._waiting = progress, [*pieces]
+        self.solved_keys: set[str] = set()
         self._results = self._in_any_order()
 
     def entry(self, key: str) -> Entry:
@@ -115,9 +122,27 @@ class PieceQueue:
         self._results.close()
         self.cache.release_claims()
 
+    def _games(self, keys: Iterable[str]) -> int:
+        return sum(len(self.pieces[key]) for key in keys)
+
+    def _show(self, running: Iterable[tuple[int, News]]) -> None:
+        """`running` has the games and the news of each task that is under way."""
+        done = float(self.solved)
+        for games, news in running:
+            done, self.progress.note = done + games * news.share, news.note
+        self.progress.done = done
+
+    def _count(self, solved: Solved) -> Solved:
+        self.solved += self._games(solved)
+        self.solved_keys.update(solved)
+        return solved
+
     def _solve_here(self, keys: list[str]) -> Solved:
-        self.solved += sum(len(self.pieces[key]) for key in keys)
-        return self.order.solve({key: self.pieces[key] for key in keys})
+        games = self._games(keys)
+        with watched((lambda news: self._show([(games, news)])) if self.progress.shown else None):
+            solved = self._count(self.order.solve({key: self.pieces[key] for key in keys}))
+        self._show([])
+        return solved
 
     def _claimed(self) -> Iterator[list[str]]:
         """Tasks of the pieces that nobody has solved or claimed."""
@@ -148,14 +173,22 @@ class PieceQueue:
     def _by_workers(self, tasks: Iterator[list[str]], left: int) -> Iterator[Solved]:
         """Whatever keeps the workers from a piece, it is then solved here. So an error of the game
         itself is raised as it is without workers."""
-        solve = self.order.solve_elsewhere
-        calls = (partial(solve, {key: self.pieces[key] for key in task}) for task in tasks)
+        relay = Relay()
+
+        def call(task: list[str]) -> Callable[[], Solved]:
+            show = relay.sender(task[0], self._games(task)) if self.progress.shown else None
+            return partial(self.order.solve_elsewhere, {x: self.pieces[x] for x in task}, show)
+
+        def show() -> None:
+            self._show(relay.news(ended=self.solved_keys))
+
         try:
             if (workers := pool.choose(self.workers, left)) is None:
                 return
-            with closing(pool.results(workers, calls)) as results:
+            with closing(relay), closing(pool.results(workers, map(call, tasks), show)) as results:
                 for solved in results:
-                    self.solved += sum(len(self.pieces[key]) for key in solved)
+                    self._count(solved)
+                    show()
                     yield solved
         except pool.WorkersFailed as failure:
             warn(

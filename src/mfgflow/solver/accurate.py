@@ -20,7 +20,7 @@ from mfgflow.solver.picard.method import PicardIteration
 from mfgflow.solver.picard.relaxation import Relaxation
 from mfgflow.solver.response import regret, score_of_control
 from mfgflow.solver.solution import Solution
-from mfgflow.solver.status import Status
+from mfgflow.solver.status import Status, expect, stage
 from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.norms import magnitude
 from mfgflow.solver.time.paths import Paths, parts_of
@@ -109,9 +109,11 @@ class Accurate(Solver):
     def chunk_size(self, problem: Problem) -> int:
         return games_at_once(problem)
 
+    @stage
     @torch.no_grad()
     def solve(self, problem: Problem, start: Paths | None = None) -> Solution:
         def solve_once() -> Solution:
+            expect(len(problem), self.stop_at)
             methods = self.methods(problem, start is not None)
             return in_turn(methods, problem, Solution.first_guess(problem, start))
 

@@ -13,7 +13,7 @@ from mfgflow.model.problem import Function, Problem
 from mfgflow.solver.picard.loop import Picard
 from mfgflow.solver.picard.updates import RULES
 from mfgflow.solver.solution import Answer, Solution
-from mfgflow.solver.status import Status
+from mfgflow.solver.status import Status, divide, stage
 from mfgflow.solver.time.paths import Paths
 
 
@@ -69,6 +69,7 @@ class Solver(ABC):
     def solve_in_chunks(self, problem: Problem, start: Paths | None = None) -> Solution:
         return self.in_chunks(self.solve, problem, start)
 
+    @stage
     def in_chunks(
         self,
         solve: Callable[[Problem, Paths | None], Solution],
@@ -76,6 +77,7 @@ class Solver(ABC):
         start: Paths | None,
     ) -> Solution:
         size = self.chunk_size(problem)
+        divide([min(size, len(problem) - first) for first in range(0, len(problem), size)])
         parts = (slice(first, first + size) for first in range(0, len(problem), size))
         return Solution.joined([solve(problem[x], start and start[x]) for x in parts])
 

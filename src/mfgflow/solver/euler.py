@@ -21,7 +21,7 @@ from mfgflow.solver.equations import equations_of
 from mfgflow.solver.picard.updates import Iteration
 from mfgflow.solver.response import respond
 from mfgflow.solver.solution import Solution
-from mfgflow.solver.status import Status
+from mfgflow.solver.status import Status, expect, stage
 from mfgflow.solver.time.paths import Paths, as_distribution, merge, parts_of
 from mfgflow.solver.time.refinement import games_at_once
 from mfgflow.solver.work import Budget
@@ -94,11 +94,13 @@ class Euler(Solver):
         self._require_stable(problem, t, problem.terminal(problem.initial), problem.initial)
 
     @torch.no_grad()
+    @stage
     def solve(self, problem: Problem, start: Paths | None = None) -> Solution:
         return until_nothing_is_new(problem, lambda: self._solve(problem, start))
 
     def _solve(self, problem: Problem, start: Paths | None) -> Solution:
         self.check(problem)
+        expect(len(problem), self.stop_at)
         iteration = Iteration.start(problem)
         scheme = _Steps(problem, self.steps)
         ends = 0, problem.horizon

@@ -10,12 +10,14 @@ from mfgflow.solver.base import Solver
 from mfgflow.solver.newton.box import MixedControl
 from mfgflow.solver.planner import solve_or_plan
 from mfgflow.solver.solution import Solution
+from mfgflow.solver.status import divide, stage
 from mfgflow.solver.time.elements import polynomials
 from mfgflow.solver.time.paths import Paths
 
 _LEAST_POINTS = 5
 
 
+@stage
 @torch.no_grad()
 def solve_field(solver: Solver, problem: Problem, breaks: list[float], count: int) -> Solution:
     """t -> U(t, ., eta) in the place of u, from about `count` start times. Those are Chebyshev
@@ -27,6 +29,7 @@ def solve_field(solver: Solver, problem: Problem, breaks: list[float], count: in
     values, status = [], torch.zeros(len(problem), dtype=torch.long, device=problem.device)
     errors = []
     controls: dict[int, MixedControl] = {}
+    divide([1] * len(starts))
     for start in starts.tolist():
         solution = solve_or_plan(solver, replace(problem, start=start))
         values.append(solution.u.at(edges[:1]))

@@ -22,7 +22,7 @@ from mfgflow.solver.gradient_checks import points_along
 from mfgflow.solver.picard.relaxation import Relaxation
 from mfgflow.solver.search import ROUGH, concentrated_starts, search_roughly, spaced_times
 from mfgflow.solver.solution import Solution
-from mfgflow.solver.status import Status
+from mfgflow.solver.status import Status, divide, stage
 from mfgflow.solver.time.norms import WHOLE_ERROR, allowed_error
 from mfgflow.solver.time.paths import Paths, parts_of
 from mfgflow.solver.time.refinement import first_mesh
@@ -68,7 +68,9 @@ def _require_smooth(problem: Problem, u: Paths, mu: Paths) -> None:
         raise InputError(f"The planner's equations do not hold, since {reason}.")
 
 
+@stage
 def _from_several_starts(solver: Solver, problem: Problem, start: Paths | None) -> Solution:
+    divide([1, 6, 2])  # the equilibrium, the search, and the plan
     players, t = problem.planned(False), spaced_times(problem, _TIMES)
     equilibrium = solver.solve(players)
     selfish_flow = equilibrium.mu.at(t).nan_to_num(0, 0, 0)

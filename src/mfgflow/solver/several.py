@@ -15,6 +15,7 @@ from mfgflow.solver.method import in_turn
 from mfgflow.solver.picard.relaxation import Relaxation
 from mfgflow.solver.search import DISTINCT, ROUGH, Search, search_roughly, spaced_times
 from mfgflow.solver.solution import Solution
+from mfgflow.solver.status import divide, expect, stage
 from mfgflow.solver.time.norms import magnitude
 from mfgflow.solver.time.paths import Paths
 from mfgflow.solver.time.refinement import first_mesh
@@ -25,9 +26,11 @@ _HANDED_ON = 201
 """A flow becomes the start of a solve by its values at so many times."""
 
 
+@stage
 def solve_near(solver: Solver, problem: Problem, start: Paths) -> Solution:
     """The equilibria nearest to a start. Iteration leaves an unstable one, however near it starts,
     so where it has moved away Newton's method gets a turn too."""
+    divide([len(problem), *[1] * len(problem)])
     solution = solver.solve(problem, start)
     if not isinstance(solver, Accurate) or solver.update != "auto" or solver.method != "auto":
         return solution
@@ -43,10 +46,12 @@ def solve_near(solver: Solver, problem: Problem, start: Paths) -> Solution:
     return Solution.joined(members)
 
 
+@stage
 @torch.no_grad()
 def all_equilibria(solver: Solver, problem: Problem, starts: int, seed: int) -> Solution:
     """The distinct equilibria of one game, in the order of their final distributions. If there is
     none, the solve that failed."""
+    divide([starts, 1, 1, 1])  # the search, and refining the few that it finds
     t, exact, lost = spaced_times(problem), Search[Solution](problem, []), 0
     for candidate in _rough_equilibria(problem, _drawn_starts(problem, starts, seed)):
         exact.answers.append(refined := solve_near(solver, problem, _as_start(problem, candidate)))
@@ -68,9 +73,11 @@ def _drawn_starts(problem: Problem, count: int, seed: int) -> Tensor:
     return torch.cat([problem.eta, others.to(problem.eta)])
 
 
+@stage
 def _rough_equilibria(problem: Problem, starts: Tensor) -> list[Solution]:
     """Those that the default solver reaches from the starts, and those that Newton's method reaches
     from them and from halfway between two equilibria, where an unstable one often lies."""
+    divide([len(starts) / 2, *[1] * len(starts)])  # as one batch, and each by Newton's method
     search = search_roughly(problem, [*starts[..., None, None]])
     # The barrier on a bang-bang control makes Newton's method forget where it started.
     turns = 1 if problem.model.traits.bang_bang else len(starts)
@@ -88,9 +95,11 @@ def _rough_equilibria(problem: Problem, starts: Tensor) -> list[Solution]:
     return search.distinct()
 
 
+@stage
 def _by_newton(solver: Accurate, problem: Problem, start: Paths) -> Solution:
     """One game by Newton's method, which also finds equilibria that repel iteration. It starts from
     the best response to the start, and continuation in T would forget both."""
+    expect(1, solver.stop_at)
     guess, scheme = Solution.first_guess(problem, start), Relaxation(problem, first_mesh(problem))
     u, mu = guess.u.at(scheme.mesh.t), start.at(scheme.mesh.t).clamp_min(0)
     guess.u = scheme.mesh.through(scheme.backward(mu, u, _ROUGH_RESPONSE * magnitude(u))[0])

@@ -18,6 +18,7 @@ from mfgflow.solver.newton.differences import Direct
 from mfgflow.solver.newton.linear import LinearSolver
 from mfgflow.solver.newton.system import Point, System
 from mfgflow.solver.solution import Solution
+from mfgflow.solver.status import solved, stage
 from mfgflow.solver.time.paths import parts_of
 
 _MOST_STEPS = 500
@@ -76,6 +77,7 @@ class Newton:
             return start
         for rough, how in self._rough_solutions(way, start, neighbours):
             if rough is not None and (found := way.finish(rough)) is not None:
+                solved(1)
                 neighbours.add(problem, found.waypoint)
                 name = f"{way.name} with {way.corrector.linear.name}{how}"
                 return self._solution(game, found, start.iterations + way.corrector.steps, name)
@@ -123,6 +125,7 @@ class Barrier(Newton):
         corrector = BarrierCorrector(linear, goal.accuracy, goal.tolerance, most)
         return BarrierPath(corrector, goal.allowed_error, box)
 
+    @stage  # The game is counted already, so this stage has no share.
     def _solution(self, game: Problem, found: Found, iterations: Tensor, method: str) -> Solution:
         if found.is_smoothed:
             sharp = self.sharpen(game, Solution.first_guess(game, found.mu.to(game.device)))

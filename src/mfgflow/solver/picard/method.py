@@ -13,7 +13,7 @@ from mfgflow.solver.picard.loop import Picard, State
 from mfgflow.solver.picard.relaxation import Relaxation
 from mfgflow.solver.picard.updates import Iteration
 from mfgflow.solver.solution import Solution
-from mfgflow.solver.status import Status
+from mfgflow.solver.status import Status, solved
 from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.norms import WHOLE_ERROR, magnitude
 from mfgflow.solver.time.paths import Paths
@@ -84,6 +84,7 @@ class PicardIteration:
             with torch.no_grad() if needs_autograd else torch.inference_mode():
                 u, mu, excess, error = self._round(work)
             status = self._status(work, excess, before)
+            solved(status == Status.CONVERGED)
             if (stops := status >= 0).any():
                 games = slice(None) if stops.all() else stops
                 flags = (
