@@ -76,7 +76,8 @@ class Prediction:
             response = self._respond(answers, score)
         u, mu = answers.kept or self._answers(slice(None), t[None])
         if response is not None and not learned:
-            mu = as_distribution(response.flow.at(t))
+            mu = response.flow.at(t)  # The passes keep its sum, so most flows need no mending.
+            mu = mu if mu.amin() >= 0 else as_distribution(mu)
         assert mu is not None
         arrays = {"u": u, "mu": mu, **policy(problem, t, u, mu, control, rates)}
         if self.network.target.is_field:

@@ -151,18 +151,19 @@ def _checked(
     jumps, scale = mesh.jumps(mu, problem.initial, backward=False), scheme.mass_scale(mu)
     bound = allowed(in_mu := gap_in_mu(gap, u), _MESH_SHARE)
     excess = excess.maximum(_largest(jumps if scale is None else jumps / scale) / bound)
+    scheme.equations = scheme.equations.facing(u, seen := positive(mu))
+    drift = scheme.equations.flow_slope(u, seen)
     if not start.has_all_switches:
-        errors = element_errors(problem, mesh, u, mu, jumps, False, bound, scale)
+        errors = element_errors(problem, mesh, u, mu, jumps, False, bound, scale, at_nodes=drift)
         excess = excess.maximum(errors.amax(1) / allowed(in_mu, _KINK_SHARE))
 
     flow = mesh.reconstructed(mu, jumps, backward=False)
     if not score:
         return flow, [], excess
-    mu, first = positive(mu), response[..., :NODES] @ mesh.element.backward.at_outflow
-    scheme.equations = scheme.equations.facing(u, mu)
-    exploitability = regret(scheme, u, mu, response)
+    exploitability = regret(scheme, u, seen, response, drift)
     if problem.model.traits.bang_bang:
-        exploitability += scan.regret_at_switches(problem, mesh, u, mu, response)
+        exploitability += scan.regret_at_switches(problem, mesh, u, seen, response)
+    first = response[..., :NODES] @ mesh.element.backward.at_outflow
     gap = gap.maximum(distance(start.u_at_ends, torch.cat([first[..., None], end], 2)))
     return flow, [exploitability, gap], excess
 

@@ -159,8 +159,11 @@ def _with_gradient(known: Relaxation, value: Function, flow: Paths, tolerance: T
     return Paths(tracked.edges, first_order_only(tracked.values, why_not_twice))
 
 
-def regret(scheme: Relaxation, u: Tensor, mu: Tensor, reply: Tensor) -> Tensor:
-    """The exploitability (games,) of u's control, given its flow and the best reply's value.
+def regret(
+    scheme: Relaxation, u: Tensor, mu: Tensor, reply: Tensor, drift: Tensor | None = None
+) -> Tensor:
+    """The exploitability (games,) of u's control, given its flow and the best reply's value, and
+    the flow's `drift` if that is at hand.
 
     The difference of the two costs equals the integral, along the flow, of what the control
     loses against the best one for `reply`. That integrand is non-negative and of second order
@@ -168,7 +171,8 @@ def regret(scheme: Relaxation, u: Tensor, mu: Tensor, reply: Tensor) -> Tensor:
     """
     game, mu = scheme.equations.game, positive(mu)
     loss = mu * (game.hamiltonian(u, mu) - game.hamiltonian(reply, mu))
-    return _total(scheme, loss + game.drift(u, mu) * (reply - u), u)
+    drift = game.drift(u, mu) if drift is None else drift
+    return _total(scheme, loss + drift * (reply - u), u)
 
 
 def score_of_control(

@@ -163,6 +163,10 @@ class Pooled(Relaxation):
             part = _Iterate.guess(flow.y[:, games], u[:, games])
             self._of(games)._finish(part, tolerance[games])
             flow[games] = part
+            if (
+                part.passes <= 2
+            ):  # They only confirmed the flow, so another trial would find no more.
+                return
 
     def _of(self, games: Tensor) -> Self:
         """The scheme of some of the games. What all share is not set up again."""

@@ -132,12 +132,13 @@ def element_errors(
     accuracy: Tensor | float,
     scale: Tensor | None = None,
     at_rest: Tensor | None = None,
+    at_nodes: Tensor | None = None,
 ) -> Tensor:
     """An estimate (games, elements) of the error that each element adds to u, or to mu.
 
     `jumps` are those of that function, and its errors count against a `scale` (d, games, elements).
     `at_rest` marks the games whose edges have stopped following switches. In the others, a switch
-    next to an edge is left to that.
+    next to an edge is left to that. `at_nodes` is the function's slope, if that is at hand.
     """
 
     def slope(t: Tensor, u: Tensor, mu: Tensor) -> Tensor:
@@ -145,7 +146,7 @@ def element_errors(
         return equations.undiscounted_slope(u, mu) if backward else equations.flow_slope(u, mu)
 
     lengths = mesh.lengths
-    at_nodes = slope(mesh.t, u, mu.clamp_min(0))
+    at_nodes = slope(mesh.t, u, mu.clamp_min(0)) if at_nodes is None else at_nodes
     fields = mesh.by_element(torch.cat([u, mu, at_nodes]))
 
     def defect(x: Tensor, weights: Tensor) -> Tensor:
