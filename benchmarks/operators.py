@@ -176,16 +176,16 @@ def checked() -> None:
 
 
 def payoff() -> None:
-    """Against the solver without its exploitability, at 101 times."""
-    learned, scored = {"mu": "learned"}, {"exploitability": True}
+    """One forward pass, against the solver without its exploitability, at 101 times."""
+    learned = {"mu": "learned"}
     cases = [
-        ("model.d=10", BATCH, {"u": None, "u, mu": {}, "u, mu, estimate": scored}),
-        ("model=cybersecurity", BATCH, {"u": None, "u, mu": {}, "u, mu, estimate": scored}),
+        ("model.d=10", BATCH, {"u": None}),
+        ("model=cybersecurity", BATCH, {"u": None}),
         ("model=cybersecurity target=u_and_mu", BATCH, {"u, learned mu": learned}),
         ("model.d=10 target=master_field", BATCH // 10, {"U": None}),
         ("model=sis", 16, {"u, learned mu": learned}),
         ("model=beach_bar", 64, {"u": None}),
-        (_grid(20), 64, {"u": None, "u, mu": {}}),
+        (_grid(20), 64, {"u": None}),
     ]
     results = [run(case[0]) for case in cases]
     torch.set_num_threads(1)
