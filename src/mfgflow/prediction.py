@@ -28,27 +28,28 @@ _COMPARED = 101
 def forward(network: Network, parameters: Tensor, t: Tensor) -> tuple[Tensor, Tensor | None]:
     """u or the master field, and mu if it is learned, each (games, times, d). t is (times,) or
     (1 or games, times)."""
-    return _in_blocks(network, parameters, t, (0, 1, 2))
-
-
-def _by_state(network: Network, parameters: Tensor, t: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The same as (d, games, times)."""
-    return _in_blocks(network, parameters, t, (2, 0, 1))
+    return _in_blocks(network, parameters, t, by_state=False)
 
 
 def _in_blocks(
-    network: Network, parameters: Tensor, t: Tensor, axes: tuple[int, ...]
+    network: Network, parameters: Tensor, t: Tensor, by_state: bool = True, guesses: bool = False
 ) -> tuple[Tensor, Tensor | None]:
+    """The same, laid out as (d, games, times) if `by_state`. With `guesses`, a mu that is not
+    learned may be a guess."""
     size, shared = max(1, IN_CACHE // network.footprint(t)), t.ndim == 1 or len(t) == 1
     shape = len(parameters), t.shape[-1], network.domain.d
+    axes = (2, 0, 1) if by_state else (0, 1, 2)
     u = parameters.new_empty([shape[axis] for axis in axes])
     mu = torch.empty_like(u) if network.target.learns_mu else None
     for start in range(0, len(parameters), size):
         block = slice(start, start + size)
-        outputs = network(parameters[block], t.flatten() if shared else t[block])
-        for whole, part in zip((u, mu), network.target.split(outputs), strict=True):
-            if whole is not None and part is not None:
-                whole.narrow(axes.index(0), start, len(part)).copy_(part.permute(axes))
+        own = parameters[block], t.flatten() if shared else t[block]
+        value, flow = network.with_flow(*own) if guesses else network.target.split(network(*own))
+        place = (slice(None), block) if by_state else block
+        u[place] = value.permute(axes)
+        if flow is not None:
+            mu = torch.empty_like(u) if mu is None else mu
+            mu[place] = flow.permute(axes)
     return u, mu
 
 
@@ -120,10 +121,10 @@ class Prediction:
         return self.network.target.value(self)
 
     def u(self, t: Tensor) -> Tensor:
-        return _by_state(self.network, self.parameters, t)[0]
+        return _in_blocks(self.network, self.parameters, t)[0]
 
     def mu(self, t: Tensor) -> Tensor:
-        mu = _by_state(self.network, self.parameters, t)[1]
+        mu = _in_blocks(self.network, self.parameters, t)[1]
         assert mu is not None
         return mu
 
@@ -154,11 +155,11 @@ class Prediction:
         """The u that the players of these games follow, and the mu that comes with it, if any."""
         parameters = self.parameters[games]
         if (flow := self._played) is None:
-            return _by_state(self.network, parameters, t)
+            return _in_blocks(self.network, parameters, t, guesses=not torch.is_grad_enabled())
         mu = as_distribution((flow if isinstance(games, slice) else selected(flow, games)).at(t))
         (d, count, times), rest = mu.shape, parameters[:, None, len(mu) :]
         rows = torch.cat([mu.permute(1, 2, 0), rest.expand(-1, times, -1)], 2).flatten(0, 1)
-        u = _by_state(self.network, rows, t.expand(count, times).reshape(-1, 1))[0]
+        u = _in_blocks(self.network, rows, t.expand(count, times).reshape(-1, 1))[0]
         return u.view(d, count, times), mu
 
     def _grid(self) -> Tensor:

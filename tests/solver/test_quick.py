@@ -37,12 +37,13 @@ def posed(game, cost, eta, kappa=None, **constants):
 
 
 @torch.no_grad()
-def respond(problem, value, score=True):
-    """`value` maps the positions of some games and times to u."""
+def respond(problem, value, score=True, guess=None):
+    """`value` maps the positions of some games and times to u. `guess` is every mass."""
 
     def answers(chosen, t):
         own = torch.arange(len(problem))[chosen]
-        return value(own, t).expand(-1, len(own), t.shape[1]), None
+        u = value(own, t).expand(-1, len(own), t.shape[1])
+        return u, None if guess is None else torch.full_like(u, guess)
 
     return quick.respond_quickly(problem, answers, 1e-6, score)
 
@@ -116,13 +117,15 @@ def test_an_equilibrium_with_a_known_error_gets_its_flow_and_that_error(name, ca
     assert sum(careful) <= 2
 
 
+@pytest.mark.slow
 @ALONE_AND_IN_A_BATCH
-@pytest.mark.parametrize("infected", [1e-4, pytest.param(1e-15, marks=pytest.mark.slow), 0])
-def test_a_tiny_outbreak_grows_among_large_ones(infected, count):
+@pytest.mark.parametrize("guess", [None, 1 / 3], ids=["from eta", "from a wrong guess"])
+@pytest.mark.parametrize("infected", [1e-4, 1e-15, 0])
+def test_a_tiny_outbreak_grows_among_large_ones(infected, guess, count):
     game, shares = games.Epidemic(T=70, infection_cost=0), np.linspace(0.2, 0.6, count)
     shares[0] = infected
     eta = np.stack([1 - shares, shares, 0 * shares], 1)
-    flow = respond(posed(game, Zero(), eta), no_value(3)).flow.at(times(game))
+    flow = respond(posed(game, Zero(), eta), no_value(3), guess=guess).flow.at(times(game))
 
     def slopes(t, m):
         return [-m[0] * m[1], m[0] * m[1] - 0.3 * m[1], 0.3 * m[1]]

@@ -82,6 +82,11 @@ class Network(nn.Module, ABC):
         With another target it is (games, times, domain.columns), as the labels are.
         """
 
+    def with_flow(self, parameters: Tensor, t: Tensor) -> tuple[Tensor, Tensor | None]:
+        """u, and the mu that the network has if it has any, each (games, times, d). Unless that mu
+        is learned, it is only a first guess for the forward equation."""
+        return self.target.split(self(parameters, t))
+
     @abstractmethod
     def label_times(self) -> Tensor | None:
         """The times of the trajectories that the network needs; None if any labels will do."""

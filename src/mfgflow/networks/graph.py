@@ -18,7 +18,7 @@ from mfgflow.networks.base import Network, spread
 from mfgflow.networks.gauss import GaussGrid
 from mfgflow.networks.implicit import MeanPlayer, Step, matrix_step
 from mfgflow.solver.equations import equations_of
-from mfgflow.targets import TARGETS
+from mfgflow.targets import TARGETS, VALUE_AND_FLOW
 
 _ROWS, _IMPLICIT_ROWS = 16_000, 10_000
 """Nodes times games that fit the shared weights well. The labels of stiff games cost more."""
@@ -114,9 +114,17 @@ class GraphNetwork(Network):
             self.add_buffer(name, 0)
 
     def forward(self, parameters: Tensor, t: Tensor) -> Tensor:
+        return self._at(parameters, t, 1 + self.target.learns_mu)
+
+    def with_flow(self, parameters: Tensor, t: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The rounds give a mu whatever the target is."""
+        return VALUE_AND_FLOW.split(self._at(parameters, t, 2))
+
+    def _at(self, parameters: Tensor, t: Tensor, functions: int) -> Tensor:
+        """u, or u and then mu, as (games, times, functions d)."""
         y, inputs, size = self._closed_form(parameters)
         y = y + size * (self.core(self._scaled(inputs)).double() @ self.directions)
-        y = y.unflatten(2, (2, -1))[:, :, : self.domain.columns // self.domain.d]
+        y = y.unflatten(2, (2, -1))[:, :, :functions]
         return self._grid().to(t).mT @ y.permute(1, 3, 2, 0).flatten(2)
 
     def footprint(self, t: Tensor) -> int:

@@ -140,13 +140,13 @@ def _checked(
     """The flow; with `score`, the exploitability and the error estimate, each (games,); and each
     game's largest error over its bound."""
     mesh, u, scheme = start.mesh, start.u, Pooled(problem, start.mesh)
-    responds = score or not allowed.is_fixed
-    mu, response, left = scheme.settled(u, start.mu, allowed, responds)
+    mu, response, left = scheme.settled(u, start.mu, allowed, score)
     gap, size, end = distance(u, response), magnitude(u), scheme.terminal(mu)
 
     # The slope of the response is a minimum over the controls, so their switches and kinks hardly
     # show in it. Its jumps therefore suffice, and only the flow is also tried between the nodes.
-    of_u = _largest(mesh.jumps(response, end, backward=True)) * responds + start.error
+    is_solved = response is not u
+    of_u = is_solved * _largest(mesh.jumps(response, end, backward=True)) + start.error
     excess = torch.maximum(of_u / size, left) / allowed(gap / size, _MESH_SHARE)
     jumps, scale = mesh.jumps(mu, problem.initial, backward=False), scheme.mass_scale(mu)
     bound = allowed(in_mu := gap_in_mu(gap, u), _MESH_SHARE)

@@ -91,10 +91,11 @@ class Pooled(Relaxation):
     removes so little of a slow error that the ratio of two changes need not show it."""
 
     def settled(
-        self, u: Tensor, guess: Tensor, allowed: Allowance, respond: bool
+        self, u: Tensor, guess: Tensor, allowed: Allowance, score: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The flow of u from a guess of it, the best response, and the error (games,) that the
-        passes have left in either. Without `respond`, u itself stands for the best response."""
+        passes have left in either. Without `score`, the best response only serves the allowance: it
+        gets one pass, or none if the allowance is fixed."""
         flow, response, size = _Iterate.guess(guess, u), _Iterate.guess(u, u), magnitude(u)
         allowed = Allowance(_PASS_SHARE * allowed.least, _PASS_SHARE * allowed.most)
         tolerance = torch.full_like(size, allowed.most)
@@ -108,9 +109,10 @@ class Pooled(Relaxation):
         self._finish(flow, tolerance)
         if self.traits.interacts:
             self._follow_outbreaks(flow, tolerance)
-        if not respond:
-            return flow.y, u, flow.left
-        self._pass_once(response, flow)
+        if score or not allowed.is_fixed:
+            self._pass_once(response, flow)
+        if not score:
+            return flow.y, response.y, flow.left
         self._finish(response, size * allowed(distance(response.y, u) / size, _PASS_SHARE))
         return flow.y, response.y, torch.maximum(flow.left, response.left / size)
 
