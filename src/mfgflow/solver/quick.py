@@ -31,7 +31,7 @@ their mu if there is one, each (d, games, times)."""
 _Part = tuple[Tensor, Paths, list[Tensor]]
 """The positions of some games, their flows, and their scores if those were asked for."""
 
-_MESHES, _MOST_PIECES = 4, 8
+_MESHES, _MOST_PIECES = 5, 8
 """So many shared meshes are tried, and each cuts the elements of the last into so many at most."""
 _HOPELESS = 100.0
 """Errors that a finer mesh leaves so far above their bound need edges at the right places."""
