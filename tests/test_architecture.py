@@ -15,6 +15,7 @@ from support.commands import ROOT
 LAYERS = [
     "errors",
     "progress",
+    "verdict",
     "console",
     "resources",
     "formats",

@@ -16,6 +16,7 @@ from typing import Any
 
 from mfgflow.errors import Interrupted, MfgflowWarning, explain
 from mfgflow.progress import display
+from mfgflow.verdict import verdict
 
 log = logging.getLogger("mfgflow")
 
@@ -101,5 +102,7 @@ def show_how_to_sync(folder: Path, below: str) -> None:
 
 
 def show_metrics(metrics: Mapping[str, float]) -> None:
+    """Those of a tested operator, and what they come to."""
     for name, value in metrics.items():
         log.info("  %-26s %s", name, value if isinstance(value, int) else f"{value:.3g}")
+    log.info("%s", "\n".join(verdict(metrics)))

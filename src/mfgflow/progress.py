@@ -20,8 +20,6 @@ _LONG_SECONDS = 600
 """Work that takes longer names the settings that shorten it."""
 _SETTLING_SECONDS = 15
 """It waits so long for that, since its first estimates are rough."""
-_RECENT = 30
-"""The recent pace is that over so many drawings."""
 
 SHORTER_SOLVE = (
     "raise solver.accuracy and solver.tolerance, as to 1e-4 and 1e-5 (for euler, lower "
@@ -60,7 +58,9 @@ class Progress:
         self.outer: Progress | None = None
         self.inner: Progress | None = None
         self._started, self._within_inner = now(), 0.0
-        self._marks: deque[tuple[float, float]] = deque(maxlen=_RECENT)
+        self._ended: float | None = None
+        self._warm = 0.0, 0.0
+        self._marks: deque[tuple[float, float]] = deque()
 
     def __enter__(self) -> Self:
         self._started = now()
@@ -69,6 +69,7 @@ class Progress:
         return self
 
     def __exit__(self, error: object = None, *_: object) -> None:
+        self._ended = now()
         if self.outer is not None:
             self.outer._within_inner += self.elapsed
         display.remove(self, is_done=error is None)
@@ -79,7 +80,7 @@ class Progress:
 
     @property
     def elapsed(self) -> float:
-        return now() - self._started
+        return (now() if self._ended is None else self._ended) - self._started
 
     @property
     def own_seconds(self) -> float:
@@ -91,7 +92,7 @@ class Progress:
         """The seconds that a unit takes. The recent pace counts where it is faster than the mean,
         since workers start late and a first unit pays for warming up."""
         seconds, done = self.own_seconds, self.done
-        starts = [(0.0, 0.0), *[*self._marks][:1]]
+        starts = [(0.0, 0.0), self._warm, *([self._marks[0]] if self._marks else [])]
         return min(((seconds - t) / (done - x) for t, x in starts if done > x), default=None)
 
     def seconds_left(self) -> float | None:
@@ -102,9 +103,15 @@ class Progress:
             return None
         return pace * max(0, self.total - self.skipped - self.done)
 
+    def warming_up(self, note: str) -> None:
+        """The time until now tells nothing about the pace of what follows."""
+        self._warm, self.note = (self.own_seconds, self.done), note
+
     def mark(self) -> None:
-        """Note the present state, for the recent pace. Of a younger work its latter half counts."""
-        self._marks.append((seconds := self.own_seconds, self.done))
+        """Note when `done` has moved, for the recent pace, which is that of the latter half."""
+        seconds = self.own_seconds
+        if self.done != (self._marks[-1][1] if self._marks else 0):
+            self._marks.append((seconds, self.done))
         while len(self._marks) > 2 and self._marks[1][0] < seconds / 2:
             self._marks.popleft()
 
@@ -144,6 +151,7 @@ class _Display:
             if work not in self._open:
                 return
             del self._open[self._open.index(work) :]
+            work.inner = None
             if self._open:
                 self._open[-1].inner = None
             else:

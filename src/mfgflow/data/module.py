@@ -20,6 +20,7 @@ from mfgflow.model.family import Family
 from mfgflow.networks import Network
 from mfgflow.networks.training_set import TrainingSet
 from mfgflow.operator import Operator
+from mfgflow.progress import Progress
 from mfgflow.runs import edits
 from mfgflow.solver import Accurate, Solver
 from mfgflow.solver.equilibrium import as_solver
@@ -102,8 +103,7 @@ class GamesDataModule(lightning.LightningDataModule):
     def labels(self, stream: str) -> Labels:
         """The `train` or `validation` games. Every rank may ask: the cache lets one solve each."""
         if stream not in self._labels:
-            if self.sampler.settings.check_uniqueness:
-                self.sampler.pilot.check_uniqueness()
+            self.sampler.check_uniqueness()
             self._labels[stream] = self._labeller(self.sampler.label_blocks(stream, self.solver))
         return self._labels[stream]
 
@@ -111,7 +111,8 @@ class GamesDataModule(lightning.LightningDataModule):
         """Add the next round's games to the training games: those where this operator is worst."""
         number, trainer = len(self.rounds), self.trainer
         count = adaptive.round_sizes(self.sampler.settings.n_adaptive)[number]
-        games = adaptive.hardest_games(operator, self.sampler.draws, number, count)
+        with Progress(f"Choosing the games of round {number + 1}", shown=self.sampler.progress):
+            games = adaptive.hardest_games(operator, self.sampler.draws, number, count)
         # On another machine, rounding could rank the candidates in another order.
         self.rounds.append(games if trainer is None else trainer.strategy.broadcast(games))
         if "train" in self._encoded:

@@ -17,10 +17,11 @@ from mfgflow.errors import ConvergenceError, abridge, warn
 from mfgflow.formats.whole import digest
 from mfgflow.model.family import Family
 from mfgflow.networks import Network
-from mfgflow.progress import Progress
+from mfgflow.progress import News, Progress
 from mfgflow.runs import edits
 from mfgflow.runs.description import describe_part
 from mfgflow.solver import Solver
+from mfgflow.solver.status import watched
 from mfgflow.solver.time.norms import WHOLE_ERROR
 from mfgflow.solver.time.paths import Paths
 from mfgflow.targets import VALUE
@@ -32,6 +33,7 @@ _REQUIRED = ("train", "validation", "test", "edge")
 """`max_unconverged` holds for these streams. Games near the faces and adaptive ones are hard by
 design, so a run goes on without those that fail."""
 _SHORTER = "lower data.n_samples and data.n_test, raise solver.accuracy, or set data.workers=-1"
+_NO_SEARCH = "set data.check_uniqueness=false"
 
 
 class Block:
@@ -69,6 +71,8 @@ class Sampler:
         """The time in which it waited for games, from a solver or from the cache."""
         self.streams: dict[str, Progress] = {}
         """The progress of each stream that has begun, when it was first asked for."""
+        self.rough_pace = 0.0
+        """The seconds that a solve took in the check for several equilibria."""
         self.unconverged: dict[str, int] = {}
         self.mixed: dict[str, int] = {}
         """The games of each stream that have mixed equilibria."""
@@ -87,10 +91,27 @@ class Sampler:
     def draws(self) -> Draws:
         return Draws(self.family, self.settings)
 
+    @property
+    def solves_per_label(self) -> int:
+        """A label of the master field takes one from each start time."""
+        return self.target.start_times(self.settings.start_times) or 1
+
     def serve(self, network: Network | None) -> None:
         """From now on, give the labels that this network needs."""
         self.target = VALUE if network is None else network.target
         self.with_flow = network is not None and network.label_columns > network.domain.d
+
+    def check_uniqueness(self) -> None:
+        """Unless the settings turn that off."""
+        search = Progress("Checking for several equilibria", 1, self.progress, _NO_SEARCH)
+
+        def hear(news: News) -> None:
+            search.hear(news)
+            self.rough_pace = search.elapsed / news.solves if news.solves else 0.0
+
+        if self.settings.check_uniqueness:
+            with search, watched(hear if self.progress else None):
+                self.pilot.check_uniqueness()
 
     def label_blocks(
         self, stream: str, solver: Solver, drawn: list[Drawn] | None = None

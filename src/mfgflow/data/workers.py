@@ -173,14 +173,17 @@ class PieceQueue:
     def _by_workers(self, tasks: Iterator[list[str]], left: int) -> Iterator[Solved]:
         """Whatever keeps the workers from a piece, it is then solved here. So an error of the game
         itself is raised as it is without workers."""
-        relay = Relay()
+        relay, before = Relay(), self.solved
 
         def call(task: list[str]) -> Callable[[], Solved]:
             show = relay.sender(task[0], self._games(task)) if self.progress.shown else None
             return partial(self.order.solve_elsewhere, {x: self.pieces[x] for x in task}, show)
 
         def show() -> None:
-            self._show(relay.news(ended=self.solved_keys))
+            running = [*relay.news(ended=self.solved_keys)]
+            if not running and self.solved == before and isinstance(workers, pool.Processes):
+                self.progress.warming_up("starting the workers")
+            self._show(running)
 
         try:
             if (workers := pool.choose(self.workers, left)) is None:

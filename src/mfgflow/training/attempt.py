@@ -4,31 +4,41 @@ import logging
 import secrets
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch.loggers import Logger
 
+from mfgflow import verdict
 from mfgflow.analysis.figures import save_run_figures
+from mfgflow.analysis.speed import measure_speed
 from mfgflow.data.module import GamesDataModule
-from mfgflow.errors import InputError, naming, warn
+from mfgflow.errors import InputError, MfgflowError, naming, warn
 from mfgflow.formats.whole import write_json
 from mfgflow.networks import Network
 from mfgflow.networks.description import name_of
 from mfgflow.operator import load
+from mfgflow.progress import Progress, display
 from mfgflow.resources import thread_share
 from mfgflow.runs.identity import Identity
 from mfgflow.runs.run_folder import RunFolder
 from mfgflow.training import checkpoints, loggers
+from mfgflow.training.callbacks import EpochBar
 from mfgflow.training.compatibility import require_compatible
+from mfgflow.training.epochs import Epochs
+from mfgflow.training.forecast import Forecast
 from mfgflow.training.module import FlowMapModule
 from mfgflow.training.plan import Plan, Run, seed_all
 from mfgflow.training.record import Origin
+from mfgflow.training.repeats import warning_once
 from mfgflow.training.trainer import build_trainer, calm
 
 log = logging.getLogger("mfgflow")
+
+_TIMING_SHARE, _LEAST_TIMING_SECONDS = 0.05, 2.0
+"""Timing the solver and the operator may take this share of the run, or else so many seconds."""
 
 
 def _warn_if_it_cannot_load(folder: RunFolder, network: Network) -> None:
@@ -104,19 +114,23 @@ class Attempt:
         if self.threads or self.origin.parallel:
             sharing = self.origin.parallel * trainer.num_devices
             torch.set_num_threads(self.threads or thread_share(sharing))
-        if plan.sampler.settings.check_uniqueness:
-            plan.sampler.pilot.check_uniqueness()
         with ExitStack() as stack:
+            stack.enter_context(warning_once())
+            forecast = stack.enter_context(self._forecast())
+            plan.sampler.check_uniqueness()
             stack.enter_context(calm())
             identity = self.identity if trainer.is_global_zero else None
             if folder is not None and identity is not None:
                 stack.enter_context(folder.claim(self.origin.config, identity))
                 self._announce(folder)
-            metrics = self._label()
+            with Progress("Labels and closed-form fits", shown=forecast.shown):
+                metrics = self._label()
             if folder is not None and identity is not None:
                 folder.write_record(identity.record(has_labels=True))
             stack.enter_context(loggers.attempt(trainer.loggers, self._hyperparameters(metrics)))
-            metrics |= self._fit()
+            with self._screen():
+                metrics |= self._fit()
+            forecast.is_trained, waited = True, plan.sampler.seconds
             operator = self.module.operator()
             if not trainer.is_global_zero:
                 folder = None
@@ -126,18 +140,68 @@ class Attempt:
                 folder.write_history(self.module.history)
                 operator.save(folder.operator)
                 _warn_if_it_cannot_load(folder, plan.network)
-            trainer.test(self.module, self.data, verbose=False)
+            with self._screen(), Progress("Testing", shown=forecast.shown):
+                trainer.test(self.module, self.data, verbose=False)
+            forecast.is_tested = True
             assert self.module.evaluation is not None
             metrics = self.module.evaluation.metrics | metrics
             metrics["data/unconverged"] = sum(self.data.sampler.unconverged.values())
             if trainer.is_global_zero:
                 _warn_of_corners(metrics)
+                with Progress("Timing the solver and the operator", shown=forecast.shown):
+                    metrics |= self._speed(metrics, waited, forecast.elapsed)
             if folder is not None:
                 save_run_figures(folder.figures, self.module.evaluation, self.module.history)
                 loggers.log_results(trainer, folder, metrics)
                 write_json(folder.metrics_file, metrics)
+        self._conclude(metrics)
         written = self.folder.path if self.folder and trainer.is_global_zero else None
         return Run(operator, metrics, self.module.history, written)
+
+    def _forecast(self) -> Forecast:
+        data, finish, bar = (
+            self.plan.sampler.settings,
+            self.module.finish,
+            self.trainer.progress_bar_callback,
+        )
+        epochs = Epochs.of(
+            self.trainer, data.n_train, data.batch_size, finish.share if finish else 0
+        )
+        return Forecast(self.plan, epochs, bar if isinstance(bar, EpochBar) else None)
+
+    def _screen(self) -> AbstractContextManager[None]:
+        """A progress bar of the user's own has the screen to itself."""
+        is_ours = isinstance(self.trainer.progress_bar_callback, EpochBar | None)
+        return nullcontext() if is_ours else display.paused()
+
+    def _speed(self, metrics: dict[str, float], waited: float, elapsed: float) -> dict[str, float]:
+        """`waited` is the time that this attempt's labels took. The cost of the operator prices
+        them at the solver's measured time instead, which no cache or worker can hide."""
+        sampler, solver = self.plan.sampler, self.plan.request.solver
+        games, seconds = (
+            sampler.settings.n_samples,
+            max(_LEAST_TIMING_SECONDS, _TIMING_SHARE * elapsed),
+        )
+        try:
+            speed = measure_speed(self.module.operator(), solver, sampler.draws, games, seconds)
+        except MfgflowError as error:
+            warn(f"The solver and the operator could not be timed. {error}")
+            return {}
+        fitting = max(0, metrics["time/sample_s"] + metrics["time/train_s"] - waited)
+        return {
+            verdict.SOLVER: speed.solver,
+            verdict.OPERATOR: speed.operator,
+            verdict.BATCH: speed.games,
+            verdict.COST: fitting + games * sampler.solves_per_label * speed.solver,
+        }
+
+    def _conclude(self, metrics: dict[str, float]) -> None:
+        """A command that runs alone gives these lines itself, below its table of the metrics."""
+        lines = "\n".join(verdict.verdict(metrics))
+        if self.origin.group:
+            log.info("%s", lines)
+        elif not self.origin.parallel and self.plan.sampler.progress:
+            display.say(lines)
 
     def _announce(self, folder: RunFolder) -> None:
         plan, verb = self.plan, "Resuming" if self.resumes else "Training"

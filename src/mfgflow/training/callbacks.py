@@ -1,12 +1,13 @@
 """Early stopping that keeps the best weights, and a progress bar over the epochs."""
 
-import sys
+import math
 from typing import Any
 
 import lightning
 from lightning.pytorch.callbacks import EarlyStopping, ProgressBar
 from torch import Tensor
-from tqdm import tqdm
+
+from mfgflow.progress import Progress
 
 
 class KeepBest(EarlyStopping):
@@ -46,9 +47,10 @@ class KeepBest(EarlyStopping):
 
 
 class EpochBar(ProgressBar):
-    """One bar for the whole run, since an epoch takes a few hundredths of a second."""
+    """The progress of each phase of a fit, since their epochs differ widely in length."""
 
-    bar: tqdm | None = None
+    progress: Progress | None = None
+    shown = True
 
     def disable(self) -> None:
         self.shown = False
@@ -56,24 +58,41 @@ class EpochBar(ProgressBar):
     def enable(self) -> None:
         self.shown = True
 
-    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        self.bar = tqdm(
-            desc="Training",
-            total=max(trainer.max_epochs or 0, 0) or None,
-            initial=trainer.current_epoch,
-            unit=" epochs",
-            mininterval=0.2 if sys.stderr.isatty() else 5,
-            disable=not getattr(self, "shown", True),
-        )
+    def on_train_epoch_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        epochs, is_second_order = module.epochs, module.wants_full_batch
+        title = "Training, second-order phase" if is_second_order else "Training on minibatches"
+        if self.progress is None or self.progress.title != title:
+            self.on_train_end()
+            switch = min(epochs.of_minibatches, epochs.total)
+            first, end = (switch, epochs.total) if is_second_order else (0, switch)
+            total = end - first if math.isfinite(end) else None
+            self.progress = Progress(title, total, self.shown).__enter__()
+            self.progress.skipped = max(0, trainer.current_epoch - first)
+        self._before, self._passes = round(self.progress.done), 0
+
+    def on_after_backward(self, trainer: lightning.Trainer, module: Any) -> None:
+        """An epoch has a pass for each minibatch, or about one for each iteration of BFGS."""
+        if self.progress is not None:
+            group = trainer.optimizers[0].param_groups[0]
+            passes = module.epochs.batches
+            if module.is_second_order:
+                passes = group.get("iterations") or group.get("max_iter", 1)
+            self._passes += 1
+            self.progress.done = self._before + min(1, self._passes / (passes + 1))
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        assert self.bar is not None
-        if (loss := trainer.callback_metrics.get("val/loss")) is not None:
-            self.bar.set_postfix_str(f"held-out loss {loss:.2e}", refresh=False)
-        self.bar.update()
+        assert self.progress is not None
+        self.progress.done, note = self._before + 1, f"epoch {trainer.current_epoch + 1}"
+        loss = trainer.callback_metrics.get("val/loss")
+        self.progress.note = note if loss is None else f"{note}, held-out loss {loss:.2e}"
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
-        if self.bar is not None:
-            self.bar.close()
+        self._close(None)
 
-    on_exception = on_train_end
+    def on_exception(self, trainer: Any, module: Any, exception: BaseException) -> None:
+        self._close(exception)
+
+    def _close(self, error: BaseException | None) -> None:
+        if self.progress is not None:
+            self.progress.__exit__(error)
+            self.progress = None

@@ -114,7 +114,7 @@ class FlowMapModule(lightning.LightningModule):
     @property
     def wants_full_batch(self) -> bool:
         return self.is_second_order or (
-            self._is_fitting and self.current_epoch >= self._epochs.of_minibatches
+            self._is_fitting and self.current_epoch >= self.epochs.of_minibatches
         )
 
     def operator(
@@ -169,8 +169,8 @@ class FlowMapModule(lightning.LightningModule):
             )
         games = len(data.labels("train").u) + self._adaptive_games
         share = self.finish.share if self.finish else 0
-        self._epochs = Epochs.of(trainer, games, data.batch_size, share)
-        self.is_second_order, self._is_fitting = self._epochs.of_minibatches == 0, False
+        self.epochs = Epochs.of(trainer, games, data.batch_size, share)
+        self.is_second_order, self._is_fitting = self.epochs.of_minibatches == 0, False
         if share:  # The loader must be able to change when the second-order phase starts.
             trainer.reload_dataloaders_every_n_epochs = 1
 
@@ -191,7 +191,7 @@ class FlowMapModule(lightning.LightningModule):
             optimizer, self._scale = optimizers.second_order(finish, weights, self.trainer)
             return optimizer
         return optimizers.for_minibatches(
-            self._optimizer, weights, self.lr, self.schedule, self._epochs
+            self._optimizer, weights, self.lr, self.schedule, self.epochs
         )
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
@@ -232,7 +232,7 @@ class FlowMapModule(lightning.LightningModule):
             self._row["lr"] = float(self.trainer.optimizers[0].param_groups[0]["lr"])
 
     def _add_due_rounds(self) -> None:
-        due = adaptive.rounds_due(self._adaptive_games, self.current_epoch, self._epochs.of_rounds)
+        due = adaptive.rounds_due(self._adaptive_games, self.current_epoch, self.epochs.of_rounds)
         while len(self._data.rounds) < due:
             with self._as_saved():
                 self._data.add_round(self.operator())
@@ -293,7 +293,7 @@ class FlowMapModule(lightning.LightningModule):
         self.history.append(
             {"epoch": self.current_epoch + 1, "step": self.global_step, **self._row}
         )
-        is_last = self.current_epoch + 1 == self._epochs.of_minibatches != self.trainer.max_epochs
+        is_last = self.current_epoch + 1 == self.epochs.of_minibatches != self.trainer.max_epochs
         if is_last and self._is_fitting:
             self._start_second_order()
 
@@ -348,7 +348,7 @@ class FlowMapModule(lightning.LightningModule):
         if "mfgflow" not in checkpoint:
             if self.description is None:
                 raise InputError("This checkpoint names no network. Use mfgflow.load on its run.")
-            checkpoints.upgrade(checkpoint, self._epochs.of_minibatches, self._epochs.steps_in(0))
+            checkpoints.upgrade(checkpoint, self.epochs.of_minibatches, self.epochs.steps_in(0))
         own, state = checkpoints.own_part(checkpoint), matching.network_weights(checkpoint)
         if self.description is None:
             domain, self.description = Domain(**own["family"]["domain"]), own["family"]

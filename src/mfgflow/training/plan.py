@@ -19,10 +19,12 @@ from mfgflow.model.family import Family
 from mfgflow.networks import Network
 from mfgflow.networks.description import load_weights
 from mfgflow.operator import Operator, read_operator
+from mfgflow.progress import Progress
 from mfgflow.resources import choose_device
 from mfgflow.runs.choices import Choices, Kept
 from mfgflow.runs.run_folder import RunFolder
 from mfgflow.runs.stored_choices import kept_from_init, kept_on_resuming
+from mfgflow.solver.status import watched
 from mfgflow.training.recipe import Finish
 from mfgflow.training.request import Request
 from mfgflow.training.settle import settle
@@ -60,14 +62,17 @@ class Plan:
         seed_all(request.seed)
         with naming("data"):
             draws = DrawSettings.among(request.data, family)
-        findings = family.check() if request.check_game else None
+        shown = trainer.get("enable_progress_bar", True)
+        with Progress("Checking the game", shown=shown):
+            findings = family.check() if request.check_game else None
         device = choose_device(trainer["accelerator"])
         pilot = Pilot(family, draws, device, by_size=trainer["accelerator"] == "auto")
         pilot.cache.require_writable()
         if findings:
             findings.require_device(device)
-        choices, network, data, finish = settle(request, pilot, _kept(folder, request.init))
-        sampler = Sampler(family, data, device, trainer.get("enable_progress_bar", True), pilot)
+        with Progress("Trying sampled games", 1, shown) as trial, watched(trial.hear):
+            choices, network, data, finish = settle(request, pilot, _kept(folder, request.init))
+        sampler = Sampler(family, data, device, shown, pilot)
         return cls(request, choices, network, sampler, finish, findings)
 
     @property
