@@ -7,10 +7,11 @@ from pathlib import Path
 
 from mfgflow.analysis import sweep_figures
 from mfgflow.analysis.canvas import save
-from mfgflow.analysis.sweep import Sweep
+from mfgflow.analysis.sweep import Setting, Sweep
 from mfgflow.errors import InputError
 from mfgflow.formats.tables import as_text, write_table
 from mfgflow.formats.whole import require_writable, write_file
+from mfgflow.verdict import COST, OPERATOR, SOLVER, games_to_pay, rounded
 
 _SHOWN = (
     "test/rmse_u",
@@ -38,6 +39,14 @@ _FIGURES = (
     ),
     ("error", sweep_figures.error_against_swept, "Error", "Bars are one standard deviation."),
     (
+        "speed",
+        sweep_figures.error_against_speed,
+        "Error against speed",
+        "Each run timed the solver and the operator on the same games, with μ and the error "
+        "estimate. Small points are seeds, and large ones their mean. To the left of the dashed "
+        "line the solver is faster. Runs that were not timed are left out.",
+    ),
+    (
         "weight_norm",
         sweep_figures.norm_against_width,
         "Weight norm",
@@ -58,15 +67,17 @@ def write_report(sweep: Sweep, output: str | Path | None = None) -> Path:
     _write_csv(folder / "table.csv", sweep, metrics)
 
     shown = [name for name in _SHOWN if name in metrics]
+    payoff = ["times faster", "pays after games"] if SOLVER in metrics else []
     rows = [
         [*map(escape, s.values.values()), f"{len(s.runs)} of {s.planned}"]
         + [mean_and_spread(s.statistics(name)) for name in shown]
+        + (_payoff(s) if payoff else [])
         for s in sweep.settings
     ]
     parts = [
         f"# Sweep {escape(sweep.path.resolve().name)}",
         escape(sweep.summary()),
-        markdown_table([*map(escape, sweep.keys), "seeds", *map(escape, shown)], rows),
+        markdown_table([*map(escape, sweep.keys), "seeds", *map(escape, shown), *payoff], rows),
         "Mean ± standard deviation over the seeds. [table.csv](table.csv) has every metric.",
     ]
     if sweep.missing:
@@ -79,6 +90,15 @@ def write_report(sweep: Sweep, output: str | Path | None = None) -> Path:
             parts += [f"## {title}", f"![{title}]({name}.png)", note]
     write_file(page, "\n\n".join(parts) + "\n")
     return page
+
+
+def _payoff(setting: Setting) -> list[str]:
+    """From the mean times, since a single seed that never pays has no number to take a mean of."""
+    found = [x[0] for name in (COST, SOLVER, OPERATOR) if (x := setting.statistics(name))]
+    if not found:
+        return ["–", "–"]
+    games = games_to_pay(*found)
+    return [rounded(found[1] / found[2]), "never" if math.isinf(games) else rounded(games)]
 
 
 def escape(value: object) -> str:
