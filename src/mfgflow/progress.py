@@ -118,12 +118,12 @@ class Progress:
     def line(self) -> str:
         share = [f"{min(1, (self.skipped + self.done) / self.total):.1%}"] if self.total else []
         parts = [" in ".join([*share, _clock(self.elapsed)])]
-        if (left := self.seconds_left()) is not None:
+        if left := self.seconds_left():
             parts.append(f"about {duration(left)} left")
         whole = self
         while whole.outer is not None:
             whole = whole.outer
-        if whole is not self and (left := whole.seconds_left()) is not None:
+        if whole is not self and (left := whole.seconds_left()):
             parts.append(f"{duration(left)} in all")
         return f"{self.title}: {', '.join(filter(None, [*parts, self.note]))}"
 

@@ -46,7 +46,7 @@ def verdict(metrics: Mapping[str, float]) -> list[str]:
         f"{_time(solver)} per game, in a batch of {metrics[BATCH]:,.0f}."
     )
     if math.isinf(games := games_to_pay(cost, solver, operator)):
-        return [*lines, "For these outputs it never pays. Use the solver, or predict u alone."]
+        return [*lines, "At these speeds it never pays. Use the solver, or predict u alone."]
     after = f"after about {rounded(math.ceil(games))} games"
     return [*lines, f"Its labels and training cost about {duration(cost)}, so it pays {after}."]
 

@@ -36,7 +36,7 @@ def test_a_slower_operator_never_pays_and_an_untimed_one_claims_nothing():
     assert verdict(ERRORS) == lines[:2]
 
 
-@pytest.mark.parametrize(("each", "games"), [(1e-4, 64), (0.2, 8), (5.0, 1)])
+@pytest.mark.parametrize(("each", "games"), [(1e-4, 64), (0.05, 29), (5.0, 8)])
 def test_both_answer_the_same_games_within_the_budget(each, games, trained, monkeypatch):
     operator, clock, calls = mfgflow.load(trained), SimpleNamespace(seconds=0.0), {}
     monkeypatch.setattr(speed, "time", SimpleNamespace(perf_counter=lambda: clock.seconds))
@@ -56,7 +56,7 @@ def test_both_answer_the_same_games_within_the_budget(each, games, trained, monk
     draws = Draws(operator.family, DataSettings.of({}, operator.family))
     found = speed.measure_speed(operator, Accurate(), draws, 64, 2.1)
     assert found == pytest.approx((each, each / 10, games))
-    assert clock.seconds <= max(2.1, 1.2 * each) + 1e-9
+    assert clock.seconds <= max(2.1, 8 * 1.2 * each) + 1e-9
     solved, learned = calls["_solve"], calls["_predict"]
     for name in ("u", "mu", "exploitability", "error_estimate"):
         assert getattr(solved, name).shape == getattr(learned, name).shape

@@ -17,8 +17,10 @@ from mfgflow.operator import Operator
 from mfgflow.results import Results, chunk_limit
 from mfgflow.solver import Solver, solve
 
-_MOST_GAMES, _TIMES = 512, 101
-_GROWTH = 32
+_TIMES = 101
+_LEAST_GAMES, _MOST_GAMES = 8, 512
+"""The time of fewer games would be that of a call, and tell little about the time per game."""
+_GROWTH = 16
 """A batch is at most so many times the last, since a few games may all have been easy."""
 
 
@@ -34,14 +36,14 @@ class Speed(NamedTuple):
 def measure_speed(
     operator: Operator, solver: Solver, draws: Draws, most: int, seconds: float
 ) -> Speed:
-    """On the largest batch, of at most `most` games, that about so many `seconds` allow. A small
-    batch would flatter the operator, since the solver gains more from a large one."""
+    """On the largest batch, of at most `most` games, that about so many `seconds` allow. Both
+    are faster per game in a large batch, and that is where an operator has to pay."""
     most = min(most, _MOST_GAMES, chunk_limit(_TIMES * operator.domain.d // 8))
     games = torch.cat([block.games for block in draws.stream("test", most)])
     deadline = time.perf_counter() + seconds
     with warnings.catch_warnings(action="ignore"):  # The tests have given them.
-        _predict(operator, games[:1])  # A first call works out what later ones reuse.
-        speed = _timed(operator, solver, games[:1])
+        _predict(operator, games[:_LEAST_GAMES])  # A first call works out what later ones reuse.
+        speed = _timed(operator, solver, games[:_LEAST_GAMES])
         while True:
             affordable = (deadline - time.perf_counter()) / (speed.solver + speed.operator)
             count = int(min(most, affordable, _GROWTH * speed.games))
