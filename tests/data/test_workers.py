@@ -20,8 +20,9 @@ from mfgflow.data import pool, workers
 from mfgflow.data.sampler import Sampler
 from mfgflow.data.settings import DataSettings
 from mfgflow.errors import OutsideTraining
-from mfgflow.games import Crowd, Family, Linear, Quadratic
+from mfgflow.games import Crowd, Family, Linear, Quadratic, build_graph
 from mfgflow.solver import Accurate
+from mfgflow.solver.work import is_stiff
 from support.commands import SWEEP, argv, jobs, run, wait_for
 
 T = torch.linspace(0, 1, 5).double()
@@ -53,6 +54,16 @@ def sampler(family, folder, games=800, **settings):
 
 def labels(made):
     return torch.cat([block.u.at(T) for block in made.blocks("train", Accurate())], 1)
+
+
+@pytest.mark.parametrize(("horizon", "by_newton", "size"), [(1, False, 256), (30, True, 16)])
+def test_games_that_newtons_method_takes_one_by_one_come_in_small_pieces(
+    horizon, by_newton, size, tmp_path
+):
+    made = sampler(Family(build_graph(nodes=20, T=horizon), Linear()), tmp_path)
+    assert made.pilot.stiffness < 100
+    assert is_stiff(made.family.problem(made.draws.block("train", 0, 8).games)) == by_newton
+    assert made.piece_size == size
 
 
 def noting_processes(folder):

@@ -17,14 +17,13 @@ from mfgflow.model.problem import Problem
 from mfgflow.resources import faster_device
 from mfgflow.runs.description import describe
 from mfgflow.runs.edits import Seal
+from mfgflow.solver.picard.linear import MATRIX_STATES, SPARSE_RATES
 from mfgflow.solver.search import ROUGH, require_unique
 from mfgflow.solver.time.refinement import first_rates
 
 _GAMES, _SEARCHED_IF_EXPENSIVE = 12, 2
 """The games that are searched for several equilibria, and for mixed ones. Large stiff games take
 seconds from each start, so fewer of them are searched for several."""
-_LARGE, _STIFF = 16, 100.0
-"""The states, and the decay times within T, above which a game is large and stiff."""
 
 
 class Pilot:
@@ -47,7 +46,7 @@ class Pilot:
     @property
     def is_expensive(self) -> bool:
         """Whether the games are large and stiff, so that Newton's method takes them one by one."""
-        return self.family.domain.d > _LARGE and self.stiffness > _STIFF
+        return self.family.domain.d > MATRIX_STATES and self.stiffness > SPARSE_RATES
 
     def has_mixed_games(self) -> bool:
         problem = self._games()
