@@ -8,3 +8,4 @@ hops: 7       # the degree of the filters along the edges
 rounds: 32    # the most rounds of corrections
 goal: 2.0e-4  # no round is added once the error is this share of the standard deviation of u
 implicit: null # true suits stiff rates, for up to 1,024 states; by default for a smooth game on a grid
+anderson: 0   # earlier rounds that each is combined with; 3 suits rates that differ much between games

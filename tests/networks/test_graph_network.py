@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytest
@@ -7,7 +8,8 @@ import torch
 import mfgflow
 from mfgflow import Game, stack
 from mfgflow.games import Family, Graph, Linear, LinearCongestion, Lockdown, Quadratic, build_graph
-from mfgflow.networks import best_for
+from mfgflow.networks import GraphNetwork, best_for
+from mfgflow.networks.anderson import Anderson
 from support.commands import SMALL
 
 QUIET = {"enable_progress_bar": False, "max_epochs": 8}
@@ -66,6 +68,37 @@ def test_few_games_do_not_blow_up_the_corners():
         mfgflow.train(path, LinearCongestion(), n_samples=40, **QUIET).metrics["test/edge_max_u"]
         < 0.05
     )
+
+
+def test_anderson_acceleration_solves_each_game_of_a_diverging_iteration():
+    """The defect b - A y is linear, so a few answers span the solution. One game starts at it."""
+    slopes = torch.tensor([[0.5, 3.0], [2.5, 1.0], [1.0, 1.0]]).double().T[..., None]
+    sides = torch.tensor([[1.0, 2.0], [-3.0, 1.0], [0.0, 0.0]]).double().T[..., None]
+    errors = {}
+    for memory in (0, 2):
+        accelerated, y = Anderson(memory), torch.zeros_like(sides)
+        for _ in range(12):
+            y = sum(accelerated(y, sides - slopes * y))
+        errors[memory] = (y - sides / slopes).abs().max()
+    assert errors[0] > 100 and errors[2] < 1e-6
+
+
+@pytest.mark.slow
+def test_accelerated_rounds_are_saved_exported_and_differentiable(tmp_path):
+    game, network = build_graph(nodes=6), partial(GraphNetwork, anderson=2, rounds=4)
+    run = mfgflow.train(game, LinearCongestion(), network=network, n_samples=100, **QUIET)
+    assert run.metrics["test/rmse_u"] < 1e-3 * run.metrics["test/std_u"]
+    run.operator.save(tmp_path)
+    operator, t = mfgflow.load(tmp_path), torch.tensor([0, 0.3]).double()
+    eta, kappa = np.full(6, 1 / 6), torch.linspace(0.1, 0.9, 6).double()
+    u = run.operator.u(eta, kappa, times=t)
+    assert operator.u(eta, kappa, times=t) == pytest.approx(u, abs=1e-10)
+    exported = operator.export().module()(operator.domain.parameters(eta, kappa), t)
+    assert exported == pytest.approx(u, abs=1e-6)
+    slope = torch.autograd.functional.jacobian(lambda x: operator.u(eta, x, times=t), kappa)
+    moved = kappa + 1e-3 * torch.tensor([[1], [-1]]) * torch.eye(6)[2]
+    above, below = mfgflow.solve(game, LinearCongestion(), eta, moved, times=t).u
+    assert slope[0, ..., 2] == pytest.approx((above - below) / 2e-3, abs=5e-3)
 
 
 def test_a_break_that_varies_is_refused():

@@ -14,6 +14,7 @@ from mfgflow.model.family import Family
 from mfgflow.model.problem import Problem
 from mfgflow.model.task import Task
 from mfgflow.networks import bodies, linear
+from mfgflow.networks.anderson import Anderson
 from mfgflow.networks.base import Network, spread
 from mfgflow.networks.gauss import GaussGrid
 from mfgflow.networks.implicit import MeanPlayer, Step, matrix_step
@@ -55,6 +56,9 @@ class GraphNetwork(Network):
         goal: No round is added once the error in u is this share of its standard deviation.
         implicit: Whether each defect goes through the mean player's own equations first, which
             stiff rates need. By default it does for a game on a grid with a `continuous_control`.
+        anderson: The earlier rounds that Anderson acceleration combines with each. The filters suit
+            players who move about as the mean player does, and without it they can diverge where
+            the rates are far from those, as they are under a large terminal cost.
     """
 
     kind = "graph"
@@ -81,11 +85,13 @@ class GraphNetwork(Network):
         rounds: int = 32,
         goal: float = 2e-4,
         implicit: bool | None = None,
+        anderson: int = 0,
     ) -> None:
         require_count("times", times, 4, 256)
         require_count("hops", hops, 1, 64)
         require_count("rounds", rounds, 1, 100)
         require_number("goal", goal, at_least=0)
+        require_count("anderson", anderson, 0, 10)
         if TARGETS[domain.target].is_field:
             raise InputError("network=graph cannot learn a master field. Use network=basis.")
         if domain.breaks_move:
@@ -101,8 +107,10 @@ class GraphNetwork(Network):
             raise InputError(
                 f"Implicit rounds take {MOST_IMPLICIT:,} states at most. Use fewer points."
             )
-        # Operators of earlier formats lack the argument, and are explicit.
-        super().__init__(domain, layers | sizes | ({"implicit": True} if self._implicit else {}))
+        self._anderson = anderson
+        # Operators of earlier formats lack these arguments, which are stored only where they act.
+        options = {"implicit": self._implicit, "anderson": anderson}
+        super().__init__(domain, layers | sizes | {name: x for name, x in options.items() if x})
         self._edges = [0.0, *domain.breaks, domain.T]
         self._most_points = max(4, times // (len(self._edges) - 1))
         self._helpers: dict[Any, Any] = {}
@@ -150,9 +158,9 @@ class GraphNetwork(Network):
         game, (values, flows) = problem.at(self._grid().t), true.chunk(2, 2)
         self.rates = game.best_rates(values, flows.clamp_min(0)).mean((1, 2))
         self.seen = torch.block_diag(*(_leading(y, _SEEN) for y in (true - self.mean).chunk(2, 2)))
-        y, errors = self.mean, [torch.inf] * 2
+        y, errors, accelerated = self.mean, [torch.inf] * 2, Anderson(self._anderson)
         for number in range(self.arguments["rounds"]):
-            defect = self._defect(problem, y)
+            y, defect = accelerated(y, self._defect(problem, y))
             # Unweighted, the games near corners would rule the fit. With equal weights, the
             # filters would let the hardest games diverge.
             size = _size(defect).sqrt()
@@ -199,9 +207,9 @@ class GraphNetwork(Network):
 
     def _closed_form(self, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The answer after all rounds, the core's inputs, and the factor on its outputs."""
-        problem, y = self._problem(parameters), self.mean
+        problem, y, accelerated = self._problem(parameters), self.mean, Anderson(self._anderson)
         for number in self._rounds():
-            defect = self._defect(problem, y)
+            y, defect = accelerated(y, self._defect(problem, y))
             y = y + self._features(number, defect) @ self.get_buffer(f"filters_{number}")
         size = _size(defect).maximum(self.least_size)
         constants = self.domain.split(self.centred(parameters))[2]

@@ -8,7 +8,7 @@ _LATER_DEFAULTS = (
     *(("data.n_corners", None), ("data.eta_weights", None), ("data.start_times", 33)),
     *(("planner", False), ("data.smoothness", None), ("network.implicit", None)),
     *(("data.adaptive", "auto"), ("model.weight_scale", None), ("model.min_length", None)),
-    *(("model.max_wealth", None), ("solver.method", "auto")),
+    *(("model.max_wealth", None), ("solver.method", "auto"), ("network.anderson", 0)),
 )
 """A key that format 1 lacks counts only where it is used."""
 _ONCE_NUMBERS = {"network.depth": 2, "optimizer.finish.iterations": 16}
