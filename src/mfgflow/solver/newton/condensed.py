@@ -47,8 +47,11 @@ class CondensedJacobian(DirectJacobian):
         super().__init__(system, point, derivatives)
         self._by_z = derivatives.by_z.values.permute(2, 0, 1)
         if point.interior is not None:
-            effect = (derivatives.by_control.values * self.inverse_curvature).permute(2, 0, 1)
-            self._by_z = self._by_z - effect @ derivatives.switching_by_z.values.permute(2, 0, 1)
+            effect = derivatives.by_control.values * self.inverse_curvature
+            pair = effect, derivatives.switching_by_z.values
+            self._by_z = self._by_z.baddbmm(
+                *(x.permute(2, 0, 1).contiguous() for x in pair), alpha=-1
+            )
 
     def solve(self, defect: Tensor, accuracy: float = 0.0) -> tuple[Tensor, float]:
         scale = self.system.scale(self.point).T
