@@ -4,16 +4,17 @@ It is imported under the last release too, so it uses only what that release has
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 import mfgflow
-from mfgflow import Game, games, stack
-from mfgflow.games import Crowd, Family, Grid, Infection, Linear, LinearCongestion, Zero
+from mfgflow import Game, games
+from mfgflow.games import Crowd, Family, Infection, Linear, LinearCongestion, Zero
 from support import hard_games, linear_games
+from support.aggregate_games import Care, traders_query
 from support.crowd import bump
 from support.drawn_games import BOXES, drawn_games
 
@@ -45,60 +46,8 @@ class Solve:
         return Solve(self.game, self.terminal_cost, self.eta[game], kappa, self.options)
 
 
-@dataclass
-class Traders(Game):
-    """Their sales move the price, after Cardaliaguet and Lehalle. The control is not given."""
-
-    n: int = 11
-    T: float = 5.0
-
-    grid = cached_property(lambda self: Grid(self.n, low=-6, high=14))
-    states = cached_property(lambda self: self.grid.states)
-    jumps = cached_property(lambda self: self.grid.jumps)
-    continuous_control = True
-
-    @property
-    def control_bounds(self):
-        return (0,) * self.n + (-200,) * self.n, (200,) * self.n + (0,) * self.n
-
-    def best_control(self, u, mu):
-        return (2.5 * self.grid.best_velocity(u)).clamp(-200, 200)
-
-    def aggregate(self, control, mu):
-        return (mu * self.grid.sum_by_state(control)).sum(0, keepdim=True)
-
-    def rates(self, control, mu):
-        return self.grid.rates(control)
-
-    def cost(self, control, mu, q):
-        x = self.grid.x(mu)
-        return 0.2 * self.grid.sum_by_state(control**2) + x * (0.1 * x - 0.4 * q[0])
-
-
-@dataclass
-class Care(Game):
-    """An endemic disease, against which care costs more while many others take it."""
-
-    T: float = 8.0
-    discount_rate: float = 0.1
-
-    states, jumps = ("S", "I", "R"), (("S", "I"), ("I", "R"), ("R", "S"))
-    controls, control_bounds = 1, (0.0, 1.0)
-
-    def aggregate(self, control, mu):
-        return mu[:1] * control
-
-    def rates(self, control, mu):
-        return stack(0.01 + 1.5 * mu[1] * (1 - control[0]), 0.4, 0.1)
-
-    def cost(self, control, mu, q):
-        return stack(control[0] * (control[0] / 2 + 0.3 * q[0]), 1 + mu[1], 0.0)
-
-
 def trading(n, **options):
-    x = Traders(n=n).grid.coordinates[0]
-    holdings = np.exp(-((x - 10) ** 2) / 2)
-    return Solve(Traders(n=n), Linear(), holdings / holdings.sum(), 2.5 * x**2, options)
+    return Solve(*traders_query(n), options)
 
 
 def drawn(game, cost, count, seed=0, eta_weights=None, **options):

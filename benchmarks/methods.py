@@ -23,12 +23,12 @@ from mfgflow.solver import Accurate
 
 SECONDS = 60
 SOLVES = {f"{group}: {name}": x for group, own in corpus().items() for name, x in own.items()}
-_work = 0
+_work = _calls = 0
 
 
 def _counted(self, name, x, mu, call=Dynamics.call):
-    global _work
-    _work += mu.numel()
+    global _work, _calls
+    _work, _calls = _work + mu.numel(), _calls + 1
     return call(self, name, x, mu)
 
 
@@ -37,7 +37,7 @@ def _stop(*_):
 
 
 def measured(solve, limit=SECONDS, **options):
-    start, work = time.process_time(), _work
+    start, work, calls = time.process_time(), _work, _calls
     signal.setitimer(signal.ITIMER_VIRTUAL, limit)
     try:
         found = solve(**options)
@@ -51,7 +51,14 @@ def measured(solve, limit=SECONDS, **options):
     except KeyboardInterrupt:
         record = {"status": "out of time", "method": ""}
     signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-    return record | {"seconds": time.process_time() - start, "work": _work - work}
+    seconds = time.process_time() - start
+    return record | {"seconds": seconds, "work": _work - work, "calls": _calls - calls}
+
+
+def gap_between(old, new):
+    """The largest gap between two answers, over the sum of their error estimates."""
+    gaps = abs(np.subtract(old["values"], new["values"])).max(1)
+    return (gaps / np.add(old["estimate"], new["estimate"]).clip(1e-10)).max()
 
 
 def release(names):
@@ -61,10 +68,7 @@ def release(names):
     for name in names:
         print(name, file=worker.stdin, flush=True)
         old, new = json.loads(worker.stdout.readline()), measured(SOLVES[name]())
-        gap = ""
-        if old["status"] == new["status"] == "converged":
-            gaps = abs(np.subtract(old["values"], new["values"])).max(1)
-            gap = (gaps / np.add(old["estimate"], new["estimate"]).clip(1e-10)).max()
+        gap = gap_between(old, new) if old["status"] == new["status"] == "converged" else ""
         ratios = [new[key] / max(old[key], 1e-9) for key in ("work", "seconds")]
         rows.append(
             [name, old["status"], new["status"], new["method"], gap, new["seconds"], *ratios]
@@ -103,18 +107,19 @@ def serve(_):
         print(json.dumps(measured(SOLVES[name.strip()]())), flush=True)
 
 
-if __name__ == "__main__":
-    parts = {part.__name__: part for part in (release, batches, choice, serve)}
-    if len(sys.argv) < 2 or sys.argv[1] not in parts:
-        sys.exit(__doc__)
+def prepare():
+    """One thread, a time limit and a count of the work, with SciPy's parts imported."""
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGVTALRM, _stop)
     Dynamics.call = _counted
-    for first in (
-        "built in: SIS",
-        "built in: crowd",
-        "steady: crowd",
-    ):  # These import SciPy's parts.
+    for first in ("built in: SIS", "built in: crowd", "steady: crowd"):
         SOLVES[first]()()
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (release, batches, choice, serve)}
+    if len(sys.argv) < 2 or sys.argv[1] not in parts:
+        sys.exit(__doc__)
+    prepare()
     parts[sys.argv[1]]([x for x in SOLVES if not sys.argv[2:] or any(y in x for y in sys.argv[2:])])
