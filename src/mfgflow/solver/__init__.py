@@ -1,14 +1,15 @@
 """The equilibria of a batch of games: a backward equation for u and a forward one for mu.
 
-`equations` states the two, and `equilibrium` has the public calls. `Euler` is the paper's scheme.
-The default solver, `Accurate`, cuts time into elements on which u and mu are polynomials (`time`),
-and refines them for each game. It has two kinds of method.
+`equations` states the two, for players and for a planner, and `equilibrium` has the public calls.
+`Euler` is the paper's scheme. The default solver, `Accurate`, cuts time into elements on which u
+and mu are polynomials (`time`), and refines them for each game. It has three methods.
 
 - Picard iteration solves backward for u and forward for mu, for all games at once (`picard`). It is
   cheap unless the games are stiff or strongly coupled.
 - Newton's method solves both equations together, for one game at a time (`newton`). Its linear
-  solves are dense, banded or by GMRES. A bang-bang control becomes an unknown behind a barrier,
-  which is how mixed equilibria are found.
+  solves are dense or by GMRES.
+- The barrier path is Newton's method with the control as a further unknown, behind a barrier that
+  is lowered to nothing. It serves bang-bang controls, and is how mixed equilibria are found.
 
 `Accurate.methods` is the one place that puts those in order, by the costs in `work`. Each method
 takes the games that the earlier ones left (`method`), and a `Solution` names the one that solved

@@ -30,7 +30,7 @@ from mfgflow.solver.work import has_stiff_prices, is_stiff, work_of_newton
 _FEW_STATES, _MOST_DENSE_STATES, _MOST_BANDED_STATES = 12, 48, 256
 """A dense solve costs the cube of the states. Above the first number the other solves are tried
 first, and above the second they are the only ones."""
-_LAST_PATIENCE = 2000
+_LAST_PATIENCE = 1000
 """Once Newton's method has failed, Picard iteration must halve its residual in so many passes."""
 _SHARPENING = 160
 """The iterations in which a switch that the barrier has smoothed must settle."""
@@ -62,7 +62,8 @@ class Accurate(Solver):
 
         Picard iteration may spend what Newton's method would, so that the two together take at
         most about twice as long as the better one. But where the costs are not monotone, it decides
-        which equilibrium a game reaches, and keeps the game for as long as it makes headway.
+        which equilibrium a game reaches, and keeps the game for as long as it makes headway. It
+        also gets a last turn, since it needs no derivatives and takes a game of any size.
         """
         picard = partial(PicardIteration, self.goal, self.picard())
         newton = self.newton(problem, from_neighbours=not has_start and problem.is_monotone)
@@ -82,8 +83,7 @@ class Accurate(Solver):
     ) -> list[Method]:
         """Newton's method with each linear solver that suits the games, the cheapest first."""
         d, bang_bang = problem.eta.shape[1], problem.model.traits.bang_bang
-        brief = replace(self.goal, max_iterations=_SHARPENING)
-        sharpen = PicardIteration(brief, replace(self.picard(), max_iterations=_SHARPENING))
+        sharpen = PicardIteration(self.goal, replace(self.picard(), max_iterations=_SHARPENING))
         newton = partial(
             Newton, self.goal, from_neighbours=from_neighbours, continuation=continuation
         )

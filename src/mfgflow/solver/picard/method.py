@@ -71,7 +71,7 @@ class PicardIteration:
     name = "Picard iteration"
 
     def __call__(self, problem: Problem, start: Solution) -> Solution:
-        is_left = start.iterations < self.goal.max_iterations
+        is_left = start.iterations < self.loop.max_iterations
         left, spent = (torch.nonzero(x)[:, 0] for x in (is_left, ~is_left))
         ended = [(spent, start.of(spent))] if len(spent) else []
         problem = problem[left] if len(spent) else problem
@@ -155,7 +155,7 @@ class PicardIteration:
         elements = (work.scheme.mesh.lengths > 0).sum(1)
         reasons = {
             Status.STALLED: self._is_stalled(work),
-            Status.ITERATION_LIMIT: (iteration.count >= self.goal.max_iterations)
+            Status.ITERATION_LIMIT: (iteration.count >= self.loop.max_iterations)
             | self._is_slow(work, before),
             Status.MESH_LIMIT: elements > most_elements(work.scheme.problem),
             Status.NON_FINITE_VALUE: ~iteration.residual.isfinite(),
