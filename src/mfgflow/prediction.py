@@ -18,7 +18,8 @@ from mfgflow.solver.response import Response, respond
 from mfgflow.solver.time.paths import Paths, Pieces, as_distribution, selected
 
 _MIXED_ACCURACY = 1e-4
-"""Of the best reply to a mixed flow, which switches back and forth wherever players randomise."""
+"""Of the best response to a mixed flow, which switches back and forth wherever players
+randomise."""
 _MOST_LOOPS = 40
 """Of the closed loop. Each settles a further stretch of time, so a few are the rule."""
 _COMPARED = 101

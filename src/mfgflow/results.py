@@ -51,7 +51,7 @@ class Results:
     """(games,), from the solver: whether players randomise over a part of the horizon"""
     error_estimate: Tensor | None = None
     """(games,). Of a solve, the largest error in u or mu. Of a scored prediction, the largest gap
-    between u and the best reply to its flow."""
+    between u and the best response to its flow."""
     solved: Tensor | None = None
     """(games,), of a prediction with a tolerance: whether the solver's answer took its place"""
     U: Tensor | None = None

@@ -42,7 +42,7 @@ class Exit(Game):
 
 
 def test_the_exploitability_holds_q_fixed():
-    """The crowd plays a wrong u. One player's best reply to its q comes from SciPy."""
+    """The crowd plays a wrong u. One player's best response to its q comes from SciPy."""
     from scipy.integrate import solve_ivp
 
     family = Family(Exit(), Linear())

@@ -25,7 +25,7 @@ class Leaving(Game):
 def with_one_odd_game(game):
     k = torch.zeros(300, dtype=torch.float64)
     k[290] = 3
-    return Model(game).with_constants({"k": k}).surveyed()
+    return Model(game).with_constants({"k": k}).inspected()
 
 
 def test_several_q_are_found_late_in_a_batch():

@@ -109,8 +109,8 @@ def drawn(seed, d):
 
 
 def gaps_by_scipy(case, results):
-    """How far u is from the best reply to mu, and mu from the flow that this reply makes, by
-    SciPy's ODE solver alone. `results` must have enough times to interpolate mu. A best reply
+    """How far u is from the best response to mu, and mu from the flow that this reply makes, by
+    SciPy's ODE solver alone. `results` must have enough times to interpolate mu. A best response
     does not determine the flow of a mixed equilibrium, so that has only the first gap."""
     x = {name: np.asarray(values) for name, values in case.items()}
     source, target, d = x["source"], x["target"], len(x["eta"])

@@ -126,7 +126,7 @@ class Game(ClassDefaults, ABC):
         """Raise `InputError` if a constant is out of range. Constants are plain numbers here."""
 
     def hamiltonian(self, u: Tensor, mu: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-        """The least cost to go: (d, games, times). Override it only with a faster form of it."""
+        """The least pre-Hamiltonian: (d, games, times). Override it only with a faster form."""
         return _dynamics(self, u, *args, **kwargs).hamiltonian(u, mu)
 
     def drift(self, u: Tensor, mu: Tensor, *args: Any, **kwargs: Any) -> Tensor:
@@ -158,7 +158,7 @@ class Game(ClassDefaults, ABC):
 
     def cost_to_go(self, control: Tensor, u: Tensor, mu: Tensor, t: Tensor | None = None) -> Tensor:
         """What the best control minimises in each state."""
-        return _dynamics(self, u, t).cost_to_go(control, u, mu)
+        return _dynamics(self, u, t).pre_hamiltonian(control, u, mu)
 
     def best_rates(self, u: Tensor, mu: Tensor, t: Tensor | None = None) -> Tensor:
         """The rate of each jump under the best control."""

@@ -2,10 +2,10 @@
 
 With the rates Q(x, y, a, mu) and the running cost f(x, a, mu), a player in state x has
 
-    the cost to go     L(x, a) = f(x, a, mu) + sum_y Q(x, y, a, mu) (u(y) - u(x)),
-    the Hamiltonian    H(x) = L(x, a*), where the best control a* minimises L,
+    the pre-Hamiltonian  L(x, a) = f(x, a, mu) + sum_y Q(x, y, a, mu) (u(y) - u(x)),
+    the Hamiltonian      H(x) = L(x, a*), where the best control a* minimises L,
 
-and a crowd that plays a* has the drift
+and a population that plays a* has the drift
 
     dmu(x)/dt = sum_y mu(y) Q(y, x, a*, mu) - mu(x) sum_y Q(x, y, a*, mu).
 
@@ -107,7 +107,7 @@ class Dynamics:
         return getattr(self.game, name)(x, mu, **further)
 
     def aggregates(self, control: Tensor, mu: Tensor) -> Tensor:
-        """Those that are held, or else those of a crowd that plays this control."""
+        """Those that are held, or else those of a population that plays this control."""
         return self.call("aggregate", control, mu) if self.q is None else self.q
 
     def best_control(self, u: Tensor, mu: Tensor) -> Tensor:
@@ -119,11 +119,11 @@ class Dynamics:
     def cost(self, control: Tensor, mu: Tensor) -> Tensor:
         return self.call("cost", control, mu)
 
-    def cost_to_go(self, control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
+    def pre_hamiltonian(self, control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
         return self.play(control, u, mu)[1]
 
     def play(self, control: Tensor, u: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
-        """The rates and the cost to go under a control."""
+        """The rates and the pre-Hamiltonian under a control."""
         rates = self.rates(control, mu)
         change = self.jumps.sum_by_source(rates * self.jumps.gains(u))
         return rates, change + self.cost(control, mu)
@@ -132,7 +132,7 @@ class Dynamics:
         return self.rates(self.best_control(u, mu), mu).expand(-1, *mu.shape[1:])
 
     def hamiltonian(self, u: Tensor, mu: Tensor) -> Tensor:
-        return self.cost_to_go(self.best_control(u, mu), u, mu)
+        return self.pre_hamiltonian(self.best_control(u, mu), u, mu)
 
     def drift(self, u: Tensor, mu: Tensor) -> Tensor:
         return self.jumps.net_inflow(self.best_rates(u, mu), mu)

@@ -91,7 +91,7 @@ class Aggregated(Snapshot):
         if self.q is not None:
             return super().best_control(u, mu)
         if self._is_tracked(u, mu):
-            game = self.facing(u, mu)
+            game = self.deviating(u, mu)
             assert game.q is not None
             return game.best_control(u, mu) + 0 * game.q[0].detach()
         step = self._solved(u, mu, share=self._single_step)
@@ -102,7 +102,7 @@ class Aggregated(Snapshot):
         bounds = self.bounds(u)
         return (step.control.clamp(*bounds) if bounds else step.control) + 0 * step.end[0]
 
-    def facing(self, u: Tensor, mu: Tensor, guess: Tensor | None = None) -> Self:
+    def deviating(self, u: Tensor, mu: Tensor, guess: Tensor | None = None) -> Self:
         if self.q is not None:
             return self
         step = self._solved(u, mu, guess)
@@ -169,8 +169,8 @@ class Planned(Aggregated):
 
         p = sum_y mu(y) dL(y)/dq,
 
-    where L is the cost to go. That part is d aggregate / d mu(x), as long as the aggregates are
-    linear in mu. What is held and solved for is q and then p, (2 k, games, times)."""
+    where L is the pre-Hamiltonian. That part is d aggregate / d mu(x), as long as the aggregates
+    are linear in mu. What is held and solved for is q and then p, (2 k, games, times)."""
 
     def aggregates(self, control: Tensor, mu: Tensor) -> Tensor:
         return super().aggregates(control, mu) if self.q is None else self.q.chunk(2)[0]
@@ -188,10 +188,10 @@ class Planned(Aggregated):
         assert self.q is not None
         control, player = self.best_control(u, mu), Snapshot(self.game, self.t, self.methods)
 
-        def cost_to_go(q: Tensor) -> Tensor:
-            return player.holding(q).cost_to_go(*map(for_autograd, (control, u, mu)))
+        def pre_hamiltonian(q: Tensor) -> Tensor:
+            return player.holding(q).pre_hamiltonian(*map(for_autograd, (control, u, mu)))
 
-        prices = weighted_gradient(cost_to_go, self.q.chunk(2)[0], mu)
+        prices = weighted_gradient(pre_hamiltonian, self.q.chunk(2)[0], mu)
         return torch.cat([self.call("aggregate", control, mu), prices]), control
 
     def _first_guess(self, mu: Tensor) -> Tensor:

@@ -2,8 +2,8 @@
 
 A mesh refines itself where it sees an error, but a short lockdown can fall between all its nodes.
 So a random sum of the rates and the costs, the signal, is scanned in t while the control and mu
-are held fixed. Before a solve those are typical ones. A spell may matter only for some crowds, so
-after a solve the signal is also tried along each game's own flow.
+are held fixed. Before a solve those are typical ones. A short interval may matter only for some
+distributions, so after a solve the signal is also tried along each game's own flow.
 
 Times are (games, count), or (1, count) if all games share them, and rows are padded with T.
 """
@@ -38,7 +38,8 @@ _PIECES, _SAMPLES, _SMOOTH_TERMS = 64, 17, 8
 """Along a flow, the horizon is cut into so many pieces with so many samples each. A piece is rough
 if a polynomial of so many terms does not follow its samples."""
 _SHORT_PIECE = 1 / 200
-"""Between cuts that are less than this share of T apart, the solver's own nodes see any spell."""
+"""Between cuts that are less than this share of T apart, the solver's own nodes see any
+interval."""
 _LARGEST_CONTROL = 100.0
 """A typical control is kept below this, or one that grows exponentially would hide all else."""
 SAME_TIME = 1e-9
@@ -112,7 +113,7 @@ def cuts_along(
     lengths = edges.diff()
     u, mu = flow(middles := edges[:, :-1] + lengths / 2)
     games = u.shape[1]
-    # A control that is at rest would hide a spell in what it costs, so a typical one is mixed in.
+    # A control at rest would hide an interval in what it costs, so a typical one is mixed in.
     control = at(middles).best_control(u, mu).clamp(-_LARGEST_CONTROL, _LARGEST_CONTROL)
     played = (control + _typical_play(at, game, games, device)[1]) / 2
 

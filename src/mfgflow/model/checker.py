@@ -21,7 +21,7 @@ from mfgflow.games.copies import rebuilt
 from mfgflow.games.dynamics import FAST_FORMS, Dynamics
 from mfgflow.games.library import is_built_in
 from mfgflow.games.terminal import TerminalCost
-from mfgflow.model import optimality, survey
+from mfgflow.model import inspection, optimality
 from mfgflow.model.breaks import declared_breaks, find_cuts
 from mfgflow.model.devices import mixes_devices
 from mfgflow.model.model import Model
@@ -121,7 +121,7 @@ def check_model(model: Model, row: Row | None = None) -> Findings:
 
 @contextmanager
 def naming_faults(game: Game, terminal_cost: TerminalCost) -> Iterator[None]:
-    """A game is surveyed before any checker has run, which can say better what is wrong."""
+    """A game is inspected before any checker has run, which can say better what is wrong."""
     try:
         yield
     except Exception:
@@ -242,7 +242,7 @@ def _verdict(model: Model, row: Row) -> Findings | str:
 def _digest_of(model: Model) -> str:
     """Of all that the checker looks at. It is exact, and so holds within one process only."""
     game, points = model.game, _probes(model.game)
-    arrays = [*survey.answers(game, points).values(), _terminal(model, points.mu[..., :1])]
+    arrays = [*inspection.answers(game, points).values(), _terminal(model, points.mu[..., :1])]
     declared = (
         game.control_bounds,
         actions_of(game),
@@ -272,7 +272,7 @@ def _check(model: Model) -> Findings:
     if "best_control" not in model.methods.own:  # The minimiser needs sound rates and costs.
         _check_values(game, game.any_control(u), mu)
     _check_purity(model.game, Points(u, mu, t))
-    model = model.surveyed()
+    model = model.inspected()
     game = model.at(t).on_trial(mu)
     if model.minimiser is not None:
         optimality.require_least_value(game, u, mu)
@@ -340,7 +340,9 @@ def _likely_slips(model: Model) -> Iterator[str]:
 def _is_out_of_date(model: Model) -> bool:
     with suppress(Exception):  # A game that cannot be built again cannot be compared.
         anew = Model(rebuilt(model.plain), model.terminal_cost)
-        return repr(anew.plain) == repr(model.plain) and not survey.same_game(anew.game, model.game)
+        return repr(anew.plain) == repr(model.plain) and not inspection.same_game(
+            anew.game, model.game
+        )
     return False
 
 
@@ -454,10 +456,10 @@ def _check_values(game: Snapshot, control: Tensor, mu: Tensor) -> None:
 def _check_purity(game: Game, points: Points) -> None:
     """A method must leave its arguments as they are, and give the same answer again."""
     copies = Points(*(y.clone() for y in points))
-    first = survey.answers(game, copies)
+    first = inspection.answers(game, copies)
     if not all(map(torch.equal, points, copies)):
         raise InputError("it changes u, mu or t in place. Write x = x * y for x *= y.")
-    for name, again in survey.answers(game, points).items():
+    for name, again in inspection.answers(game, points).items():
         if not torch.allclose(first[name], again, equal_nan=True):
             raise InputError(
                 f"{name} gives another answer each time. Leave out random numbers, and change no "

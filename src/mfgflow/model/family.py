@@ -49,7 +49,7 @@ class Family:
             for name, ends in self._ends.items():
                 if fault := varied.fault_in_a_batch(self.model, name, ends):
                     raise InputError(fault)
-            self.model = self.model.with_constants(self._spanning_constants()).surveyed()
+            self.model = self.model.with_constants(self._spanning_constants()).inspected()
             self.model = ready_to_solve(self.model, planner)
             if self.model.methods.timed:
                 self.domain = self._with_breaks()

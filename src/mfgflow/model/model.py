@@ -17,25 +17,25 @@ from mfgflow.games.controls import actions_of
 from mfgflow.games.copies import copy_with, fill_cached, fresh_copy
 from mfgflow.games.library import is_built_in
 from mfgflow.games.terminal import TerminalCost, Zero
-from mfgflow.model import survey
+from mfgflow.model import inspection
 from mfgflow.model.actions import Choosing
 from mfgflow.model.aggregates import Aggregated, Planned
 from mfgflow.model.minimiser import Minimiser, Structure, find_structure
-from mfgflow.model.minimiser.menu import Menu, find_menu
+from mfgflow.model.minimiser.action_table import ActionTable, find_action_table
 from mfgflow.model.probes import Points, corners, probes
 from mfgflow.model.snapshot import LEAST_MASS, Methods, Snapshot, external_cost
 from mfgflow.model.traits import Traits
 from mfgflow.resources import AT_ONCE, on_cpu
 
-_SURVEYED_POINTS = 128
-"""About so many points of each game are in memory during a survey."""
+_INSPECTED_POINTS = 128
+"""About so many points of each game are in memory during an inspection."""
 
 
 class Model:
     """It is built once for a solve, a family or an operator, from copies of the user's objects.
     Those are never written to, and a later change to them does not reach the model.
 
-    A model stands for a batch of games. `surveyed` finds out how to call them, in a way that holds
+    A model stands for a batch of games. `inspected` finds out how to call them, in a way that holds
     for every one, and a batch that is taken from that model inherits what was found.
 
     Attributes:
@@ -48,7 +48,7 @@ class Model:
         self_discounting: Whether the game builds its `discount_rate` into its rates or costs.
         traits: What the solver may assume of the batch.
         minimiser: The way to the best control, if the game has no closed form for it.
-        menu: The actions among which each state chooses, if those are finite.
+        action_table: The actions among which each state chooses, if those are finite.
     """
 
     def __init__(self, game: Game, terminal_cost: TerminalCost | None = None) -> None:
@@ -59,10 +59,10 @@ class Model:
         self.methods = Methods.of(self.plain)
         self.self_discounting = False
         self.minimiser: Minimiser | None = None
-        self.menu: Menu | None = None
+        self.action_table: ActionTable | None = None
         self.planner = False
-        parts = survey.with_vectors(self.plain), self.terminal_cost
-        self._in_tensors = not self.is_built_in and survey.needs_tensors(*parts)
+        parts = inspection.with_vectors(self.plain), self.terminal_cost
+        self._in_tensors = not self.is_built_in and inspection.needs_tensors(*parts)
         self.game = self._callable_game()
         self._renew_traits()
 
@@ -96,8 +96,8 @@ class Model:
 
     def at(self, t: Tensor) -> Snapshot:
         """The game at times that broadcast against (games, times)."""
-        if self.menu is not None:
-            return Choosing(self.game, t, self.methods, self.menu)
+        if self.action_table is not None:
+            return Choosing(self.game, t, self.methods, self.action_table)
         kind = Snapshot if not self.methods.take_q else Planned if self.planner else Aggregated
         return kind(self.game, t, self.methods, self.minimiser)
 
@@ -116,17 +116,17 @@ class Model:
 
     def fixing(self, numbers: Mapping[str, Any]) -> "Model":
         """One game, in which these constants have other values and none varies. It is not
-        surveyed, since what was found for other values need not hold for these."""
+        inspected, since what was found for other values need not hold for these."""
         other = self._copy()
         other.plain, other.constants = copy_with(self.plain, numbers), {}
         other.methods = replace(self.methods, singular=frozenset())
-        other.game, other.minimiser, other.menu = other._callable_game(), None, None
+        other.game, other.minimiser, other.action_table = other._callable_game(), None, None
         other.self_discounting = other.planner = False
         other._renew_traits()
         return other
 
     def planned(self, planner: bool) -> "Model":
-        """The same surveyed games, as a planner's or as the players' own."""
+        """The same inspected games, as a planner's or as the players' own."""
         if planner == self.planner:
             return self
         other = self._copy()
@@ -173,18 +173,22 @@ class Model:
         return other
 
     @torch.no_grad()
-    def surveyed(self) -> "Model":
+    def inspected(self) -> "Model":
         """The model with all that must be known before it is called, found for all of its games."""
         model = self._copy()
         with on_cpu():
             if not is_built_in(self.plain):  # The built-in games are known to need none of this.
                 empty = corners(self.game)
-                found = (survey.not_finite(x.game, empty.for_games(x.games)) for x in self._parts())
+                found = (
+                    inspection.not_finite(x.game, empty.for_games(x.games)) for x in self._parts()
+                )
                 model.methods = replace(self.methods, singular=frozenset().union(*found))
                 model.self_discounting = self._is_self_discounting()
             if actions_of(self.plain):
                 tried = ((x, probes(x.game).for_games(x.games)) for x in model._parts())
-                model.menu = reduce(Menu.joined, (x._menu_at(points) for x, points in tried))
+                model.action_table = reduce(
+                    ActionTable.joined, (x._action_table_at(points) for x, points in tried)
+                )
             elif "best_control" not in self.methods.own:
                 model.minimiser = model._first_minimiser()
         for name in constant_names(self.plain) if self._in_tensors else ():
@@ -197,15 +201,18 @@ class Model:
 
     @torch.no_grad()
     def learn_from(self, points: Points) -> bool:
-        """Try what the minimiser or the menu assumes where the games really went. Returns whether
-        that failed there, so that what was solved under it must be solved again."""
-        if self.menu is not None:
-            known, self.menu = self.menu, self.menu.joined(self._menu_at(points))
-            if self.menu.owner.equal(known.owner):
+        """Try what the minimiser or the table of actions assumes where the games really went.
+        Returns whether that failed there, so that what was solved under it must be solved again."""
+        if self.action_table is not None:
+            known, self.action_table = (
+                self.action_table,
+                self.action_table.joined(self._action_table_at(points)),
+            )
+            if self.action_table.owner.equal(known.owner):
                 return False
         elif self.minimiser is not None:
             structure, (u, mu, t) = self.minimiser.structure, points
-            found = structure.joined(find_structure(self.at(t).facing(u, mu), u, mu))
+            found = structure.joined(find_structure(self.at(t).deviating(u, mu), u, mu))
             if found.assumptions == structure.assumptions:
                 return False
             self.minimiser = Minimiser(found)
@@ -216,9 +223,9 @@ class Model:
 
     def _callable_game(self) -> Game:
         if not self._in_tensors:
-            return survey.with_vectors(self.plain)
+            return inspection.with_vectors(self.plain)
         numbers = {name: getattr(self.plain, name) for name in constant_names(self.plain)}
-        return copy_with(survey.with_vectors(self.plain), survey.as_tensors(numbers))
+        return copy_with(inspection.with_vectors(self.plain), inspection.as_tensors(numbers))
 
     def _copy(self) -> "Model":
         other = copy.copy(self)
@@ -232,8 +239,8 @@ class Model:
         return self.to("cpu").at(t)
 
     def _parts(self) -> Iterator["Model"]:
-        """The batch on the CPU, in parts that a survey can hold in memory."""
-        size = max(1, AT_ONCE // (_SURVEYED_POINTS * self.breadth))
+        """The batch on the CPU, in parts that an inspection can hold in memory."""
+        size = max(1, AT_ONCE // (_INSPECTED_POINTS * self.breadth))
         for start in range(0, self.games, size):
             own = {k: x[start : start + size].detach() for k, x in self.constants.items()}
             yield self.with_constants(own).to("cpu")
@@ -247,19 +254,19 @@ class Model:
         with on_cpu():
             return Minimiser(reduce(Structure.joined, map(structure, self._parts())))
 
-    def _menu_at(self, points: Points) -> Menu:
-        return find_menu(Snapshot(self.game, points.t, self.methods), points.mu)
+    def _action_table_at(self, points: Points) -> ActionTable:
+        return find_action_table(Snapshot(self.game, points.t, self.methods), points.mu)
 
     def _is_self_discounting(self) -> bool:
         """A game may have the name `discount_rate` for a discount that it builds in, as a jump to
         a state without costs does. Such a game must not be discounted twice."""
         if not declares_discount(type(self.plain)) or callable(self.game.discount_rate):
             return False
-        reads = torch.cat([survey.reads_discount(x.game, x.games) for x in self._parts()])
+        reads = torch.cat([inspection.reads_discount(x.game, x.games) for x in self._parts()])
         if reads.any() and not reads.all():
             raise InputError(
                 f"Some of these games of {self.name} use discount_rate in their rates or costs, "
                 "and others do not, so it is unclear whether to discount them. Give the rate that "
                 "the game uses itself another name."
             )
-        return bool(reads.all()) or survey.is_built_with_discount(self.plain)
+        return bool(reads.all()) or inspection.is_built_with_discount(self.plain)

@@ -1,4 +1,5 @@
-"""The checker's trial of a best control: no other allowed control may have a lower cost to go."""
+"""The checker's trial of a best control: no other allowed control may have a lower
+pre-Hamiltonian."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -41,18 +42,20 @@ def within_reach(game: Snapshot, u: Tensor, mu: Tensor) -> Tensor:
 
 
 def require_least_value(game: Snapshot, u: Tensor, mu: Tensor) -> None:
-    """Refuse a cost to go that falls for ever towards an infinite bound. One whose slope is still
-    rising out there has a least value, however far away."""
+    """Refuse a pre-Hamiltonian that falls for ever towards an infinite bound. One whose slope is
+    still rising out there has a least value, however far away."""
     control = game.best_control(u, mu)
     if (far := control[:, :_MODERATE].abs() >= FAR).any():
         objective = Objective(game, u, mu)
         there, before = (objective.slope(x)[:, :_MODERATE] for x in (control, control / 10))
         if (far & torch.isclose(there, before, rtol=1e-6, atol=1e-6)).any():
-            raise InputError("the cost to go has no least value. Give control_bounds finite ends.")
+            raise InputError(
+                "the pre-Hamiltonian has no least value. Give control_bounds finite ends."
+            )
 
 
 def require_best(game: Snapshot, u: Tensor, mu: Tensor, control: Tensor) -> None:
-    best, numerical = game.cost_to_go(control, u, mu), game.minimiser is not None
+    best, numerical = game.pre_hamiltonian(control, u, mu), game.minimiser is not None
     allowed = (_NUMERICAL_TOLERANCE if numerical else TOLERANCE) * (1 + best.abs())
     limits = " If the control has other limits than control_bounds, leave those bounds out."
     rivals = chain(
@@ -60,7 +63,7 @@ def require_best(game: Snapshot, u: Tensor, mu: Tensor, control: Tensor) -> None
         ((rival, limits) for rival in _towards_bounds(game, u, mu, control)),
     )
     for rival, hint in rivals:
-        gain = best - game.cost_to_go(rival, u, mu)
+        gain = best - game.pre_hamiltonian(rival, u, mu)
         for row in torch.nonzero(gain > allowed)[:1, 0].tolist():
             state = game.game.states[row]
             if numerical:

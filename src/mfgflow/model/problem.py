@@ -125,7 +125,7 @@ class Problem:
 
     @torch.no_grad()
     def learn_from(self, u: Function, mu: Function) -> bool:
-        """Survey the games along a solution, which goes where no probe need have gone. Returns
+        """Inspect the games along a solution, which goes where no probe need have gone. Returns
         whether that showed anything new, in which case the solution is not to be trusted."""
         model = self.model
 
@@ -134,7 +134,7 @@ class Problem:
             return u(own).nan_to_num(0, 0, 0), mu(own).nan_to_num(0, 0, 0).clamp_min(0)
 
         learned = False
-        if model.minimiser or model.menu:
+        if model.minimiser or model.action_table:
             t = self.start + self.horizon * spread(self.eta.new_empty(1, _REVIEWED))
             learned = model.learn_from(Points(*flow(t), t))
         while self.timed and (more := cuts_along(model.at, model.game, self._cuts, flow)):

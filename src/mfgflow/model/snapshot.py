@@ -73,8 +73,8 @@ class Snapshot(Dynamics):
             return self.call("best_control", u, mu)
         return self.minimiser(self, u, mu)
 
-    def facing(self, u: Tensor, mu: Tensor) -> Self:
-        """The game of one player, in a crowd mu that plays the best control for u."""
+    def deviating(self, u: Tensor, mu: Tensor) -> Self:
+        """The game of one player, in a population mu that plays the best control for u."""
         return self
 
     def iterating(self) -> Self:
@@ -83,7 +83,7 @@ class Snapshot(Dynamics):
         return self
 
     def on_trial(self, mu: Tensor) -> Self:
-        """The game of one player in some crowd, for trials that must not minimise anything."""
+        """The game of one player in some population, for trials that must not minimise anything."""
         return self.holding(self.aggregates(self.any_control(mu), mu)) if self.take_q else self
 
     def any_control(self, like: Tensor) -> Tensor:
@@ -105,7 +105,7 @@ class Snapshot(Dynamics):
     def externality(self, control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
         """What one more player in each state costs the others, whose control stays as it is."""
         return external_cost(
-            lambda x: self.cost_to_go(for_autograd(control), for_autograd(u), x), mu
+            lambda x: self.pre_hamiltonian(for_autograd(control), for_autograd(u), x), mu
         )
 
     def hamiltonian(self, u: Tensor, mu: Tensor) -> Tensor:
@@ -134,5 +134,5 @@ class Snapshot(Dynamics):
 
 def external_cost(cost: Callable[[Tensor], Tensor], mu: Tensor) -> Tensor:
     """sum_y mu(y) d cost(y) / d mu(x), for a cost (d, games, times) that is a function of mu."""
-    crowd = mu + LEAST_MASS
-    return weighted_gradient(cost, crowd, crowd)
+    masses = mu + LEAST_MASS
+    return weighted_gradient(cost, masses, masses)

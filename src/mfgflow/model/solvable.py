@@ -26,7 +26,7 @@ _MISMATCH = 1e-4
 
 @torch.no_grad()
 def ready_to_solve(model: Model, planner: bool) -> Model:
-    """A surveyed model as the players' or a planner's, unless it cannot be solved as that."""
+    """An inspected model as the players' or a planner's, unless it cannot be solved as that."""
     require_flag("planner", planner)
     if model.is_built_in or not (planner or model.methods.take_q):
         return model.planned(planner)
@@ -57,7 +57,7 @@ def _trial_points(model: Model) -> Points:
 
 def _required_aggregates(model: Model, points: Points) -> Tensor:
     u, mu, t = points
-    q = model.at(t).facing(u, mu).q
+    q = model.at(t).deviating(u, mu).q
     assert q is not None
     if q.isnan().any() or model.traits.bang_bang:
         raise InputError(
@@ -74,7 +74,7 @@ def _has_other_aggregates(model: Model, points: Points, q: Tensor) -> bool:
     # The best controls for far other q lead towards any other solution.
     for factor in (-_FAR, _FAR):
         guess = game.holding(q + factor * q.abs().amax(2, keepdim=True)).outcome(u, mu)[0]
-        other = game.facing(u, mu, torch.where(guess.isfinite(), guess, q)).q
+        other = game.deviating(u, mu, torch.where(guess.isfinite(), guess, q)).q
         assert other is not None
         if ((other - q).abs() > _MISMATCH * (1 + q.abs())).any():
             return True
@@ -106,7 +106,7 @@ def require_externality(problem: Problem, points: Points) -> None:
 
     @Cost
     def running(problem: Problem, points: Points) -> Tensor:
-        return problem.at(points.t).cost_to_go(for_autograd(control), points.u, points.mu)
+        return problem.at(points.t).pre_hamiltonian(for_autograd(control), points.u, points.mu)
 
     if reason := hidden_slope(problem, points, [running, final_cost], Inputs(u=False)):
         raise InputError(f"A planner needs the derivative of the costs in mu, but {reason}.")

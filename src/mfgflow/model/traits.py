@@ -61,9 +61,9 @@ class Traits:
 
     @cached_property
     def unique(self) -> bool:
-        """Whether Lasry and Lions' theorem holds for the running cost: it is monotone, the crowd
-        costs the same under any control, and the rates do not depend on the crowd. A planner's
-        problem is then convex."""
+        """Whether Lasry and Lions' theorem holds for the running cost: it is monotone, the
+        population costs the same under any control, and the rates do not depend on the population.
+        A planner's problem is then convex."""
         if self.interacts or not self.monotone:
             return False
         with self._trial() as (game, u, mu, other):

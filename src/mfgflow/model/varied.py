@@ -13,7 +13,7 @@ from mfgflow.games.constants import constant_names, vector_names
 from mfgflow.games.copies import rebuilt
 from mfgflow.games.library import is_built_in
 from mfgflow.games.populations import populations_of
-from mfgflow.model import survey
+from mfgflow.model import inspection
 from mfgflow.model.model import Model
 from mfgflow.model.probes import probes
 
@@ -103,7 +103,7 @@ def require_variable(model: Model, rows: Iterable[Row]) -> None:
             anew, direct = (
                 Model(x, model.terminal_cost) for x in (built_with(model.plain, {}), built)
             )
-            if not survey.same_game(direct.game, anew.fixing(row).game):
+            if not inspection.same_game(direct.game, anew.fixing(row).game):
                 raise InputError(
                     f"{abridge(changed)} cannot vary, since {model.name} works something out from "
                     "it when it is built, or stores a function that reads it. Do that in a "
@@ -135,7 +135,7 @@ def fault_in_a_batch(model: Model, name: str, ends: Sequence[Value]) -> str:
 
 
 def with_given_constants(model: Model, constants: Mapping[str, Tensor]) -> Model:
-    """The batch with these values, checked and surveyed. A constant that has one value in
+    """The batch with these values, checked and inspected. A constant that has one value in
     all games need not be able to vary."""
     require_variable(model, extreme_rows(constants))
     fixed = {}
@@ -146,7 +146,7 @@ def with_given_constants(model: Model, constants: Mapping[str, Tensor]) -> Model
                 raise InputError(fault)
             fixed[name] = low
     varied = {name: values for name, values in constants.items() if name not in fixed}
-    return model.fixing(fixed).with_constants(varied).surveyed()
+    return model.fixing(fixed).with_constants(varied).inspected()
 
 
 def _extreme_games(values: Tensor) -> list[int]:
@@ -167,4 +167,4 @@ def _agrees(batch: Model, alone: Model, game: int) -> bool:
     kappa = points.u.new_ones(alone.terminal_cost.size(alone.plain), 2, 1)
     ends = [model.terminal(kappa, points.mu[..., :1])[:, game] for model in (batch, alone)]
     same_end = torch.allclose(ends[0].double(), ends[1].double(), 1e-6, 1e-7, equal_nan=True)
-    return same_end and bool(survey.same_answers(batch.game, alone.game, points)[game])
+    return same_end and bool(inspection.same_answers(batch.game, alone.game, points)[game])

@@ -111,7 +111,7 @@ def _names_discount(member: Any) -> bool:
 def _sums(family: Family, **constants: float) -> list[float]:
     plain = family.model.plain
     plain = rebuilt(plain, **constants) if constants else plain
-    model = Model(plain, family.model.terminal_cost).surveyed()
+    model = Model(plain, family.model.terminal_cost).inspected()
     u, mu, t = probes(model.game)
     kappa = u[:1, :, :1].expand(family.domain.kappa_size, -1, -1)
     terminal = model.terminal_cost(model.game, kappa, mu[..., :1])

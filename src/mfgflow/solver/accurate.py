@@ -131,8 +131,8 @@ class Accurate(Solver):
             if len(games) == 1 and (control := solution.controls.get(int(games))) is not None:
                 scores[games] = score_of_control(scheme, control, values, flow, tolerance)
             else:
-                reply = scheme.best_reply(values, flow, tolerance)
-                scores[games] = regret(scheme, values, flow, reply)
+                best = scheme.best_response(values, flow, tolerance)
+                scores[games] = regret(scheme, values, flow, best)
             scheme.warn_if_unsettled()
         return scores
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from mfgflow.errors import abridge, warn
+from mfgflow.model.inspection import answers
 from mfgflow.model.probes import Points
 from mfgflow.model.problem import Problem
 from mfgflow.model.snapshot import LEAST_MASS
-from mfgflow.model.survey import answers
 from mfgflow.solver.solution import Solution
 
 _TIMES = 20

@@ -1,7 +1,7 @@
 """What an equilibrium is. Every solver, error estimate and network reads it here.
 
 A player in state x pays the running cost f(x, a, mu), jumps to y at the rate Q(x, y, a, mu), and
-discounts at the rate r. With the cost to go L(x, a) = f + sum_y Q(x, y) (u(y) - u(x)),
+discounts at the rate r. With the pre-Hamiltonian L(x, a) = f + sum_y Q(x, y) (u(y) - u(x)),
 
     -du(x)/dt = L(x, a) - r u(x),                                  u(T) = g(kappa, mu(T)),
     dmu(x)/dt = sum_y mu(y) Q(y, x) - mu(x) sum_y Q(x, y),         mu(0) = eta,
@@ -50,11 +50,11 @@ class Equations(ABC):
     def __init__(self, problem: Problem, t: Tensor) -> None:
         self.problem, self.game = problem, problem.at(t)
 
-    def facing(self, u: Tensor, mu: Tensor, control: Tensor | None = None) -> Self:
+    def deviating(self, u: Tensor, mu: Tensor, control: Tensor | None = None) -> Self:
         """Those of a deviating player, while the population mu plays the best control for u, or a
         given one. The aggregates then stay as they are, whatever that player does."""
         own = copy.copy(self)
-        own.game = self.game.facing(u, mu)
+        own.game = self.game.deviating(u, mu)
         return own
 
     @abstractmethod
@@ -62,7 +62,7 @@ class Equations(ABC):
         """The slope of u without its term r u, for a solver that takes that implicitly."""
 
     @abstractmethod
-    def _charged(self, cost_to_go: Tensor, control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
+    def _charged(self, pre_hamiltonian: Tensor, control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
         """The same under a given control, from its L."""
 
     def value_slope(self, u: Tensor, mu: Tensor) -> Tensor:
@@ -77,8 +77,10 @@ class Equations(ABC):
         """Both slopes from one call of the game. The game is shown `seen`, which is mu without
         negative masses. The mass that moves is mu itself, so that it can pass through zero."""
         control = self.game.best_control(u, seen) if control is None else control
-        rates, cost_to_go = self._play(control, u, seen)
-        return Slopes(self._discounted(cost_to_go, u), self.game.jumps.net_inflow(rates, mu), rates)
+        rates, pre_hamiltonian = self._play(control, u, seen)
+        return Slopes(
+            self._discounted(pre_hamiltonian, u), self.game.jumps.net_inflow(rates, mu), rates
+        )
 
     def slopes_and_switching(
         self, u: Tensor, mu: Tensor, seen: Tensor, control: Tensor
@@ -87,21 +89,21 @@ class Equations(ABC):
         with torch.inference_mode(False), torch.enable_grad():
             # They are cloned, since autograd cannot keep what was made in inference mode.
             u, mu, seen, control = (y.detach().clone() for y in (u, mu, seen, control))
-            rates, cost_to_go = self.game.play(control.requires_grad_(), u, seen)
-            (switching,) = torch.autograd.grad(cost_to_go.sum(), control)
+            rates, pre_hamiltonian = self.game.play(control.requires_grad_(), u, seen)
+            (switching,) = torch.autograd.grad(pre_hamiltonian.sum(), control)
         with torch.no_grad():
-            value = self._discounted(self._charged(cost_to_go, control.detach(), u, seen), u)
+            value = self._discounted(self._charged(pre_hamiltonian, control.detach(), u, seen), u)
             return Slopes(
                 value.detach(), self.game.jumps.net_inflow(rates, mu), rates.detach()
             ), switching
 
     def _play(self, control: Tensor, u: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
-        rates, cost_to_go = self.game.play(control, u, mu)
-        return rates, self._charged(cost_to_go, control, u, mu)
+        rates, pre_hamiltonian = self.game.play(control, u, mu)
+        return rates, self._charged(pre_hamiltonian, control, u, mu)
 
-    def _discounted(self, cost_to_go: Tensor, u: Tensor) -> Tensor:
+    def _discounted(self, pre_hamiltonian: Tensor, u: Tensor) -> Tensor:
         rate = self.problem.discount
-        return cost_to_go if rate is None else cost_to_go - rate * u
+        return pre_hamiltonian if rate is None else pre_hamiltonian - rate * u
 
 
 class PlayerEquations(Equations):
@@ -116,8 +118,8 @@ class PlayerEquations(Equations):
     def undiscounted_slope(self, u: Tensor, mu: Tensor) -> Tensor:
         return self.game.hamiltonian(u, mu)
 
-    def _charged(self, cost_to_go: Tensor, control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
-        return cost_to_go
+    def _charged(self, pre_hamiltonian: Tensor, control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
+        return pre_hamiltonian
 
 
 class PlannerEquations(Equations):
@@ -127,19 +129,19 @@ class PlannerEquations(Equations):
     _toll: Tensor | None = None
     """That of each state, where it is held."""
 
-    def facing(self, u: Tensor, mu: Tensor, control: Tensor | None = None) -> Self:
+    def deviating(self, u: Tensor, mu: Tensor, control: Tensor | None = None) -> Self:
         """The tolls stay as they are too."""
-        own = super().facing(u, mu)
+        own = super().deviating(u, mu)
         control = own.game.best_control(u, mu) if control is None else control
-        own._toll = self._play(control, u, mu)[1] - own.game.cost_to_go(control, u, mu)
+        own._toll = self._play(control, u, mu)[1] - own.game.pre_hamiltonian(control, u, mu)
         return own
 
     def undiscounted_slope(self, u: Tensor, mu: Tensor) -> Tensor:
         return self._play(self.game.best_control(u, mu), u, mu)[1]
 
-    def _charged(self, cost_to_go: Tensor, control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
+    def _charged(self, pre_hamiltonian: Tensor, control: Tensor, u: Tensor, mu: Tensor) -> Tensor:
         toll = self.game.externality(control, u, mu) if self._toll is None else self._toll
-        return cost_to_go + toll
+        return pre_hamiltonian + toll
 
 
 def equations_of(problem: Problem, t: Tensor) -> Equations:

@@ -57,7 +57,7 @@ def running_cost(problem: Problem, points: Points) -> Tensor:
 def pre_hamiltonian(problem: Problem, points: Points) -> Tensor:
     """The time of a switch follows from it, even where the game has a faster form of its value."""
     game, (u, mu, _) = problem.at(points.t), points
-    return game.cost_to_go(game.best_control(u, mu), u, mu)
+    return game.pre_hamiltonian(game.best_control(u, mu), u, mu)
 
 
 def policy_array(name: str, problem: Problem, points: Points) -> Tensor:

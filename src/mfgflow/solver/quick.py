@@ -151,7 +151,7 @@ def _checked(
     jumps, scale = mesh.jumps(mu, problem.initial, backward=False), scheme.mass_scale(mu)
     bound = allowed(in_mu := gap_in_mu(gap, u), _MESH_SHARE)
     excess = excess.maximum(_largest(jumps if scale is None else jumps / scale) / bound)
-    scheme.equations = scheme.equations.facing(u, seen := positive(mu))
+    scheme.equations = scheme.equations.deviating(u, seen := positive(mu))
     drift = scheme.equations.flow_slope(u, seen)
     if not start.has_all_switches:
         errors = element_errors(problem, mesh, u, mu, jumps, False, bound, scale, at_nodes=drift)

@@ -45,7 +45,7 @@ class Response(NamedTuple, Generic[Flow]):
     flow: Flow
     exploitability: Tensor | None = None
     error_estimate: Tensor | None = None
-    """The largest gap (games,) between u and the value of the best reply to the flow."""
+    """The largest gap (games,) between u and the value of the best response to the flow."""
 
 
 def replies_at_once(problem: Problem) -> int:
@@ -97,13 +97,13 @@ def _respond(
                 mu = given(scheme.mesh.t)
                 flow, errors = scheme.mesh.through(mu), mu.new_zeros(())
             if score:
-                reply = scheme.best_reply(u, mu, tolerance * magnitude(u))
-                replies, of_reply = scheme.value_with_errors(reply, mu, accuracy)
-                errors = errors.maximum(of_reply)
+                best = scheme.best_response(u, mu, tolerance * magnitude(u))
+                best_paths, of_best = scheme.value_with_errors(best, mu, accuracy)
+                errors = errors.maximum(of_best)
             unresolved = (errors > accuracy).any(1)
             if not (remaining and unresolved.any() and errors.shape[1] < most):
                 break
-            rough = scheme.mesh.through(u) if given is None else replies
+            rough = scheme.mesh.through(u) if given is None else best_paths
             finer = refine(problem, scheme.traits, rough, flow, errors / accuracy)
             scheme, mu = scheme.on(finer), scheme.mesh.transfer(mu, finer)
         scheme.warn_if_unsettled()
@@ -113,11 +113,11 @@ def _respond(
                 f"{float(errors.sum(1).max()):.1g}: their control changes too often to follow. "
                 "Check them with mfgflow.solve."
             )
-        exploitability = regret(scheme, u, mu, reply) if score and given is None else None
+        exploitability = regret(scheme, u, mu, best) if score and given is None else None
         estimate = None
         if score:
             ends = scheme.mesh.edges[:1, :: scheme.mesh.edges.shape[1] - 1]
-            estimate = distance(u, reply).maximum(distance(value(ends), replies.at(ends)))
+            estimate = distance(u, best).maximum(distance(value(ends), best_paths.at(ends)))
     if torch.is_grad_enabled() and given is None:
         flow = _with_gradient(scheme, value, flow, tolerance)
     return Response(flow, exploitability, estimate)
@@ -128,9 +128,9 @@ def _most_elements(problem: Problem) -> int:
 
 
 def _flow(scheme: Relaxation, u: Tensor, mu: Tensor, tolerance: Tensor) -> Tensor:
-    scheme.find_fragile(u, mu)
+    scheme.find_growing_masses(u, mu)
     mu = scheme.settle(scheme.forward, u, mu, tolerance)
-    while scheme.find_fragile(u, mu).any():  # each finding lasts longer, so they end
+    while scheme.find_growing_masses(u, mu).any():  # each finding lasts longer, so they end
         mu = scheme.settle(scheme.forward, u, mu, tolerance)
     return mu
 
@@ -160,30 +160,30 @@ def _with_gradient(known: Relaxation, value: Function, flow: Paths, tolerance: T
 
 
 def regret(
-    scheme: Relaxation, u: Tensor, mu: Tensor, reply: Tensor, drift: Tensor | None = None
+    scheme: Relaxation, u: Tensor, mu: Tensor, best: Tensor, drift: Tensor | None = None
 ) -> Tensor:
-    """The exploitability (games,) of u's control, given its flow and the best reply's value, and
+    """The exploitability (games,) of u's control, given its flow and the best response's value, and
     the flow's `drift` if that is at hand.
 
     The difference of the two costs equals the integral, along the flow, of what the control
-    loses against the best one for `reply`. That integrand is non-negative and of second order
-    in u - reply, so nothing of the size of the costs has to cancel.
+    loses against the best one for `best`. That integrand is non-negative and of second order
+    in u - best, so nothing of the size of the costs has to cancel.
     """
     game, mu = scheme.equations.game, positive(mu)
-    loss = mu * (game.hamiltonian(u, mu) - game.hamiltonian(reply, mu))
+    loss = mu * (game.hamiltonian(u, mu) - game.hamiltonian(best, mu))
     drift = game.drift(u, mu) if drift is None else drift
-    return _total(scheme, loss + drift * (reply - u), u)
+    return _total(scheme, loss + drift * (best - u), u)
 
 
 def score_of_control(
     scheme: Relaxation, control: MixedControl, u: Tensor, mu: Tensor, tolerance: Tensor
 ) -> Tensor:
-    """The exploitability of a given control in the true game. Its flow and the best reply are
+    """The exploitability of a given control in the true game. Its flow and the best response are
     solved anew; u and mu are only where those solves start."""
     game, scheme.control = scheme.equations.game, control.at(scheme.mesh.t)
     mu = _flow(scheme, u, mu, tolerance / magnitude(u)).clamp_min(0)
-    reply = scheme.best_reply(u, mu, tolerance)
-    loss = game.cost_to_go(scheme.control, reply, mu) - game.hamiltonian(reply, mu)
+    best = scheme.best_response(u, mu, tolerance)
+    loss = game.pre_hamiltonian(scheme.control, best, mu) - game.hamiltonian(best, mu)
     return _total(scheme, mu * loss, u)
 
 

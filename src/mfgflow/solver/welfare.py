@@ -31,9 +31,9 @@ def integrated_cost(
     problem: Problem, mesh: Mesh, u: Tensor, mu: Tensor, control: Tensor | None = None
 ) -> Tensor:
     """J from values at the nodes of a mesh, under the best control for u unless one is given."""
-    game, crowd, final = problem.at(mesh.t), mu.clamp_min(0), mesh.final(mu)
-    control = game.best_control(u, crowd) if control is None else control
-    running = (mu * game.cost(control, crowd)).sum(0)
+    game, masses, final = problem.at(mesh.t), mu.clamp_min(0), mesh.final(mu)
+    control = game.best_control(u, masses) if control is None else control
+    running = (mu * game.cost(control, masses)).sum(0)
     last = (final * problem.final_cost(final.clamp_min(0))).sum(0)
     if (rate := problem.discount) is not None:
         running, last = running * (-rate * mesh.t).exp(), last * (-rate * mesh.edges[:, -1:]).exp()

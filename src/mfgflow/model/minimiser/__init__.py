@@ -1,15 +1,15 @@
 """The best control of a game that gives only its rates and costs, and a box for the control.
 
-In each state, the cost to go is minimised over the controls that belong to that state. `structure`
-finds out what shape it has, and `search` then takes the cheapest way that is safe:
+In each state, the pre-Hamiltonian is minimised over the controls that belong to that state.
+`structure` finds out what shape it has, and `search` then takes the cheapest way that is safe:
 
-| the cost to go is | the way |
+| the pre-Hamiltonian is | the way |
 | --- | --- |
 | convex in each control on its own | the roots of its slopes, by the secant method (`roots`) |
 | convex in controls that are coupled | Newton's method, and sweeps over single controls |
 | not convex | a grid that brackets its wells and its jumps (`wells`) |
 
-Finite actions need no search: `menu` lists them, and compares them all.
+Finite actions need no search: `action_table` lists them, and compares them all.
 """
 
 from mfgflow.model.minimiser.objective import FAR, Objective

@@ -1,4 +1,4 @@
-"""The cost to go as a function of the control alone, with its slopes from autograd."""
+"""The pre-Hamiltonian as a function of the control alone, with its slopes from autograd."""
 
 from typing import Any
 
@@ -50,7 +50,7 @@ class Objective:
         )
 
     def values(self, control: Tensor) -> Tensor:
-        """The cost to go, (d, games, times)."""
+        """The pre-Hamiltonian, (d, games, times)."""
         change = self.game.rates(control, self.mu) * self.gains
         return self.game.jumps.sum_by_source(change) + self.game.cost(control, self.mu)
 

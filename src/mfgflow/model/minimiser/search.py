@@ -1,4 +1,4 @@
-"""Minimising the cost to go in all states, games and times at once."""
+"""Minimising the pre-Hamiltonian in all states, games and times at once."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,7 @@ from mfgflow.derivatives import first_order_only
 from mfgflow.errors import warn
 from mfgflow.games.controls import actions_of
 from mfgflow.games.dynamics import Dynamics
-from mfgflow.model.minimiser.menu import find_menu
+from mfgflow.model.minimiser.action_table import find_action_table
 from mfgflow.model.minimiser.objective import Objective
 from mfgflow.model.minimiser.roots import TOLERANCE, find_roots
 from mfgflow.model.minimiser.structure import Structure, find_structure
@@ -53,8 +53,8 @@ class Minimiser:
 def minimise_once(game: Dynamics, u: Tensor, mu: Tensor) -> Tensor:
     """The best control where no model is at hand, so that the structure is found on the spot."""
     if actions_of(game.game):
-        menu = find_menu(game, mu)
-        return menu.mean(menu.best(game, u, mu))
+        action_table = find_action_table(game, mu)
+        return action_table.mean(action_table.best(game, u, mu))
     return Minimiser(find_structure(game, u, mu))(game, u, mu)
 
 
@@ -99,7 +99,7 @@ class _Search:
         return move.movedim(-1, 1)[place].nan_to_num(0, 0, 0)
 
     def _values(self, control: Tensor) -> Tensor:
-        """For each control, the cost to go of its state."""
+        """For each control, the pre-Hamiltonian of its state."""
         return self.objective.values(control).nan_to_num(torch.inf)[self.structure.owner]
 
     def _by_sweeps(self, control: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""What shape the cost to go L has in the control, found by trying it at given u and mu.
+"""What shape the pre-Hamiltonian L has in the control, found by trying it at given u and mu.
 
 Along a line from a to b, a convex L has
 
@@ -44,7 +44,7 @@ class Structure:
     """Whether the best value of one control depends on another."""
     convex: bool
     jumps_inside: bool
-    """Whether the cost to go jumps inside the box, as it does with a fee above some level."""
+    """Whether the pre-Hamiltonian jumps inside the box, as it does with a fee above some level."""
     closed: bool
     """Whether the cost is finite on the bounds, as a log a is not."""
     bounded: bool
@@ -52,7 +52,7 @@ class Structure:
     def __post_init__(self) -> None:
         if not self.convex and (self.coupled or not self.bounded):
             raise InputError(
-                "The cost to go is not convex in controls that are coupled or have no bound, so "
+                "The pre-Hamiltonian is not convex in coupled or unbounded controls, so "
                 "its least value cannot be found reliably. Define best_control."
             )
 
@@ -156,7 +156,7 @@ def shared_control(index: int) -> InputError:
 
 
 def find_structure(game: Dynamics, u: Tensor, mu: Tensor) -> Structure:
-    """The structure that the cost to go shows at u and mu, which are (d, games, times)."""
+    """The structure that the pre-Hamiltonian shows at u and mu, which are (d, games, times)."""
     with torch.inference_mode(False), torch.no_grad():
         return _try(Objective(game, u, mu).repeated(math.ceil(_FEWEST_POINTS / u.shape[2])))
 

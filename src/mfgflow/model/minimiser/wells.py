@@ -1,4 +1,4 @@
-"""The least cost to go where it is not convex, one control of each state at a time.
+"""The least pre-Hamiltonian where it is not convex, one control of each state at a time.
 
 The least value lies on a bound, at a root of the slope, or beside a jump. A grid brackets the roots
 and shows the jumps, and the lowest of all these candidates wins. Arrays over the grid are
@@ -59,7 +59,7 @@ def _wells(grid: Tensor, values: Tensor, slopes: Tensor) -> Iterator[tuple[Tenso
 def _beside_jumps(
     objective: Objective, owner: Tensor, grid: Tensor, values: Tensor, slopes: Tensor
 ) -> list[tuple[Tensor, Tensor]]:
-    """The parts of a cell before and after a jump, for each jump of the cost to go."""
+    """The parts of a cell before and after a jump, for each jump of the pre-Hamiltonian."""
     mismatch = (values.diff(dim=0) - grid.diff(dim=0) * (slopes[:-1] + slopes[1:]) / 2).abs()
     parts: list[tuple[Tensor, Tensor]] = []
     idle = 0
@@ -74,8 +74,8 @@ def _beside_jumps(
             break
         if len(parts) > 2 * _MOST_JUMPS:
             raise InputError(
-                f"The cost to go jumps more than {_MOST_JUMPS} times within control_bounds, so its "
-                "least value cannot be found reliably. Define best_control."
+                f"The pre-Hamiltonian jumps more than {_MOST_JUMPS} times within control_bounds, "
+                "so its least value cannot be found reliably. Define best_control."
             )
     return parts
 

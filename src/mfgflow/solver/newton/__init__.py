@@ -8,7 +8,7 @@
 | `condensed`, `banded` | elimination, for a few states, and for bang-bang games with short jumps |
 | `differences` | the Jacobian of the game, which those two need |
 | `corrector` | damped Newton steps on a mesh, and refining that mesh |
-| `box`, `barrier` | controls and mixes as unknowns, and their interior-point method |
+| `box`, `barrier` | controls and mixed strategies as unknowns, and their interior-point method |
 | `verification` | the error of the whole solution, from a mesh with halved elements |
 | `continuation` | the way to a solution: from a neighbour, from a guess, or from a shorter game |
 | `barrier_path` | that way behind a barrier, whose weight is lowered to next to nothing |

@@ -33,8 +33,8 @@ class Interior:
         return cls(x, weight / x, weight / (1 - x), weight)
 
     def linearised(self, slope: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient of the cost to go with the barrier, and the inverse of its curvature. Their
-        product is the move of x with the sign reversed, if u and mu stay as they are."""
+        """The gradient of the pre-Hamiltonian with the barrier, and the inverse of its curvature.
+        Their product is the move of x with the sign reversed, if u and mu stay as they are."""
         x = self.x
         gradient = slope - self.weight / x + self.weight / (1 - x)
         inverse = 1 / (curvature + self.lower / x + self.upper / (1 - x))

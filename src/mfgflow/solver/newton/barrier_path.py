@@ -35,8 +35,8 @@ _LAST_WEIGHT = 1e-3
 _PLAIN_SPREAD, _LEAST_UNIT = 0.05, 1e-4
 """Where u differs less between the states, that weight falls in proportion, down to this share."""
 _NEAR_BOUND = 1e-3, 1e-6
-"""A control this near a bound at the final weight is put on it. In a wide box a mix can lie within
-the first share, and the second is then tried."""
+"""A control this near a bound at the final weight is put on it. In a wide box a mixed strategy can
+lie within the first share, and the second is then tried."""
 _MISMATCH = 100.0
 """The box's control may cost so many accuracies more than the game's `best_control`."""
 _LIGHTER = 4.0
@@ -101,7 +101,7 @@ class BarrierPath(Way):
         if self.system.problem.model.traits.bang_bang:
             return None
         old, system = self.corrector, System(self.system.problem, None)
-        system.fragile_until = self.system.fragile_until
+        system.growing_until = self.system.growing_until
         corrector = Corrector(Condensed(system), old.accuracy, old.tolerance, 2 * FIRST_CORRECTIONS)
         found = Way(corrector, self.allowed).finish(replace(point, interior=None))
         old.steps += corrector.steps
@@ -164,7 +164,7 @@ class BarrierPath(Way):
         assert point.interior is not None
         system, (mu, u) = self.system, point.z.chunk(2)
         game, mu = system.problem.at(point.mesh.t), mu.clamp_min(0)
-        played = game.cost_to_go(self.box.control(point.interior.x[:, None]), u, mu)
+        played = game.pre_hamiltonian(self.box.control(point.interior.x[:, None]), u, mu)
         loss = (played - game.hamiltonian(u, mu)).abs() / system.scale(point)[-1, 0]
         worst = max(system.errors(point).max(), point.integral(loss[:, 0]).max())
         return bool(worst <= _MISMATCH * self.corrector.accuracy)

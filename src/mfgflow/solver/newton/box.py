@@ -1,6 +1,7 @@
 """A game's controls as unknowns x, each of which lies in [0, 1].
 
-x is (unknowns, games, times). Its switching function is what the cost to go gains by a unit of x.
+x is (unknowns, games, times). Its switching function is what the pre-Hamiltonian gains by a unit of
+x.
 """
 
 from abc import ABC, abstractmethod
@@ -31,7 +32,7 @@ class Box(ABC):
 
     @abstractmethod
     def switching(self, x: Tensor, slope: Tensor) -> Tensor:
-        """From the derivative of the cost to go in the control."""
+        """From the derivative of the pre-Hamiltonian in the control."""
 
     @abstractmethod
     def owners(self, problem: Problem) -> Tensor | None:
@@ -67,9 +68,9 @@ class Intervals(Box):
 
 
 class Mixes(Box):
-    """A mix of finite actions, by stick breaking. Each state goes through its choices in order, and
-    x is the chance of passing over one. Its switching function is that of a player who has come so
-    far, which keeps a later choice in view however seldom it is reached."""
+    """A mixed strategy over finite actions, by stick breaking. Each state goes through its choices
+    in order, and x is the chance of passing over one. Its switching function is that of a player
+    who has come so far, which keeps a later choice in view however seldom it is reached."""
 
     def __init__(self, counts: Tensor) -> None:
         self.passable = torch.arange(1, int(counts.max()))[:, None] < counts
@@ -101,11 +102,11 @@ class Mixes(Box):
 
 
 def box_of(problem: Problem, bang_bang: bool) -> Box | None:
-    """The mixes of a game's actions, its declared box, or the one whose corners a bang-bang control
-    takes. None if it has none of these, if autograd cannot follow it, or if it has aggregates,
-    through which each control would act on all others."""
-    if problem.model.menu is not None:
-        return Mixes(problem.model.menu.counts)
+    """The mixed strategies over a game's actions, its declared box, or the one whose corners a
+    bang-bang control takes. None if it has none of these, if autograd cannot follow it, or if it
+    has aggregates, through which each control would act on all others."""
+    if problem.model.action_table is not None:
+        return Mixes(problem.model.action_table.counts)
     if problem.model.methods.take_q:
         return None
     u, mu, t = probes(problem.model.game)

@@ -56,7 +56,7 @@ class Corrector:
         """Solved on a mesh that is refined until it has this accuracy."""
         tolerance = self._tolerance_for(accuracy)
         while (found := self.corrected(point, tolerance, most)) is not None:
-            self.system.note_fragile(found)
+            self.system.note_growing_masses(found)
             excess = self.system.errors(found, self.linear.decay_rates(found)) / accuracy
             if excess.max() <= 1:
                 return found

@@ -66,7 +66,7 @@ class Derivatives:
     by_control: Block
     """dF/dx. This and what follows are empty without a box."""
     switching: Tensor
-    """The derivative of the cost to go in each control, (controls, nodes)."""
+    """The derivative of the pre-Hamiltonian in each control, (controls, nodes)."""
     switching_by_z: Block
     curvature: Tensor
     """The derivative of each control's switching function in that control."""
@@ -135,7 +135,7 @@ class Direct(LinearSolver):
 
     def _is_near(self, point: Point, last: Point) -> bool:
         is_alike = last.mesh is point.mesh and last.stretch == point.stretch
-        if not is_alike or point.interior is None or self.system.fragile_until is not None:
+        if not is_alike or point.interior is None or self.system.growing_until is not None:
             return False
         mu, u = last.z.chunk(2)
         sizes = mu.abs().clamp_min(_SMALL_MASS), (u - u.mean(0)).abs().max().expand_as(u)

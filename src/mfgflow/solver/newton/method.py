@@ -81,7 +81,7 @@ class Newton:
                 neighbours.add(problem, found.waypoint)
                 name = f"{way.name} with {way.corrector.linear.name}{how}"
                 return self._solution(game, found, start.iterations + way.corrector.steps, name)
-            way.system.fragile_until = None  # What was seen on a wrong way would mislead the next.
+            way.system.growing_until = None  # What was seen on a wrong way would mislead the next.
         return start
 
     def _way(self, problem: Problem, most: int) -> Way | None:

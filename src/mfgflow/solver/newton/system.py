@@ -57,7 +57,7 @@ class System:
 
     def __init__(self, problem: Problem, box: Box | None) -> None:
         self.problem, self.box, self.d = problem, box, problem.eta.shape[1]
-        self.fragile_until: Tensor | None = None
+        self.growing_until: Tensor | None = None
         """Until when (d, 1) a state's mass needs relative accuracy; see `small_masses`."""
         self._equations: tuple[Tensor, Equations] | None = None
 
@@ -89,8 +89,8 @@ class System:
         (mu, u), mesh = point.z.chunk(2), point.mesh
         scale = mu.new_ones(2 * self.d, len(point.lengths))
         scale[self.d :] = (u.abs().max() / LARGE_U).clamp_min(1)
-        if self.fragile_until is not None:
-            scale[: self.d] = small_masses.mass_scale(mesh, mu, self.fragile_until)[:, 0]
+        if self.growing_until is not None:
+            scale[: self.d] = small_masses.mass_scale(mesh, mu, self.growing_until)[:, 0]
         return scale
 
     def scale_at_nodes(self, point: Point) -> Tensor:
@@ -124,13 +124,13 @@ class System:
         interior = point.interior and point.interior.moved_to(point.mesh.t, mesh.t)
         return Point(mesh, z, interior, point.stretch)
 
-    def note_fragile(self, point: Point) -> None:
+    def note_growing_masses(self, point: Point) -> None:
         """Add the tiny masses that grow at this point to those that are known."""
         if self.problem.model.traits.interacts:
             mu, u = point.z.chunk(2)
-            if (found := small_masses.fragile_until(self.problem, point.mesh, u, mu)) is not None:
-                known = self.fragile_until
-                self.fragile_until = found if known is None else found.maximum(known)
+            if (found := small_masses.growing_until(self.problem, point.mesh, u, mu)) is not None:
+                known = self.growing_until
+                self.growing_until = found if known is None else found.maximum(known)
 
     def with_empty_states(self, point: Point) -> tuple[Point, Tensor]:
         """A state that starts empty stays exactly so until mass can reach it, whatever the rounding

@@ -2,7 +2,7 @@
 
 From a guess m of the flow, each iteration takes
 
-    u = the value of the best reply to m,    mu = the flow that u makes,    m <- update(m, mu).
+    u = the value of the best response to m,    mu = the flow that u makes,    m <- update(m, mu).
 
 It stops when the change of u, and the gap between mu and m, are both within the tolerance. The gap
 counts for more where u has been seen to move more than m does. Each solve is carried only a little

@@ -105,9 +105,11 @@ class PicardIteration:
         iteration = Iteration.start(problem)
         iteration.count += start.iterations
         iteration.residual = iteration.residual.fmin(start.error)
-        scheme = Relaxation(problem, first_mesh(problem), Budget(self.budget), iteration.apart)
+        scheme = Relaxation(
+            problem, first_mesh(problem), Budget(self.budget), iteration.independent
+        )
         u, mu = start.u.at(scheme.mesh.t), start.mu.at(scheme.mesh.t).clamp_min(0)
-        scheme.find_fragile(u, problem.initial.expand_as(mu))
+        scheme.find_growing_masses(u, problem.initial.expand_as(mu))
         length = _FIRST_ROUND_WITH_SWITCHES if scheme.traits.bang_bang else _FIRST_ROUND
         error = 0 * iteration.step
         record = torch.stack([error + torch.inf, error + iteration.count, error])
@@ -139,7 +141,7 @@ class PicardIteration:
         )
         u, mu, guess = work.state
         # The residual says nothing about a mass that was held to the absolute tolerance so far.
-        unseen = scheme.find_fragile(u, mu)
+        unseen = scheme.find_growing_masses(u, mu)
         iteration.residual = iteration.residual.maximum(unseen * 2 * self._tolerance(work))
         at_rest = iteration.residual <= self._tolerance(work) if follows else None
         u_paths, u_errors = scheme.value_with_errors(u, guess, self.goal.accuracy)

@@ -139,7 +139,7 @@ class Pooled(Relaxation):
         """Each step makes one pass on x."""
         backward, equations, start = x.mu is not None, self.equations, self.problem.initial
         if x.mu is not None:
-            equations, start = equations.facing(x.u, x.mu), self.terminal(x.mu)
+            equations, start = equations.deviating(x.u, x.mu), self.terminal(x.mu)
         while True:
             pair, x.passes = (x.u, positive(x.y)) if x.mu is None else (x.y, x.mu), x.passes + 1
             if self._shift is None or x.passes % _SLOW_PASSES == 0:
@@ -156,11 +156,11 @@ class Pooled(Relaxation):
         while len(games):
             scheme = self._of(games)
             # A mass far below the tolerance may not even have the right sign yet.
-            found = scheme.find_fragile(u[:, games], flow.y[:, games].abs())
-            if scheme.fragile_until is None or not found.any():
+            found = scheme.find_growing_masses(u[:, games], flow.y[:, games].abs())
+            if scheme.growing_until is None or not found.any():
                 return
-            known = 0 * u[..., 0] if self.fragile_until is None else self.fragile_until
-            self.fragile_until = known.index_copy(1, games, scheme.fragile_until)
+            known = 0 * u[..., 0] if self.growing_until is None else self.growing_until
+            self.growing_until = known.index_copy(1, games, scheme.growing_until)
             games = games[found]
             part = _Iterate.guess(flow.y[:, games], u[:, games])
             self._of(games)._finish(part, tolerance[games])

@@ -80,18 +80,18 @@ class Relaxation:
         problem: Problem,
         mesh: Mesh,
         budget: Budget | None = None,
-        apart: bool = False,
+        independent: bool = False,
         traits: Traits | None = None,
     ) -> None:
         self.problem, self.budget = problem, budget or Budget()
         self.traits = traits or problem.model.traits
-        self.fragile_until: Tensor | None = None
+        self.growing_until: Tensor | None = None
         """Until when (d, games) a state's mass needs relative accuracy; see `small_masses`."""
         self.control: Tensor | None = None
         """At the nodes, if the flow is to follow it and not the best control for u."""
         self.stiff = False
         """Whether S is the matrix of the rates."""
-        self.apart = apart
+        self.independent = independent
         """Whether a game's passes end, and its S is renewed, as if it were solved alone."""
         self._unsettled: dict[str, Tensor] = {}
         self._shift: Tensor | None = None
@@ -101,10 +101,10 @@ class Relaxation:
     def on(self, mesh: Mesh, games: Tensor | slice = slice(None)) -> Self:
         """The scheme for some of the games on another mesh, with what is known about them."""
         problem = self.problem if isinstance(games, slice) else self.problem[games]
-        scheme = type(self)(problem, mesh, replace(self.budget), self.apart, self.traits)
+        scheme = type(self)(problem, mesh, replace(self.budget), self.independent, self.traits)
         scheme.stiff = self.stiff
-        if self.fragile_until is not None and (self.fragile_until[:, games] > 0).any():
-            scheme.fragile_until = self.fragile_until[:, games]
+        if self.growing_until is not None and (self.growing_until[:, games] > 0).any():
+            scheme.growing_until = self.growing_until[:, games]
         return scheme
 
     def move_to(self, mesh: Mesh) -> None:
@@ -114,17 +114,18 @@ class Relaxation:
         self._solves: dict[bool, LinearSolve] = {}
 
     def backward(self, mu: Tensor, guess: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
-        """The value of the best reply to mu, and an estimate (games,) of what is left unsolved."""
+        """The value of the best response to mu, and an estimate (games,) of what is left
+        unsolved."""
         return self._relax(True, guess, positive(mu), self.terminal(mu), tolerance)
 
     def forward(self, u: Tensor, guess: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         """The flow under the best control for u, and an estimate of what is left unsolved."""
         return self._relax(False, guess, u, self.problem.initial, tolerance)
 
-    def best_reply(self, u: Tensor, mu: Tensor, tolerance: Tensor) -> Tensor:
-        """The value of one player in a crowd mu that plays the best control for u, or the given
-        `control`. From here on, the scheme's equations are that player's."""
-        self.equations = self.equations.facing(u, positive(mu), self.control)
+    def best_response(self, u: Tensor, mu: Tensor, tolerance: Tensor) -> Tensor:
+        """The value of one player in a population mu that plays the best control for u, or the
+        given `control`. From here on, the scheme's equations are that player's."""
+        self.equations = self.equations.deviating(u, positive(mu), self.control)
         return self.settle(self.backward, mu, u, tolerance)
 
     def settle(self, solve: Solve, other: Tensor, y: Tensor, tolerance: Tensor) -> Tensor:
@@ -148,27 +149,27 @@ class Relaxation:
                 f"off by {float(left.max()):.1g}. Check them with mfgflow.solve."
             )
 
-    def find_fragile(self, u: Tensor, mu: Tensor) -> Tensor:
+    def find_growing_masses(self, u: Tensor, mu: Tensor) -> Tensor:
         """Note the tiny masses that grow; returns the games (games,) that have a new one."""
         if small_masses.has_tiny_masses(mu) and self.traits.interacts:
-            found = small_masses.fragile_until(self.problem, self.mesh, u, mu)
+            found = small_masses.growing_until(self.problem, self.mesh, u, mu)
             if found is not None:
-                known = 0 * found if self.fragile_until is None else self.fragile_until
-                self.fragile_until = torch.maximum(found, known)
+                known = 0 * found if self.growing_until is None else self.growing_until
+                self.growing_until = torch.maximum(found, known)
                 return (found > small_masses.LATER * known).any(0)
         return torch.zeros_like(mu[0, :, 0], dtype=torch.bool)
 
     def mass_scale(self, mu: Tensor) -> Tensor | None:
         """What errors in mu count against (d, games, elements); None if that is one throughout."""
-        if self.fragile_until is None:
+        if self.growing_until is None:
             return None
-        return small_masses.mass_scale(self.mesh, mu, self.fragile_until)
+        return small_masses.mass_scale(self.mesh, mu, self.growing_until)
 
     def terminal(self, mu: Tensor) -> Tensor:
         return self.problem.terminal(self.mesh.final(mu).clamp_min(0))
 
     def value_with_errors(self, u: Tensor, mu: Tensor, accuracy: float) -> tuple[Paths, Tensor]:
-        """The continuous paths of a u that replies to mu, and the error of each element."""
+        """The continuous paths of a u that responds best to mu, and the error of each element."""
         jumps = self.mesh.jumps(u, self.terminal(mu), backward=True)
         errors = element_errors(self.problem, self.mesh, u, mu, jumps, True, accuracy)
         return self.mesh.reconstructed(u, jumps, backward=True), errors / magnitude(u)[:, None]
@@ -206,18 +207,18 @@ class Relaxation:
             if count > 1 and (grown := busy & (change > tolerance.maximum(2 * previous))).any():
                 self._choose_shift(*pair(y), games=grown)  # The rates have outgrown S.
                 new, change = step()
-            y = torch.where(busy[:, None], new, y) if self.apart else new
+            y = torch.where(busy[:, None], new, y) if self.independent else new
             if count >= _SLOW_PASSES and count.bit_count() == 1:
                 self._choose_shift(*pair(y), games=busy, passes=count)
                 stuck, earlier = change > _STALLED * earlier, change
             rest = still_to_come(change, previous)
             rest = change if count == 1 else torch.where(stuck | (change < noise), change, rest)
-            left = torch.where(busy, rest, left) if self.apart else rest
+            left = torch.where(busy, rest, left) if self.independent else rest
             going_on = (left > tolerance) & ~stuck
             if not going_on.any():
                 break
             previous = change
-            busy = busy & (going_on | (tolerance < _DECIDED)) if self.apart else busy
+            busy = busy & (going_on | (tolerance < _DECIDED)) if self.independent else busy
         return y, left
 
     def _step(
@@ -287,7 +288,7 @@ class Relaxation:
         passes: int = 0,
         nodes: slice = slice(None),
     ) -> None:
-        """Renew S: that of these `games` if they are kept apart, and otherwise that of all."""
+        """Renew S: that of these `games` if they are independent, and otherwise that of all."""
         game, elements = self.problem.at(self.mesh.t[:, nodes]), self.mesh.lengths.shape[1]
         self._solves, u, mu = {}, u[..., nodes], mu[..., nodes]
         if not self.stiff:
@@ -297,7 +298,7 @@ class Relaxation:
         if self.stiff:  # With the largest rate of each jump, the passes cannot overshoot.
             shift = game.best_rates(u, mu).unflatten(-1, (elements, -1)).amax(-1)
         old = self._shift
-        if self.apart and games is not None and old is not None and old.ndim == shift.ndim:
+        if self.independent and games is not None and old is not None and old.ndim == shift.ndim:
             shift = torch.where(games[:, None], shift, old)
         self._shift = shift
 
@@ -307,7 +308,7 @@ class Relaxation:
         if d <= MATRIX_STATES:
             least = DENSE_RATES if passes else math.inf
         elif passes >= _SLOWER_PASSES:
-            shares = len(self.problem) >= _BATCH and d <= _BATCH_STATES and not self.apart
+            shares = len(self.problem) >= _BATCH and d <= _BATCH_STATES and not self.independent
             least = _WIDER_RATES if shares else SPARSE_RATES
         else:
             least = _VERY_WIDE_RATES if len(jumps) <= FEW_JUMPS_EACH * d else math.inf

@@ -34,7 +34,7 @@ class Iteration:
     """The share of the new flow that rule `auto` takes."""
     coupling: Tensor
     """How far u moves for a move of the guess; at least one."""
-    apart: bool
+    independent: bool
     """Whether each game must take the very steps that it would take alone. Where there may be
     several equilibria, its neighbours in the batch would otherwise decide which one it reaches."""
 
@@ -49,7 +49,7 @@ class Iteration:
     def __getitem__(self, games: Tensor) -> "Iteration":
         tensors = self.count, self.residual, self.step, self.coupling
         count, residual, step, coupling = (values[games] for values in tensors)
-        return Iteration(count, residual, step, coupling, self.apart)
+        return Iteration(count, residual, step, coupling, self.independent)
 
 
 @dataclass
@@ -112,7 +112,7 @@ class Anderson:
             self.changes = [*self.changes[1 - _MEMORY :], residual - self.last[1]]
             for past in (*self.moves[:-1], *self.changes[:-1]) if restart.any() else ():
                 past.masked_fill_(restart[:, None], 0)
-            for latest in (self.moves[-1], self.changes[-1]) if self.iteration.apart else ():
+            for latest in (self.moves[-1], self.changes[-1]) if self.iteration.independent else ():
                 latest.mul_(was_active[:, None])
             changes = torch.stack(self.changes, 1)
             weights = _least_squares(changes, residual)[:, None]
@@ -122,7 +122,7 @@ class Anderson:
 
     def _joined(self, active: Tensor) -> Tensor:
         """Once one game extrapolates, the others gain from it at no further cost."""
-        return active if self.iteration.apart else active.any().expand_as(active)
+        return active if self.iteration.independent else active.any().expand_as(active)
 
 
 RULES: dict[str, Callable[[Iteration, float], Callable[[Tensor, Tensor, Tensor], Tensor]]] = {

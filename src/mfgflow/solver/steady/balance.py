@@ -1,12 +1,12 @@
 """The equations of a steady state, for one game on the CPU. Vectors are (rows,).
 
-With the cost to go L and the generator Q of the best control, whose transpose is Q',
+With the pre-Hamiltonian L and the generator Q of the best control, whose transpose is Q',
 
     L(x) - r u(x) = c,        Q' mu = 0.
 
 Under a discount c is zero. Without one, c is each population's cost for a unit of time, and the
-mean of u over that population is zero. For a given crowd, the first equation is solved by policy
-iteration. The second is approached by implicit steps of a duration tau,
+mean of u over that population is zero. For a given population, the first equation is solved by
+policy iteration. The second is approached by implicit steps of a duration tau,
 
     (1 / tau - Q') dmu - dQ' mu = Q' mu,
 
@@ -147,11 +147,11 @@ class Balance:
         if self.box is None:
             return True
         (u, mu), game = _columns(state.u, state.mu), self.equations.game
-        loss = game.cost_to_go(self.control(state), u, mu) - game.hamiltonian(u, mu)
+        loss = game.pre_hamiltonian(self.control(state), u, mu) - game.hamiltonian(u, mu)
         return bool(loss.max() <= _MISMATCH * size_of(state.u))
 
     def with_value(self, state: State, most: int = _LATER_POLICIES) -> State | None:
-        """The state with the u that replies to its crowd, if policy iteration finds one."""
+        """The state with the u that responds best to its mu, if policy iteration finds one."""
         for _ in range(most):
             if (step := self._value_step(state)) is None:
                 break
@@ -220,7 +220,7 @@ class Balance:
 
 
 class Linearised:
-    """The equations near a state whose u replies to its crowd."""
+    """The equations near a state whose u responds best to its mu."""
 
     def __init__(self, balance: Balance, state: State) -> None:
         self.balance, self.state, self.reading = balance, state, balance.read(state)

@@ -1,8 +1,8 @@
 """From any distribution to a steady state, by pseudo-transient continuation.
 
-The crowd is moved in a made-up time by its drift under the best control, with a u that keeps
-replying to it. The steps are implicit. One is lengthened while the linearisation foretells where it
-leads, and shortened where it does not. Short steps follow that motion towards a stable steady
+The population is moved in a made-up time by its drift under the best control, with a u that keeps
+responding to it. The steps are implicit. One is lengthened while the linearisation foretells where
+it leads, and shortened where it does not. Short steps follow that motion towards a stable steady
 state, and long ones are Newton's method. The solve ends when a long step is within the tolerance.
 
 Source: Kelley and Keyes, "Convergence analysis of pseudo-transient continuation".

@@ -1,9 +1,9 @@
 """A steady state of a small game by least squares, in u and mu at once.
 
-It is the last resort. Continuation needs a u that depends smoothly on the crowd, which fails where
-all movement stops in an ergodic game. It also needs the crowd's own motion to lead somewhere, which
-fails where that goes round in circles. The equations of u and mu together are regular in both
-cases.
+It is the last resort. Continuation needs a u that depends smoothly on the population, which fails
+where all movement stops in an ergodic game. It also needs the population's own motion to lead
+somewhere, which fails where that goes round in circles. The equations of u and mu together are
+regular in both cases.
 """
 
 import numpy as np

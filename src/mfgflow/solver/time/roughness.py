@@ -152,8 +152,8 @@ def _jumps_with_the_crowd(problem: Problem, value: Function, flow: Paths) -> boo
     points, least = torch.arange(_CELLS + 1, device=t.device), None
     for _ in range(_ZOOMS):
         width = torch.where(width.abs().amax(0) > _NARROWEST, width / _CELLS, width)
-        crowd = (start + width * points).flatten(2)
-        parts = game.rates(control, crowd), game.cost(control, crowd)
+        masses = (start + width * points).flatten(2)
+        parts = game.rates(control, masses), game.cost(control, masses)
         values = torch.cat([y.expand(-1, *t.shape) for y in parts]).nan_to_num(0, 0, 0)
         least = LEAST_JUMP * values.abs().amax((0, 2))[:, None] if least is None else least
         steps = values.unflatten(2, (-1, _CELLS + 1)).diff()

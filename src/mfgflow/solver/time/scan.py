@@ -103,7 +103,9 @@ def regret_at_switches(
     game, edges = problem.at(t), mesh.edges[:, 1:-1]
     before, after = (x.repeat(1, 1, 2) for x in game.best_control(u, mu).chunk(2, 2))
     own, best = (
-        (mu * (game.cost_to_go(before, y, mu) - game.cost_to_go(after, y, mu))).sum(0).chunk(2, 1)
+        (mu * (game.pre_hamiltonian(before, y, mu) - game.pre_hamiltonian(after, y, mu)))
+        .sum(0)
+        .chunk(2, 1)
         for y in (u, response)
     )
     left, right = t.chunk(2, 1)

@@ -1,8 +1,8 @@
 """Tiny masses that grow, which an absolute tolerance cannot see.
 
 An outbreak from 1e-10 is wrong in all its digits long before its error reaches 1e-6, and that
-error then grows with it. A state is fragile for as long as such growth still lies ahead, and
-errors in its mass then count against the mass itself. Masses that only decay, or that are filled
+error then grows with it. For as long as such growth still lies ahead of a state,
+errors in its mass count against the mass itself. Masses that only decay, or that are filled
 from large ones, keep the absolute tolerance, which is far cheaper to meet.
 """
 
@@ -17,12 +17,12 @@ from mfgflow.solver.time.elements import NODES
 from mfgflow.solver.time.mesh import Mesh
 
 LATER = 1.25
-"""A fragile spell that is found to last this many times longer is a new finding."""
+"""Growth that is found to last this many times longer is a new finding."""
 _TINY = (0.02, 1e-3, 1e-5, 1e-8)
 """The error of a larger mass can grow about tenfold at most, which the tolerances allow for. The
 lower bounds tell an outbreak from the small group in which it spreads."""
 _FULL_SIZE = 0.1
-"""A fragile mass of this size has the absolute tolerance, and a smaller one less in proportion."""
+"""A growing mass of this size has the absolute tolerance, and a smaller one less in proportion."""
 _SMALLEST = 1e-25
 """A mass below this counts as this. It is far under the smallest outbreak of interest, 1e-15."""
 _STEEPEST = 1e-3
@@ -41,7 +41,7 @@ def has_tiny_masses(mu: Tensor) -> bool:
 
 def may_grow(mu: Tensor) -> Tensor:
     """The games (games,) in which a tiny mass rises, or starts too small for its course to be
-    trusted. This needs no call of the game, and spares the others the trial of `fragile_until`."""
+    trusted. This needs no call of the game, and spares the others the trial of `growing_until`."""
     mu = mu[..., :: NODES // _SAMPLES].contiguous()
     rise = torch.sub(mu[..., 1:].clamp_max(_TINY[0]), mu[..., :-1], alpha=_RISE)
     return (rise.amax(0).amax(1) > 0) | (mu[..., 0].amin(0) < _TINY[1])
@@ -64,7 +64,7 @@ def reached(jumps: Jumps, is_open: Tensor, filled: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def fragile_until(problem: Problem, mesh: Mesh, u: Tensor, mu: Tensor) -> Tensor | None:
+def growing_until(problem: Problem, mesh: Mesh, u: Tensor, mu: Tensor) -> Tensor | None:
     """The last time (d, games) at which each state is tiny and multiplies; None if none does.
 
     The tiny masses are raised a little. A state multiplies if that raises its drift, which also

@@ -48,8 +48,10 @@ class Switches:
 
     def advantage(self, game: Snapshot, u: Tensor, mu: Tensor) -> Tensor:
         """What the control after each edge saves over the one before it."""
-        game = game.facing(u, mu)
-        return (game.cost_to_go(self.before, u, mu) - game.cost_to_go(self.after, u, mu)).sum(0)
+        game = game.deviating(u, mu)
+        return (
+            game.pre_hamiltonian(self.before, u, mu) - game.pre_hamiltonian(self.after, u, mu)
+        ).sum(0)
 
 
 def _control(game: Snapshot, u: Tensor, mu: Tensor) -> Tensor:

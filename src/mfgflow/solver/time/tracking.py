@@ -49,7 +49,7 @@ def follow_switches(
     here, sides = edges[game, edge + 1], control[:, *pair]
     own = problem[game].at(torch.cat([times, here[:, None]], 1))
     before, after = (
-        own.cost_to_go(sides[..., side, None].expand(-1, -1, 3), u_near, mu_near).sum(0)
+        own.pre_hamiltonian(sides[..., side, None].expand(-1, -1, 3), u_near, mu_near).sum(0)
         for side in (0, 1)
     )
     advantage = before - after

@@ -1,4 +1,4 @@
-"""The choices of a game with finite actions, and mixes of them.
+"""The choices of a game with finite actions, and its mixed strategies.
 
 A state with m controls, each of which takes K values, has K^m choices. The digits of a choice's
 number, in base K, are the actions of that state's controls. A mix gives each choice of each state
@@ -22,7 +22,7 @@ _IDLE = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Menu:
+class ActionTable:
     """Its tensors lie on the CPU."""
 
     values: tuple[float, ...]
@@ -51,7 +51,7 @@ class Menu:
         digits = choices[:, None] // base ** (ranks(self.owner) * is_used) % base * is_used
         return torch.tensor(self.values, dtype=torch.float64, device="cpu")[digits]
 
-    def joined(self, other: "Menu") -> "Menu":
+    def joined(self, other: "ActionTable") -> "ActionTable":
         """What holds for the games and points of both."""
         return replace(self, owner=self.owner.maximum(other.owner))
 
@@ -60,7 +60,8 @@ class Menu:
         return _under_each(game, name, self.table.to(mu), mu)
 
     def best(self, game: Dynamics, u: Tensor, mu: Tensor) -> Tensor:
-        """The mix that always takes the choice with the least cost to go; of equals, the first."""
+        """The mix that always takes the choice with the least pre-Hamiltonian; of equals, the
+        first."""
         with torch.no_grad():
             change = (self.each(game, "rates", mu) * game.jumps.gains(u)).transpose(0, 1)
             costs = game.jumps.sum_by_source(change).transpose(0, 1) + self.each(game, "cost", mu)
@@ -68,13 +69,13 @@ class Menu:
             return torch.zeros_like(costs).scatter_(0, choice[None], 1).flatten(0, 1)
 
     def mean(self, mix: Tensor) -> Tensor:
-        """The mean action of each control under a mix, (controls, games, times)."""
+        """The mean action of each control under a mixed strategy, (controls, games, times)."""
         weights = mix.unflatten(0, (-1, self.d))[:, self.owner.clamp_min(0).to(mix.device)]
         return (weights * self.table.to(mix)[..., None, None]).sum(0)
 
 
 @torch.no_grad()
-def find_menu(game: Dynamics, mu: Tensor) -> Menu:
+def find_action_table(game: Dynamics, mu: Tensor) -> ActionTable:
     """Each control is changed by itself, to see which state's rates or cost follow it."""
     actions, count = actions_of(game.game), control_count(game.game)
     assert actions is not None
@@ -97,7 +98,9 @@ def find_menu(game: Dynamics, mu: Tensor) -> Menu:
             acts[part[control], states[row]] = True
     for shared in torch.nonzero(acts.sum(1) > 1)[:1, 0].tolist():
         raise shared_control(shared)
-    return Menu(actions.values, torch.where(acts.any(1), acts.byte().argmax(1), _IDLE).cpu(), d)
+    return ActionTable(
+        actions.values, torch.where(acts.any(1), acts.byte().argmax(1), _IDLE).cpu(), d
+    )
 
 
 def _under_each(game: Dynamics, name: str, controls: Tensor, mu: Tensor) -> Tensor:
