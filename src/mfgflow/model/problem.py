@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from mfgflow.model.traits import is_monotone
 
 Function = Callable[[Tensor], Tensor]
 """From times (1 or games, times) to values (d, games, times)."""
+Found = TypeVar("Found")
 
 _REVIEWED = 96
 """The times along a flow at which the minimiser's assumptions are tried."""
@@ -122,6 +124,15 @@ class Problem:
         if not self.timed:
             return torch.zeros_like(t, dtype=torch.bool)
         return distance_to(t, self.cuts.breaks) == 0
+
+    def relearning(
+        self, solve: Callable[[], Found], along: Callable[[Found], tuple[Function, Function]]
+    ) -> Found:
+        """Solve again as long as the answer's u and mu show something about the games that the
+        solve did not allow for, such as a second well of the cost that only their flows meet."""
+        while self.learn_from(*along(found := solve())):
+            pass
+        return found
 
     @torch.no_grad()
     def learn_from(self, u: Function, mu: Function) -> bool:

@@ -4,6 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -102,11 +103,8 @@ class Solver(ABC):
 
 
 def until_nothing_is_new(problem: Problem, solve: Callable[[], Answer]) -> Answer:
-    """Solve again as long as the solution shows something about the games that the solve did not
-    allow for, such as a second well of the cost that only their own flows meet."""
-    solution = solve()
-    while problem.learn_from(*_converged_paths(problem, solution)):
-        solution = solve()
+    """`Problem.relearning`, for a batch in which some games may fail."""
+    solution = problem.relearning(solve, partial(_converged_paths, problem))
     if solution.converged.all():
         return solution
     # A game may have failed for what its last iterate shows. But that iterate can be far from any

@@ -64,15 +64,11 @@ def respond_quickly(
     Each element's error is within the `accuracy`. Unless that is to be `exact`, a game of a large
     batch may instead be off by half its own error estimate, and by `_MOST_ERROR` at most.
     """
-    model = problem.model
-    while True:
-        response = _on_finer_meshes(problem, answers, accuracy, score, exact)
-        # A built-in game declares its breaks, and a scan for others would take as long as all this.
-        is_known = model.is_built_in and model.minimiser is None
-        if is_known or not problem.learn_from(
-            lambda t: answers(slice(None), t)[0], response.flow.at
-        ):
-            return response
+    once = partial(_on_finer_meshes, problem, answers, accuracy, score, exact)
+    # A built-in game declares its breaks, and a scan for others would take as long as all this.
+    if problem.model.is_built_in and problem.model.minimiser is None:
+        return once()
+    return problem.relearning(once, lambda x: (lambda t: answers(slice(None), t)[0], x.flow.at))
 
 
 def _on_finer_meshes(

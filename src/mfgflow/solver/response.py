@@ -74,10 +74,9 @@ def respond(
     u, eta and the constants. A `given` flow, a function of the same kind, takes its place, and
     there is then no control whose exploitability could be scored.
     """
-    while True:
-        response = _respond(problem, value, accuracy, score, given)
-        if not problem.learn_from(value, response.flow.at):
-            return response
+    return problem.relearning(
+        lambda: _respond(problem, value, accuracy, score, given), lambda x: (value, x.flow.at)
+    )
 
 
 def _respond(
