@@ -28,14 +28,10 @@ _MESH_SHARE = 1e-3
 """A round iterates to this share of its mesh's error: more is lost with the mesh."""
 _TRUSTED = 10.0
 """Error estimates are those of a wrong solution until the residual is within this factor."""
-_STEP_RECOVERY = 4.0
-"""By which a damped step grows on a finer mesh, since the old mesh may have been to blame."""
 _TRIAL, _HEADWAY = 12, 0.2
 """After so many iterations, a round that shrinks the residual by less makes little headway."""
-_NEARLY = 100.0
-"""But not within this factor of the tolerance, where a few more iterations are cheaper."""
 _SMALL_SWITCH = 1e-3
-"""Nor a bang-bang game below this residual, whose last switches settle slowly but surely."""
+"""But not a bang-bang game below this residual, whose last switches settle slowly but surely."""
 _PATIENCE = 80
 """After so many iterations, any game counts as slow."""
 _STALL = 100
@@ -182,9 +178,7 @@ class PicardIteration:
             return work.scheme.budget.is_spent
         count, residual = work.iteration.count, work.iteration.residual
         # On a new mesh the residual starts again from the old mesh's error.
-        floor = torch.maximum(_HEADWAY * before, work.error).maximum(
-            _NEARLY * self._tolerance(work)
-        )
+        floor = torch.maximum(_HEADWAY * before, work.error).maximum(self._tolerance(work))
         floor = floor.clamp_min(_SMALL_SWITCH * work.scheme.traits.bang_bang)
         return ((count >= _TRIAL) & (residual > floor)) | (count >= _PATIENCE)
 
@@ -203,8 +197,6 @@ class PicardIteration:
         state = torch.cat([y.index_select(1, games) for y in work.state])
         if refined.any():
             state = Mesh(u.edges).transfer(state, mesh)
-            recovered = (_STEP_RECOVERY * iteration.step).clamp_max(1)
-            iteration.step = torch.where(refined, recovered, iteration.step)
             if old.traits.bang_bang:  # what a switch within an element did to u was no coupling
                 iteration.coupling = iteration.coupling.masked_fill(refined, 1)
         length = min(
