@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import mfgflow
-from mfgflow import InputError, games
+from mfgflow import ConvergenceError, InputError, MfgflowWarning, games, stack
 from mfgflow.games import Crowd, Epidemic, Infection, Linear, Zero
 from mfgflow.runs.description import describe_part
 from mfgflow.runs.settings import settings_key
 from mfgflow.solver import Accurate
+from support.aggregate_games import Care, traders_query
 from support.crowd import bump
 
 PICARD, DENSE = "Picard iteration", "Newton's method with dense solves"
@@ -90,3 +91,60 @@ def test_the_files_name_the_method(tmp_path):
     rows = [*csv.DictReader((tmp_path / "found.csv").read_text().splitlines())]
     assert rows[0]["method"] == np.load(tmp_path / "found.npz")["method"][0]
     assert rows[0]["method"] == "pseudo-transient continuation"
+
+
+@pytest.mark.slow
+def test_a_stiff_plan_with_an_aggregate_goes_to_newtons_method_and_meets_its_closed_form():
+    """The planner's mean inventory solves 0.2 E'' = 0.1 E, with 0.2 E'(T) + 2.3 E(T) = 0."""
+    errors = []
+    for n in (11, 41):
+        game, *rest = traders_query(n)
+        plan = mfgflow.solve(game, *rest, planner=True, exploitability=False, times=21)
+        assert plan.method[0].startswith("Newton's method")
+        mean, rate = plan.mu[0].numpy() @ np.asarray(game.grid.coordinates[0]), 0.5**0.5
+        left = rate * (game.T - plan.t.numpy())
+        shape = 0.2 * rate * np.cosh(left) + 2.3 * np.sinh(left)
+        errors.append(abs(mean - mean[0] * shape / shape[0]).max())
+    # The inventory starts at 10, and the spacings are 2 and 0.5. Upwind jumps add a variance of
+    # the order of the spacing, which the closed form lacks.
+    assert errors[1] < errors[0] and errors[0] < 2 / 3 and errors[1] < 0.5 / 3
+
+
+@pytest.mark.slow
+def test_a_plan_that_no_method_finds_stops_with_a_remedy():
+    found = mfgflow.solve(games.SIS(T=15), Zero(), [0.9, 0.1], planner=True)
+    assert found.converged
+    with (
+        pytest.warns(MfgflowWarning, match="No rough solve"),
+        pytest.raises(ConvergenceError, match=r"Stalled: .* shorten T"),
+    ):
+        mfgflow.solve(games.SIS(), Zero(), [0.9, 0.1], planner=True, exploitability=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("effort", "planner"), [(1, False), (0.02, False), (1, True)])
+def test_an_iterated_aggregate_ends_where_an_exact_one_does(effort, planner):
+    """Newton's method solves for q anew at each point. With little effort, the control flips within
+    a narrow range of q."""
+
+    class Steep(Care):
+        def cost(self, control, mu, q):
+            return stack(control[0] * (effort * control[0] / 2 + 0.3 * q[0]), 1 + mu[1], 0.0)
+
+    first, second = (
+        mfgflow.solve(
+            Steep(T=3), Zero(), [0.9, 0.1, 0], planner=planner, solver=Accurate(method=method)
+        )
+        for method in ("picard", "newton")
+    )
+    allowed = first.error_estimate + second.error_estimate
+    assert max((first.u - second.u).abs().max(), (first.mu - second.mu).abs().max()) < allowed
+
+
+@pytest.mark.parametrize("game", [Care(), games.SIS(), Crowd(n=12)])
+def test_a_steady_state_is_the_same_with_and_without_a_dense_jacobian(game, monkeypatch):
+    start = np.full(len(game.states), 1 / len(game.states))
+    dense = mfgflow.stationary(game, start=start)
+    monkeypatch.setattr("mfgflow.solver.steady.balance.CALL", 0)
+    other = mfgflow.stationary(game, start=start)
+    assert max((dense.u - other.u).abs().max(), (dense.mu - other.mu).abs().max()) < 1e-6
