@@ -25,6 +25,7 @@ from mfgflow.games import Family
 
 ROOT = Path(__file__).resolve().parents[1]
 FIGURES = ROOT / "docs" / "figures"
+MODELS = sorted(path.stem for path in (ROOT / "conf" / "model").glob("*.yaml"))
 FIRST_RELEASE, LAST_RELEASE = "d8f384a", "4a967a5"
 """The commits with which later code is compared."""
 

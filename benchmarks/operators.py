@@ -11,14 +11,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from measure import ROOT, draw, run_parts, show, timed, train
+from measure import MODELS, ROOT, draw, run_parts, show, timed, train
 
 import mfgflow
 from mfgflow.games import Crowd, Family, Linear
 
 SCRATCH = Path(tempfile.mkdtemp())
 atexit.register(shutil.rmtree, SCRATCH)
-MODELS = sorted(path.stem for path in (ROOT / "conf" / "model").glob("*.yaml"))
 RICHER = "age_epidemic", "charging", "savings", "lockdown_schedule +vary.schedule=[0.4,1]"
 BETA = "model=epidemic +vary.infection_rate=[0.5,1.5]"
 BATCH = 4000
@@ -126,6 +125,28 @@ def graphs() -> None:
     show("network=graph", [*header, "peak GB"], rows)
 
 
+def town() -> None:
+    """The command of docs/roads.md."""
+    result = run(
+        f"model=graph model.edges={ROOT / 'examples' / 'town_roads.csv'} model.weights=length "
+        "model.weight_scale=auto model.T=6 model.congestion=5 terminal_cost.low=-30 "
+        "solver.accuracy=1e-4 network=graph network.anderson=3 network.goal=1e-5"
+    )
+    columns = {
+        "RMSE in u": "test/rmse_u",
+        "std of u": "test/std_u",
+        "largest error": "test/max_u",
+        "at corners": "test/edge_max_u",
+        "near faces": "test/face_max_u",
+        "estimates": SHARE,
+        "labels, s": "time/sample_s",
+        "training, s": "time/train_s",
+        "whole command, s": "wall",
+        "peak GB": "peak",
+    }
+    show("The town", [*columns], [[result[key] for key in columns.values()]])
+
+
 def targets() -> None:
     rows = []
     for target, families in {
@@ -207,4 +228,4 @@ def payoff() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(games, richer, adaptive, graphs, targets, states, checked, payoff, workers)
+    run_parts(games, richer, adaptive, graphs, town, targets, states, checked, payoff, workers)

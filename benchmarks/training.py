@@ -3,7 +3,7 @@
 import tempfile
 
 import plain_loop
-from measure import FIGURES, command, released, run_parts, show, train
+from measure import FIGURES, MODELS, command, released, run_parts, show, train
 
 from mfgflow.analysis.canvas import canvas, save
 
@@ -107,6 +107,16 @@ def parallel() -> None:
     )
 
 
+def memory() -> None:
+    """Each worker adds to the peak, so their number is fixed."""
+    rows = []
+    for name in MODELS:
+        run = train(f"model={name} data.workers=2")
+        rows.append([name, run["peak"], run["wall"], run["test/rmse_u"]])
+        print(rows[-1], flush=True)
+    show("Default runs with two workers", ["model", "peak GB", "seconds", "RMSE in u"], rows)
+
+
 if __name__ == "__main__":
     run_parts(
         epoch,
@@ -116,4 +126,5 @@ if __name__ == "__main__":
         constants,
         error_against_time,
         parallel,
+        memory,
     )
