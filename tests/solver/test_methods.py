@@ -71,8 +71,11 @@ def test_a_method_that_cannot_be_used_is_refused_and_never_replaced():
         Accurate(method="newtn")
     with pytest.raises(InputError, match="settings of Picard iteration"):
         Accurate(method="newton", damping=0.5)
-    with pytest.raises(InputError, match="only tolerance"):
+    with pytest.raises(InputError, match="so method, .* only tolerance"):
         mfgflow.stationary(Crowd(n=8), solver=Accurate(method="newton"))
+    with pytest.raises(InputError, match="at most 256 states"):
+        bar = games.BeachBar(n=300), Zero(), np.full(300, 1 / 300)
+        mfgflow.solve(*bar, solver=Accurate(method="newton"))
     dense = games.Quadratic(d=100), Linear(), np.full(100, 0.01), np.linspace(0, 1, 100)
     with pytest.raises(mfgflow.ConvergenceError, match="Use solver.method=auto"):
         mfgflow.solve(*dense, solver=Accurate(method="newton"))

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -41,7 +42,7 @@ class Accurate(Solver):
     """`accuracy` bounds the estimated error that any one time element adds to u or mu. The
     solver goes on until the error of the whole solution is within ten times that.
 
-    `method` is picard, newton, or auto for whichever is cheaper; see `methods`.
+    `method` is picard, newton, or auto to let the solver choose; see `methods`.
     """
 
     accuracy: float = 1e-6
@@ -68,7 +69,7 @@ class Accurate(Solver):
         picard = partial(PicardIteration, self.goal, self.picard())
         newton = self.newton(problem, from_neighbours=not has_start and problem.is_monotone)
         if self.method == "newton":
-            return newton
+            return newton or _refuse_newton()
         if self.method == "picard" or self.update != "auto" or not newton:
             return [picard()]
         last = picard(patience=_LAST_PATIENCE)
@@ -167,3 +168,10 @@ class Accurate(Solver):
                 f"iteration is slow, or raise solver.max_iterations (now {self.max_iterations})."
             )
         return super().advice(status)
+
+
+def _refuse_newton() -> NoReturn:
+    raise InputError(
+        f"solver.method=newton takes a bang-bang game of at most {_MOST_BANDED_STATES} states. Use "
+        "solver.method=auto."
+    )

@@ -126,8 +126,8 @@ def _checked_solver(given: Solver | str | None) -> Solver:
     solver = as_solver(given)
     if solver != Accurate(tolerance=solver.tolerance, max_iterations=solver.max_iterations):
         raise InputError(
-            "A steady state has no steps in time, and no Picard iteration. Of the solver's "
-            "settings, give only tolerance and max_iterations, with solver=accurate."
+            "A steady state has methods of its own, so method, update, damping and accuracy do not "
+            "apply. Give only tolerance and max_iterations, with solver=accurate."
         )
     return solver
 
