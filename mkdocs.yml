@@ -45,7 +45,10 @@ validation:
     omitted_files: ignore  # These are the reports and the READMEs to which the pages link.
 nav:
   - README.md
-  - docs/first_steps.md
+  - First steps:
+      - docs/first_steps.md
+      - docs/sweeps.md
+      - docs/comparing_runs.md
   - docs/games.md
   - How to:
       - docs/python.md
@@ -55,7 +58,6 @@ nav:
       - docs/steady_states.md
       - docs/social_optimum.md
       - docs/operators.md
-      - docs/sweeps.md
       - docs/your_network.md
       - docs/lightning.md
   - Notebooks:
@@ -82,3 +84,4 @@ nav:
       - docs/reference/errors.md
       - docs/configuration.md
       - docs/formats.md
+      - docs/glossary.md
