@@ -1,6 +1,6 @@
-"""The pictures of the first three guides: python benchmarks/guide_figures.py [PAGE ...]
+"""The pictures of the README and the guides: python benchmarks/guide_figures.py [PAGE ...]
 
-Each part runs the commands of its page, so the picture is what a reader gets.
+A guide's part runs the commands of its page, so the picture is what a reader gets.
 """
 
 import os
@@ -13,9 +13,13 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-from measure import FIGURES, run_parts
+from matplotlib.figure import Figure
+from measure import FIGURES, ROOT, run_parts
 
+import mfgflow
 from mfgflow.analysis.canvas import canvas, legend_above, save
+from mfgflow.analysis.maps import Map, scale_of, traffic_of
+from mfgflow.games import LinearCongestion, build_graph
 from support.commands import blocks, run, wandb_runs
 
 
@@ -28,6 +32,25 @@ def folder_after(commands: str) -> Iterator[Path]:
             done = run(program.removeprefix("mfgflow-"), *arguments, cwd=folder, env=env)
             print(done.stdout, done.stderr)
         yield Path(folder)
+
+
+def readme() -> None:
+    """The game of docs/roads.md in one low row, which leaves room for the README's commands."""
+    roads, crossings = (ROOT / f"examples/town_{name}.csv" for name in ("roads", "crossings"))
+    settings = {"weights": "length", "weight_scale": "auto", "T": 6, "congestion": 5}
+    town = build_graph(edges=roads, positions=crossings, **settings)
+    stadium, station = (np.eye(len(town.states))[town.states.index(x)] for x in ("3", "46"))
+    results = mfgflow.solve(town, LinearCongestion(), stadium, -30 * station, times=13)
+    steps, drawing = [2, 5, 8], Map(results, 3)
+    masses = results.mu[0, steps].numpy()
+    flows = np.array([drawing.net(traffic) for traffic in traffic_of(results, 0)[steps]])
+    scale = scale_of("mu", masses, slice(None))[0]
+    figure = Figure(figsize=(9, 2.5), layout="constrained")
+    for ax, step, mu, flow in zip(figure.subplots(1, 3), steps, masses, flows, strict=True):
+        drawing.draw(ax, "mu", mu, scale)
+        drawing.draw_traffic(ax, flow / flows.max())
+        ax.set_title(f"t = {results.t[step]:g}")
+    save(figure, FIGURES / "town_row.png")
 
 
 def first_steps() -> None:
@@ -64,4 +87,4 @@ def validation_curve(records: list[dict[str, Any]]) -> list[tuple[int, float]]:
 
 
 if __name__ == "__main__":
-    run_parts(first_steps, sweeps, comparing_runs)
+    run_parts(readme, first_steps, sweeps, comparing_runs)
