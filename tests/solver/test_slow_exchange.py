@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from mfgflow import Game, MfgflowWarning, stack, stationary
+from mfgflow import ConvergenceError, Game, MfgflowWarning, stack, stationary
 from mfgflow.games import Crowd, Grid
 from mfgflow.games.jumps import Jumps
 from mfgflow.solver.steady.elimination import limit_distribution
@@ -99,3 +99,31 @@ def test_a_bifurcation_has_no_estimate_and_a_game_near_it_has_one():
         assert stationary(Spins(), start=[0.8, 0.2]).error_estimate.isinf()
     found = stationary(Spins(coupling=0.999), start=[0.8, 0.2])
     assert (found.mu - 0.5).abs().max() <= found.error_estimate < 1e-6
+
+
+@dataclass
+class Entry(Game):
+    """Entry is bang-bang and exit is smooth, so that continuation stalls while nobody enters."""
+
+    effort: float = 0.0
+    discount_rate: float = 0.1
+
+    states = ("out", "strong", "weak")
+    jumps = (("out", "strong"), ("weak", "out"), ("strong", "weak"))
+    controls, control_bounds = 2, (0.0, 2.0)
+
+    def rates(self, control, mu):
+        return stack(control[0], control[1], 0.2)
+
+    def cost(self, control, mu):
+        (a, b), price = control, 2 - 2 * mu[1] - mu[2]
+        return stack(a + self.effort * a**2, 1.5 - 2 * price, 1.5 - price + b**2 / 2)
+
+
+def test_a_jump_that_opens_on_the_way_counts_in_the_answer():
+    start = [0.5, 0.4, 0.1]
+    with pytest.raises(ConvergenceError, match="Stalled: .* quadratic term"):
+        stationary(Entry(), start=start)
+    found = stationary(Entry(effort=0.01), start=start, rates=True)
+    flux = found.rates[0, 0] * found.mu[0, 0, [0, 2, 1]]
+    assert flux.min() > 0.01 and flux.max() - flux.min() < 1e-7

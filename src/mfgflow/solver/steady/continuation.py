@@ -68,12 +68,13 @@ def settle(problem: Problem, tolerance: float, most: int) -> Steady:
     steady = _balanced(problem, tolerance, most)
     if steady.status not in (Status.CONVERGED, Status.STALLED):
         return steady
-    state, limits = steady.state, Limits(steady.balance, steady.state)
-    gap = float((limits.limit(limits.read(state).rates, state.mu) - state.mu).abs().max())
-    if steady.status == Status.STALLED or not gap <= tolerance:
-        exact = _follow(limits, state, tolerance, most - steady.steps)
-        if exact.status == Status.CONVERGED:
-            steady, gap = exact._replace(steps=steady.steps + exact.steps, method=_EXACT), 0.0
+    limits = Limits(steady.balance, steady.state)
+    if not (gap := limits.gap) <= tolerance or steady.status == Status.STALLED:
+        exact = _follow(limits, steady.state, tolerance, most - steady.steps)
+        # A jump that did not count at the start may be open at the end, so the end is held against
+        # its own chain.
+        if exact.converged and (own := Limits(limits, exact.state).gap) <= WHOLE_ERROR * tolerance:
+            steady, gap = exact._replace(steps=steady.steps + exact.steps, method=_EXACT), own
     is_bounded = gap <= WHOLE_ERROR * tolerance
     return steady._replace(error=max(steady.error, gap) if is_bounded else math.inf)
 

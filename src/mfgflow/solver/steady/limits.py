@@ -25,6 +25,13 @@ class Limits(Balance):
     def __init__(self, balance: Balance, state: State) -> None:
         vars(self).update(vars(balance))
         self.is_open, self.closed_classes = _communication(balance, state)
+        self._state = state
+
+    @property
+    def gap(self) -> float:
+        """The largest entry of m - mu, at the state whose open jumps count here."""
+        mu = self._state.mu
+        return float((self.limit(self.read(self._state).rates, mu) - mu).abs().max())
 
     def limit(self, rates: Tensor, mu: Tensor) -> Tensor:
         return limit_distribution(self.jumps, rates * self.is_open, mu)

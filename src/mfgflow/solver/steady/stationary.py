@@ -38,7 +38,8 @@ _ADVICE = {
     "bound. Without a discount, states that players cannot leave must cost the same or belong to "
     "different populations, and so must those that they leave at under 1e-9 of the fastest rate. "
     "Otherwise set a discount_rate above that.",
-    Status.STALLED: "The game may have none. Give another start, or a discount_rate.",
+    Status.STALLED: "The game may have none. Give another start, or a discount_rate. If the cost "
+    "is affine in only some of the controls, give those a small quadratic term.",
     Status.NOT_THE_OPTIMUM: "The plan that was found costs more than the equilibrium. Give "
     "another start.",
     Status.ITERATION_LIMIT: "Give another start, or raise solver.max_iterations.",
