@@ -26,7 +26,7 @@ _FIRST_FACTOR, _LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 0.03, 0.9
 raises it, until the path is given up at the greatest."""
 _EASY = 6
 """A level that takes at most so many steps is easy."""
-_MESH_PER_WEIGHT = 0.3
+_MESH_PER_WEIGHT = 0.03
 """The mesh's accuracy is this share of the relative weight, which keeps the layers in view."""
 _STILL_SOFT = 1e-2
 """Down to this relative weight, switches are so soft that a neighbour moves them in a few steps."""
