@@ -50,6 +50,15 @@ def call(name, arguments):
 
 
 @pytest.fixture
+def clock(monkeypatch):
+    """Time stands still for the display of progress, which then draws only when it is told to."""
+    fake = SimpleNamespace(seconds=0)
+    monkeypatch.setattr("mfgflow.progress.now", lambda: fake.seconds)
+    monkeypatch.setattr("mfgflow.progress.display._keep_drawing", lambda stop: None)
+    return fake
+
+
+@pytest.fixture
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 

@@ -4,7 +4,6 @@ import itertools
 import logging
 import pkgutil
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -26,15 +25,6 @@ from mfgflow.solver.status import watched
 from mfgflow.training.forecast import Forecast
 
 PARTS = Quadratic(d=3), LinearCongestion()
-
-
-@pytest.fixture
-def clock(monkeypatch):
-    """The display then draws only when it is told to."""
-    fake = SimpleNamespace(seconds=0)
-    monkeypatch.setattr("mfgflow.progress.now", lambda: fake.seconds)
-    monkeypatch.setattr(display, "_keep_drawing", lambda stop: None)
-    return fake
 
 
 def drawing_at(monkeypatch, clock, name, seconds):

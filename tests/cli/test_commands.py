@@ -11,6 +11,7 @@ from support.reference import CYBERSECURITY, QUADRATIC
 GAME = "eta=[1,0,0] kappa=[0,0,0]"
 
 
+@pytest.mark.usefixtures("clock")
 def test_solve_inline(cli, tmp_path):
     case = CYBERSECURITY["largest_penalty"]
     game = "model=cybersecurity", "eta=[0.25,0.25,0.25,0.25]", "kappa=10"
@@ -151,6 +152,7 @@ def test_predict_and_evaluate(cli, trained, tmp_path):
         ("report sweep=nowhere", "no sweep at nowhere"),
     ],
 )
+@pytest.mark.usefixtures("clock")
 def test_a_mistake_gets_one_line_and_leaves_nothing(cli, tmp_path, trained, command, message):
     result = cli(*command.replace("RUN", str(trained)).split(), code=1)
     assert message in result.err and result.err.count("\n") == 1
@@ -195,6 +197,8 @@ def test_a_normal_run_prints_only_its_own_words(tmp_path):
     done = run("train", *SMALL[1:], "trainer.enable_progress_bar=false", cwd=tmp_path)
     assert done.stderr == ""
     starts = ("Training network", "The costs", "W&B logged offline", "  ", "The operator")
+    starts += ("Chosen for this run:", "On unseen games", "With mu and the error")
+    starts += ("Its labels and training", "At these speeds")
     assert all(line.startswith(starts) for line in done.stdout.splitlines())
     assert done.stdout.count("wandb sync") == 1
 
@@ -219,6 +223,7 @@ HERD = "model=herding", "eta=[0.495,0.505]", "kappa=0"
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("clock")
 def test_the_commands_speak_of_several_equilibria(cli):
     assert "Game 1 has other equilibria" in cli("solve", *HERD).err
     assert not cli("solve", *HERD[:2], "kappa=1.5").err

@@ -6,6 +6,7 @@ It needs a process of its own. Each part yields the name of a case, and its gap 
 import json
 import sys
 import tempfile
+import time
 from functools import partial
 
 import lightning
@@ -244,3 +245,6 @@ def large_batches():
 
 
 print(json.dumps(dict(globals()[sys.argv[1]]())))
+# Autograd's thread for the stand-in frees Python objects after a backward pass has returned, and
+# aborts the process if Python is ending by then.
+time.sleep(1)

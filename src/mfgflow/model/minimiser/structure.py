@@ -52,8 +52,8 @@ class Structure:
     def __post_init__(self) -> None:
         if not self.convex and (self.coupled or not self.bounded):
             raise InputError(
-                "The pre-Hamiltonian is not convex in coupled or unbounded controls, so "
-                "its least value cannot be found reliably. Define best_control."
+                "The pre-Hamiltonian is not convex in controls that are coupled or have no bound, "
+                "so its least value cannot be found reliably. Define best_control."
             )
 
     @cached_property
