@@ -49,6 +49,7 @@ OFF = {
     "a lighter barrier for a flat u": ("newton.barrier_path._LEAST_UNIT", 1, _BARRIER),
     "a second active set": ("newton.barrier_path._NEAR_BOUND", (1e-3,), _BARRIER),
     "rough rounds on a rough mesh": ("picard.method._MESH_SHARE", 0, "Picard"),
+    "a longer step on a new mesh": ("picard.method._STEP_RECOVERY", 1, "Picard"),
     "a short first round": ("picard.method._FIRST_ROUND_WITH_SWITCHES", 8, _SWITCHES),
     "patience with small switches": ("picard.method._SMALL_SWITCH", 0, _SWITCHES),
     "a limit to patience": ("picard.method._PATIENCE", math.inf, _SMALL),

@@ -28,6 +28,9 @@ _MESH_SHARE = 1e-3
 """A round iterates to this share of its mesh's error: more is lost with the mesh."""
 _TRUSTED = 10.0
 """Error estimates are those of a wrong solution until the residual is within this factor."""
+_STEP_RECOVERY = 4.0
+"""By which a damped step grows on a finer mesh, since the old mesh may have been to blame. Without
+that, some bang-bang games turn slow and go to the barrier path, which takes far longer."""
 _TRIAL, _HEADWAY = 12, 0.2
 """After so many iterations, a round that shrinks the residual by less makes little headway."""
 _SMALL_SWITCH = 1e-3
@@ -197,6 +200,8 @@ class PicardIteration:
         state = torch.cat([y.index_select(1, games) for y in work.state])
         if refined.any():
             state = Mesh(u.edges).transfer(state, mesh)
+            recovered = (_STEP_RECOVERY * iteration.step).clamp_max(1)
+            iteration.step = torch.where(refined, recovered, iteration.step)
             if old.traits.bang_bang:  # what a switch within an element did to u was no coupling
                 iteration.coupling = iteration.coupling.masked_fill(refined, 1)
         length = min(
