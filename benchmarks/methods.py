@@ -12,6 +12,7 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import torch
@@ -92,7 +93,9 @@ def batches(names):
 def choice(names):
     rows = []
     for name in (name for name in names if not name.startswith(("batches", "steady", "planned"))):
-        auto, times = measured(solve := SOLVES[name]()), []
+        # Only the first solve of a game would pay for the checker.
+        solve, times = partial(SOLVES[name](), check_game=False), []
+        auto = measured(solve)
         for method in ("picard", "newton"):  # One that takes longer than auto cannot be the better.
             own = measured(solve, auto["seconds"] + 0.01, solver=Accurate(method=method))
             times += [own["seconds"]] if own["status"] == "converged" else []
