@@ -22,7 +22,7 @@ ROUGH = Accurate(tolerance=1e-5, accuracy=1e-4, max_iterations=300)
 """The solver of a search, which only has to tell equilibria apart."""
 DISTINCT = 1e-2
 """Two rough flows that differ by this much, a hundred times their accuracy, are not the same."""
-DISTINCT_AND_EXACT = 1e-3
+_DISTINCT_AND_EXACT = 1e-3
 """The same for answers at full accuracy, of which mixed ones are the least exact."""
 MOST_SEARCHED = 256
 """So many games of a batch are searched, since a search takes several times as long as a solve."""
@@ -39,6 +39,11 @@ class Search(Generic[Answer]):
     answers: list[Answer]
     """That of the whole batch from each start."""
 
+    @property
+    def successes(self) -> Tensor:
+        """The number of starts from which each game was solved, (games,)."""
+        return torch.stack([x.converged for x in self.answers]).sum(0)
+
     def spread(self) -> Tensor:
         """By how much mu differs between the starts, (games,). It is NaN where fewer than two of
         the solves converged."""
@@ -46,7 +51,7 @@ class Search(Generic[Answer]):
         mu = torch.stack([x.mu.at(t) for x in self.answers])
         mu = mu.where(converged[:, None, :, None], torch.nan)
         gaps = (mu.nan_to_num(-1).amax(0) - mu.nan_to_num(2).amin(0)).amax((0, 2))
-        return gaps.masked_fill(converged.sum(0) < 2, torch.nan)
+        return gaps.masked_fill(self.successes < 2, torch.nan)
 
     def cheapest(self, cost: Callable[[Answer], Tensor]) -> tuple[Tensor, Tensor]:
         """Each game's least cost and the number of the start that led to it, both (games,). That
@@ -60,7 +65,7 @@ class Search(Generic[Answer]):
         t, kept = spaced_times(self.problem), list[tuple[Answer, Tensor]]()
         for answer in (answer for answer in self.answers if answer.converged):
             flow = answer.mu.at(t)
-            if all((flow - other).abs().max() > DISTINCT_AND_EXACT for _, other in kept):
+            if all((flow - other).abs().max() > _DISTINCT_AND_EXACT for _, other in kept):
                 kept.append((answer, flow))
         return [answer for answer, _ in kept]
 

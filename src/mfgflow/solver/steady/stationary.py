@@ -157,9 +157,10 @@ def _from_all_starts(
         search.answers += [_settled(replace(problem, eta=eta), solver) for eta in etas]
     if not (distinct := search.distinct()):
         return search.answers[0], ""
-    best = search.answers[int(search.cheapest(_cost)[1])] if takes_cheapest else distinct[0]
+    best = distinct[0]
     if takes_cheapest:
-        cost, equilibrium = _cost(best), _settled(problem.planned(False), solver)
+        cost, start = search.cheapest(_cost)
+        best, equilibrium = search.answers[int(start)], _settled(problem.planned(False), solver)
         if equilibrium.converged and cost - _cost(equilibrium) > TRACE * (1 + cost.abs()):
             return best._replace(status=Status.NOT_THE_OPTIMUM), ""
     limits = Limits(best.balance, best.state)
@@ -173,7 +174,7 @@ def _from_all_starts(
         f"only the first {MOST_SEARCHED} games of a batch are solved from other starts": (
             may_have_others and len(search.answers) == 1
         ),
-        "no solve from another start converged": may_have_others and search.spread().isnan(),
+        "no solve from another start converged": may_have_others and search.successes < 2,
     }
     return best, next((reason for reason, holds in reasons.items() if holds), "")
 
