@@ -39,8 +39,11 @@ _RATE_TIMES = (0.01, 0.25, 0.5, 0.75, 0.99)
 """The shares of the horizon at which the rates of a game that depends on time are tried."""
 _BETWEEN_NODES = (-1.0, -0.95, -0.68, 0.0, 0.68, 0.95, 1.0)
 """Where in [-1, 1] the defect is taken: the ends, and the middles of some gaps between nodes."""
-_SWITCH_POINTS, _SWITCH_SPAN = 3 * NODES, 0.9
-"""Where a control can jump, this many points within that part of the element are tried too."""
+_INSIDE = tuple(0.9 * (2 * k / (3 * NODES - 1) - 1) for k in range(3 * NODES))
+"""Where a control can jump, these equally spaced points are tried instead."""
+_NEAR_EDGES = tuple(side * (1 - 0.1 / 4**k) for k in range(1, 9) for side in (-1, 1))
+"""So are these, each four times nearer to an edge. A tie at T or a break can start an interval of
+the control that is as short as one likes, and at the edge itself the tie hides it."""
 _SLIVER = 0.985
 """A cut beyond this point of [-1, 1] lies outside the outermost node."""
 _RESOLVED = 1e-7
@@ -112,12 +115,10 @@ def games_at_once(problem: Problem) -> int:
 
 
 @cache
-def _probing(device: torch.device, inner: bool) -> tuple[Tensor, Tensor]:
+def _probing(device: torch.device, points: tuple[float, ...]) -> tuple[Tensor, Tensor]:
     """The points where the defect is taken, and the matrix from the nodes to them."""
     with torch.inference_mode(False), torch.device("cpu"):
-        x = torch.tensor(_BETWEEN_NODES, dtype=torch.float64)
-        if inner:
-            x = torch.linspace(-_SWITCH_SPAN, _SWITCH_SPAN, _SWITCH_POINTS, dtype=x.dtype)
+        x = torch.tensor(points, dtype=torch.float64)
         weights = element(x.device).to_legendre @ polynomials(x, NODES).T
         return x.to(device), weights.to(device)
 
@@ -158,18 +159,20 @@ def element_errors(
         probed_u, probed_mu, smooth = probed.flatten(2).chunk(3)
         gap = slope(there, probed_u, probed_mu.clamp_min_(0)) - smooth
         gap = gap.abs_().view_as(probed[: len(u)])
-        return (gap if scale is None else gap / scale[..., None]).amax(0).amax(-1)
+        return (gap if scale is None else gap / scale[..., None]).amax(0)
 
     if is_continuous(problem.model.game) or backward:
-        largest = defect(*_probing(u.device, False))
+        largest = defect(*_probing(u.device, _BETWEEN_NODES)).amax(-1)
     else:
         # A switch this close to an edge does no harm, and is not looked for.
         harmless = accuracy / at_nodes.abs().amax(0).amax(1).clamp_min(1)
         inset = (2 * harmless[:, None] / lengths).clamp_max(0.5)
         ends = torch.stack([inset - 1, 1 - inset], -1)
-        at_ends = defect(ends, mesh.element.to_legendre @ polynomials(ends, NODES).mT)
+        at_ends = defect(ends, mesh.element.to_legendre @ polynomials(ends, NODES).mT).amax(-1)
+        x, weights = _probing(u.device, _NEAR_EDGES)
+        at_ends = at_ends.maximum((defect(x, weights) * (x.abs() < ends[..., 1:])).amax(-1))
         at_ends = at_ends if at_rest is None else at_ends * at_rest[:, None]
-        largest = torch.maximum(at_ends, defect(*_probing(u.device, True)))
+        largest = torch.maximum(at_ends, defect(*_probing(u.device, _INSIDE)).amax(-1))
     jumps = jumps.abs() if scale is None else jumps.abs() / scale
     return JUMP_WEIGHT * jumps.amax(0) + _DEFECT_WEIGHT * lengths * largest
 
