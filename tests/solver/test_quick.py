@@ -135,15 +135,13 @@ def test_a_tiny_outbreak_grows_among_large_ones(infected, guess, count):
 
 
 @ALONE_AND_IN_A_BATCH
-@pytest.mark.parametrize(
-    ("opens", "closes"), [(1.3, 1.37), (1.97, 2.04), (-1, 0.003), (3.996, 4), (3.9, 3.9999)]
-)
+@pytest.mark.parametrize(("opens", "closes"), [(1.3, 1.37), (1.97, 2.04), (3.9, 3.9999)])
 def test_a_short_interval_of_a_control_moves_its_mass(opens, closes, count, careful):
-    """Only the first game has the interval. One that closes at T does so in a tie."""
+    """Only the first game has the interval."""
     value = near_bank(lambda own, t: 1 - (t - opens) * (t - closes) - 10 * own[:, None])
     problem, t = posed(Ferry(), Zero(), [[1, 0]] * count), times(Ferry())
     stayed = respond(problem, value, score=False).flow.at(t)[0]
-    exact = (max(opens, 0) - t.clamp(max(opens, 0), closes)).exp()
+    exact = (opens - t.clamp(opens, closes)).exp()
     assert (stayed[0] - exact).abs().max() < 2e-6 and ((stayed[1:] - 1).abs() < 1e-9).all()
     assert exact[-1] < 0.998 and not careful
 

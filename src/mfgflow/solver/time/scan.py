@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgflow.model.breaks import side_by_side
+from mfgflow.model.breaks import distance_to, side_by_side
 from mfgflow.model.probes import spread
 from mfgflow.model.problem import Problem
 from mfgflow.resources import running_sum
@@ -21,18 +21,20 @@ from mfgflow.solver.time.paths import Paths, rows
 
 _PIECES, _DEGREE = 8, 5
 """The pieces of an element, and the gaps of a piece. A control that switches and switches back
-within one gap, which is a fortieth of an element, is missed."""
+within one gap, which is a fortieth of an element, is missed, unless that gap is at an edge."""
+_GAPS = _PIECES * _DEGREE
 _CELLS = 16
 """Each zoom cuts a gap into so many."""
-_NEAR_END = 10
-"""The last gap is also tried at so many times, each four times nearer to T."""
+_NEAR_EDGE = 10
+"""A gap at an edge is also tried at so many times, each four times nearer to that edge. A tie at T
+or a break can start an interval that is as short as one likes, and that neither sample shows."""
 _MOST_SWITCHES = 16
 """A game with more is not followed here, since every game's mesh would get as many edges."""
 
 
 def sample_times(mesh: Mesh) -> Tensor:
     """(1 or games, samples), from 0 to T."""
-    return mesh.divided(_PIECES * _DEGREE).edges
+    return mesh.divided(_GAPS).edges
 
 
 def through_samples(t: Tensor, y: Tensor) -> Paths:
@@ -54,10 +56,8 @@ def with_switches(
     """The mesh with an edge at each switch of each game, to within the `resolution` in time; and
     the games (games,) that have too many switches, and get no edges."""
     edges, changes = t[:, ::_DEGREE].expand(len(problem), -1), _changes(problem, t, u, mu)
-    # Equal terminal costs make a tie at T, which would hide an interval that ends there.
-    near_end = 1 - 4.0 ** -torch.arange(_NEAR_END, dtype=u.dtype, device=u.device)[None] / _DEGREE
-    last = _Pieces(_series(u, mu, slice(None), -1), edges[:, -2:-1], edges[:, -2:].diff())
-    changes[:, -1] |= last.changes(problem, near_end).any(1)
+    by_element = changes.unflatten(1, (-1, _GAPS))
+    by_element[..., :: _GAPS - 1] |= _changes_near_edges(problem, t, u, mu)
 
     game, gap = torch.nonzero(changes, as_tuple=True)
     piece, is_crowded = gap // _DEGREE, torch.zeros_like(changes[:, 0])
@@ -69,8 +69,9 @@ def with_switches(
     while len(game) and width * float(own.length.max()) > resolution:
         width /= _CELLS
         changes = own.changes(problem[game], shares := low + width * cells)
-        # A last cell is kept for the same reason. It ends on the edge at T, which is not new.
-        changes[:, -1] |= own.times(shares[:, -1:] + width / 2)[:, 0] > problem.horizon
+        # A cell at an edge is kept, since a short interval may lie within it.
+        to_edge = distance_to(own.times(shares[:, ::_CELLS]), rows(mesh.edges, game))
+        changes[:, :: _CELLS - 1] |= to_edge < width / 2 * own.length
         is_crowded |= _sums(changes.sum(1), game, len(problem)) > _MOST_SWITCHES
         row, cell = torch.nonzero(changes & ~is_crowded[game, None], as_tuple=True)
         game, low, own = game[row], shares[row, cell, None], _Pieces(*(x[row] for x in own))
@@ -142,7 +143,15 @@ def _changes(problem: Problem, t: Tensor, u: Tensor, mu: Tensor) -> Tensor:
     return problem.at(t).best_control(u, mu).diff().abs_().sum(0) > 0
 
 
-def _series(u: Tensor, mu: Tensor, games: Tensor | slice, piece: Tensor | int) -> Tensor:
+def _changes_near_edges(problem: Problem, t: Tensor, u: Tensor, mu: Tensor) -> Tensor:
+    """Whether it changes in the first and the last gap of each element, (games, elements, 2)."""
+    weights = _to_near_edges(u.device)
+    t, u, mu = ((y.unfold(-1, _GAPS + 1, _GAPS) @ weights).flatten(-2) for y in (t, u, mu))
+    changes = torch.nn.functional.pad(_changes(problem, t, u, mu.clamp_min_(0)), (0, 1))
+    return changes.unflatten(1, (-1, 2, _NEAR_EDGE))[..., :-1].any(-1)
+
+
+def _series(u: Tensor, mu: Tensor, games: Tensor, piece: Tensor) -> Tensor:
     samples = torch.cat([_by_piece(y)[:, games, piece] for y in (u, mu)])
     return (samples @ _to_legendre(u.device)).transpose(0, 1)
 
@@ -159,3 +168,12 @@ def _by_piece(y: Tensor) -> Tensor:
 def _to_legendre(device: torch.device) -> Tensor:
     x = torch.linspace(-1, 1, _DEGREE + 1, dtype=torch.float64, device="cpu")
     return torch.linalg.inv(polynomials(x, _DEGREE + 1).T).to(device)
+
+
+@cache
+def _to_near_edges(device: torch.device) -> Tensor:
+    """From the samples of an element to the times near its start, and then those near its end."""
+    x = 2 / _DEGREE / 4 ** torch.arange(_NEAR_EDGE, dtype=torch.float64, device=device) - 1
+    near_start = _to_legendre(device) @ polynomials(x, _DEGREE + 1).T
+    near_start = torch.nn.functional.pad(near_start, (0, 0, 0, _GAPS - _DEGREE))
+    return torch.cat([near_start, near_start.flip(0)], 1)
