@@ -174,3 +174,31 @@ def test_likely_slips_warn():
     for game, cause in ((Price, "name it q"), (Listed, "write actions = Actions")):
         with pytest.warns(MfgflowWarning, match=cause):
             check_game(game())
+
+
+def test_an_aggregate_that_follows_another_beyond_a_kink():
+    """The second control is -10 whatever q is. The first rises steeply once that mean is below
+    -6, so the step that settles the second aggregate raises the residual of the first."""
+
+    class Follower(Game):
+        T, states, jumps, controls = 1.0, ("in", "out"), (("in", "out"),), 2
+
+        def best_control(self, u, mu, q):
+            return stack(slope * (-q[1] - 6).clamp_min(0), -10.0)
+
+        def aggregate(self, control, mu):
+            calls[slope] += 1
+            return control
+
+        def rates(self, control, mu):
+            return stack(1 + 0 * mu[0])
+
+        def cost(self, control, mu, q):
+            gaps = control - self.best_control(None, mu, q)
+            return stack(gaps.square().sum(0), 0.0)
+
+    calls = dict.fromkeys((0.1, 60, 6000), 0)
+    for slope in calls:
+        q = solve(Follower(), Zero(), [1, 0], check_game=False).q[0]
+        assert q.numpy() == pytest.approx(np.tile([4 * slope, -10], (len(q), 1)))
+    assert max(calls.values()) < 2 * calls[0.1], calls

@@ -200,8 +200,12 @@ class Planned(Aggregated):
 
 
 def _root(step_from: Callable[[Tensor], _Step], step: _Step) -> _Step:
-    """The last step of Newton's method, whose q is NaN where no root was found. A step is halved
-    until it lowers the residual, and is turned round if it is repelled."""
+    """The last step of Newton's method, whose q is NaN where no root was found.
+
+    A step is turned round if it is repelled, and is halved until it lowers the residual. Before
+    that it gets a second whole step, since one that settles a price can raise the residual of the
+    aggregate that follows the price, and halving would then creep towards a kink.
+    """
     for _ in range(_MOST_STEPS):
         if not (is_open := step.is_open).any():
             return step
@@ -209,11 +213,13 @@ def _root(step_from: Callable[[Tensor], _Step], step: _Step) -> _Step:
         move = torch.where(is_repelled, step.residual - step.move.nan_to_num(0, 0, 0), step.move)
         move = move.masked_fill(~is_open, 0)
         allowed = step.residual.square().sum(0).masked_fill(is_repelled, torch.inf)
-        for _ in range(_MOST_HALVINGS):
-            step = step_from(start + move)
+        tried = move
+        for halvings in range(_MOST_HALVINGS):
+            step = step_from(start + tried)
             if not (is_worse := is_open & ~(step.residual.square().sum(0) < allowed)).any():
                 break
-            move = torch.where(is_worse, move / 2, move)
+            second = move + step.move.masked_fill(step.is_repelled, 0)
+            tried = torch.where(is_worse, move / 2**halvings if halvings else second, tried)
     return step._replace(q=step.q.masked_fill(step.is_open, torch.nan))
 
 
