@@ -31,7 +31,7 @@ _NUDGED, _ITERATED = 1e-5, 0.1
 in a finite difference. An iterate's next passes mend its error, so it may change by the second."""
 _DIFFERENCE, _LEAST_SIZE = 1e-6, 1e-3
 """The relative step of the Jacobian's differences, and the size that a smaller q counts as."""
-_MOST_STEPS, _MOST_HALVINGS = 40, 24
+_MOST_STEPS, _MORE_WHOLE_STEPS, _MOST_HALVINGS = 40, 2, 24
 
 
 class _Step(NamedTuple):
@@ -203,7 +203,7 @@ def _root(step_from: Callable[[Tensor], _Step], step: _Step) -> _Step:
     """The last step of Newton's method, whose q is NaN where no root was found.
 
     A step is turned round if it is repelled, and is halved until it lowers the residual. Before
-    that it gets a second whole step, since one that settles a price can raise the residual of the
+    that it gets a few more whole steps, since one that settles a price can raise the residual of the
     aggregate that follows the price, and halving would then creep towards a kink.
     """
     for _ in range(_MOST_STEPS):
@@ -214,12 +214,12 @@ def _root(step_from: Callable[[Tensor], _Step], step: _Step) -> _Step:
         move = move.masked_fill(~is_open, 0)
         allowed = step.residual.square().sum(0).masked_fill(is_repelled, torch.inf)
         tried = move
-        for halvings in range(_MOST_HALVINGS):
+        for halvings in range(1 - _MORE_WHOLE_STEPS, _MOST_HALVINGS):
             step = step_from(start + tried)
             if not (is_worse := is_open & ~(step.residual.square().sum(0) < allowed)).any():
                 break
-            second = move + step.move.masked_fill(step.is_repelled, 0)
-            tried = torch.where(is_worse, move / 2**halvings if halvings else second, tried)
+            onward = tried + step.move.masked_fill(step.is_repelled, 0)
+            tried = torch.where(is_worse, move / 2**halvings if halvings > 0 else onward, tried)
     return step._replace(q=step.q.masked_fill(step.is_open, torch.nan))
 
 
