@@ -34,21 +34,22 @@ class Neighbours:
 
     def add(self, problem: Problem, point: Point) -> None:
         if not (problem.timed and problem.constants):  # Their meshes would have other breaks.
-            self._places.append(self._place(problem))
+            self._places.append(_place(problem))
             self._points.append(point)
 
     def nearest(self, problem: Problem) -> Point | None:
         if not self._points:
             return None
-        gaps = torch.stack(self._places) - self._place(problem)
+        gaps = torch.stack(self._places) - _place(problem)
         gaps = gaps / gaps.abs().amax(0).clamp_min(1e-12)
         return self._points[int(gaps.square().sum(1).argmin())]
 
-    @staticmethod
-    def _place(problem: Problem) -> Tensor:
-        return torch.cat(
-            [problem.eta[0], problem.kappa[0], *(x.flatten() for x in problem.constants.values())]
-        )
+
+def _place(problem: Problem) -> Tensor:
+    """All the numbers that tell one game of a batch from another."""
+    return torch.cat(
+        [problem.eta[0], problem.kappa[0], *(x.flatten() for x in problem.constants.values())]
+    )
 
 
 @dataclass(frozen=True)
@@ -65,10 +66,19 @@ class Newton:
     """Whether ever longer horizons are solved where the start leads nowhere."""
 
     def __call__(self, problem: Problem, start: Solution) -> Solution:
-        near = Neighbours()
-        with on_cpu():
-            games = ((problem[x : x + 1], start.member(x)) for x in range(len(problem)))
-            return Solution.joined([self._solve(*game, near) for game in games])
+        """A search gives one game several times, with different starts. Continuation forgets the
+        start, so a later start that leads nowhere shares the outcome of the first."""
+        near, firsts, found = Neighbours(), dict[tuple[float, ...], Solution](), []
+        for position in range(len(problem)):
+            game = problem[position : position + 1]
+            place = tuple(_place(game).tolist())
+            first = firsts.get(place) if self.continuation else None
+            method = self if first is None else replace(self, continuation=False)
+            with on_cpu():
+                own = method._solve(game, start.member(position), near)
+            firsts.setdefault(place, own)
+            found.append(first if first and first.converged and not own.converged else own)
+        return Solution.joined(found)
 
     def _solve(self, game: Problem, start: Solution, neighbours: Neighbours) -> Solution:
         problem = game.to("cpu")
