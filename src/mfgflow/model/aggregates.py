@@ -203,8 +203,8 @@ def _root(step_from: Callable[[Tensor], _Step], step: _Step) -> _Step:
     """The last step of Newton's method, whose q is NaN where no root was found.
 
     A step is turned round if it is repelled, and is halved until it lowers the residual. Before
-    that it gets a few more whole steps, since one that settles a price can raise the residual of the
-    aggregate that follows the price, and halving would then creep towards a kink.
+    that it gets a few more whole steps, since one that settles a price can raise the residual of
+    the aggregate that follows the price, and halving would then creep towards a kink.
     """
     for _ in range(_MOST_STEPS):
         if not (is_open := step.is_open).any():

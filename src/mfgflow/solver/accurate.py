@@ -24,7 +24,7 @@ from mfgflow.solver.solution import Solution
 from mfgflow.solver.status import Status, expect, stage
 from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.norms import magnitude
-from mfgflow.solver.time.paths import Paths, parts_of
+from mfgflow.solver.time.paths import parts_of
 from mfgflow.solver.time.refinement import MAX_ELEMENTS, games_at_once
 from mfgflow.solver.work import has_stiff_prices, is_stiff, work_of_newton
 
@@ -112,11 +112,10 @@ class Accurate(Solver):
 
     @stage
     @torch.no_grad()
-    def solve(self, problem: Problem, start: Paths | None = None) -> Solution:
+    def solve_from(self, problem: Problem, guess: Solution) -> Solution:
         def solve_once() -> Solution:
             expect(len(problem), self.stop_at)
-            methods = self.methods(problem, start is not None)
-            return in_turn(methods, problem, Solution.first_guess(problem, start))
+            return in_turn(self.methods(problem, guess.is_near), problem, guess)
 
         return until_nothing_is_new(problem, solve_once)
 

@@ -48,9 +48,14 @@ class Solver(ABC):
             return self.tolerance
         return 1e-4 if self.update == "fictitious_play" else 1e-7
 
-    @abstractmethod
+    @torch.no_grad()
     def solve(self, problem: Problem, start: Paths | None = None) -> Solution:
         """Solve one chunk. `start` is the first guess of mu, by default eta."""
+        return self.solve_from(problem, Solution.first_guess(problem, start))
+
+    @abstractmethod
+    def solve_from(self, problem: Problem, guess: Solution) -> Solution:
+        """The same from a guess of both u and mu."""
 
     @abstractmethod
     def exploitability(self, problem: Problem, solution: Solution) -> Tensor:

@@ -95,17 +95,16 @@ class Euler(Solver):
 
     @torch.no_grad()
     @stage
-    def solve(self, problem: Problem, start: Paths | None = None) -> Solution:
-        return until_nothing_is_new(problem, lambda: self._solve(problem, start))
+    def solve_from(self, problem: Problem, guess: Solution) -> Solution:
+        return until_nothing_is_new(problem, lambda: self._solve(problem, guess))
 
-    def _solve(self, problem: Problem, start: Paths | None) -> Solution:
+    def _solve(self, problem: Problem, guess: Solution) -> Solution:
         self.check(problem)
         expect(len(problem), self.stop_at)
         iteration = Iteration.start(problem)
         scheme = _Steps(problem, self.steps)
         ends = 0, problem.horizon
         grid = torch.linspace(*ends, self.steps + 1, dtype=torch.float64, device=problem.device)
-        guess = Solution.first_guess(problem, start)
         flow = guess.mu.at(grid).clamp_min(0)
         state = guess.u.at(grid), flow, flow
         tolerance = self.stop_at * iteration.step

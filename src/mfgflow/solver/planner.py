@@ -85,10 +85,9 @@ def _from_several_starts(solver: Solver, problem: Problem, start: Paths | None) 
             f"No rough solve of the planner's equations converged for {unsearched} game(s), so "
             "no other plan was compared. Give a start to look for a cheaper one."
         )
-    flows = torch.stack([rough.mu.at(t) for rough in search.answers], 1)
-    guess = flows[:, cheapest, torch.arange(len(problem), device=problem.device)]
-    guess = torch.where(least.isfinite()[:, None], guess, selfish_flow)
-    plan = solver.solve(problem, Paths(t[None], guess))
+    guesses = [*search.answers, Solution.first_guess(problem, Paths(t[None], selfish_flow))]
+    chosen = cheapest.masked_fill(least.isinf(), len(search.answers))
+    plan = solver.solve_from(problem, Solution.picked(guesses, chosen).as_guess())
 
     assert plan.error is not None and equilibrium.error is not None
     cost = social_cost(problem, plan)
