@@ -1,43 +1,31 @@
-"""The LightningModule that trains every network: Lightning's hooks.
+"""The LightningModule that trains every network: the hooks of a fit and of its two phases.
 
-`matching` pairs a network with its data or a checkpoint, `optimizers` builds the optimizer of each
-phase, and `losses` has the losses.
+`operator_module` holds the network and tests it, `epoch_log` logs the losses, and `optimizers`
+builds the optimizer of each phase.
 """
 
-import copy
 import dataclasses
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import lightning
 import torch
 from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from mfgflow.analysis.evaluation import Evaluation, Evaluator
 from mfgflow.data import adaptive
 from mfgflow.data.module import GamesDataModule, epoch_draws
-from mfgflow.data.sampler import Block
-from mfgflow.errors import ConvergenceError, InputError, require_choice, warn
-from mfgflow.games import Game, TerminalCost
-from mfgflow.model.domain import Domain
-from mfgflow.model.family import Family
-from mfgflow.networks import Network
-from mfgflow.networks.description import describe_network, rebuild_network
-from mfgflow.networks.own import NetworkLike, build_network
-from mfgflow.operator import Operator
-from mfgflow.targets import TARGETS
+from mfgflow.errors import InputError, warn
+from mfgflow.networks.own import NetworkLike
 from mfgflow.training import checkpoints, matching, optimizers, recipe
 from mfgflow.training.compatibility import require_compatible, warn_of_averaging
+from mfgflow.training.epoch_log import EpochLog
 from mfgflow.training.epochs import Epochs
-from mfgflow.training.losses import Batch, RunningMean, in_units_of_u, mean_loss, rows
+from mfgflow.training.losses import Batch, in_units_of_u, mean_loss, rows
+from mfgflow.training.operator_module import OperatorModule
 from mfgflow.training.recipe import Finish, Loss, OptimizerLike, SchedulerLike
-from mfgflow.training.settle import finish_for, network_for
+from mfgflow.training.settle import finish_for
 
 
-class FlowMapModule(lightning.LightningModule):
+class FlowMapModule(OperatorModule):
     """Learns a family's flow map from a `GamesDataModule`, under any `lightning.Trainer`.
 
     A step is one minibatch, or one epoch of the second-order phase. It logs `train/loss` and
@@ -58,9 +46,6 @@ class FlowMapModule(lightning.LightningModule):
             family with mixed equilibria. A network that is built already keeps its own.
     """
 
-    network: Network
-    trainer: Any  # Lightning sets several of its public arguments outside the class's annotations
-
     def __init__(
         self,
         network: "NetworkLike | None" = None,
@@ -71,7 +56,7 @@ class FlowMapModule(lightning.LightningModule):
         seed: int | None = None,
         target: str = "auto",
     ) -> None:
-        super().__init__()
+        super().__init__(network, target)
         if isinstance(finish, dict):  # from a checkpoint
             finish = Finish(**finish)
         if not (finish in ("auto", None) or isinstance(finish, Finish)):
@@ -79,30 +64,18 @@ class FlowMapModule(lightning.LightningModule):
         self.seed = torch.initial_seed() % 2**32 if seed is None else seed
         plain = dataclasses.asdict(finish) if isinstance(finish, Finish) else finish
         self.save_hyperparameters({"finish": plain, "seed": self.seed})
-        self._given = (network,)  # in a tuple, so that a plain module is no second submodule
-        require_choice("target", target, ("auto", *TARGETS))
-        self._target = target
-        if isinstance(network, Network):
-            wanted = network.domain if target == "auto" else network.domain.learning(target)
-            self.network = build_network(network, wanted)
         self._optimizer, self._finish = optimizer, finish
         self.schedule = recipe.as_schedule(scheduler)
         self.loss = recipe.as_loss(loss)
         self.lr: float | None = None
         """If set, it replaces the optimizer's learning rate. Lightning's `Tuner` sets it."""
-        self.description: dict[str, Any] | None = None
-        """The family that the network was prepared for, as plain values."""
         self.history: list[dict[str, float]] = []
         """A row for each epoch."""
-        self.evaluation: Evaluation | None = None
-        """What the last test found."""
         self.is_second_order = False
         """Whether the Trainer's optimizer is that of the second-order phase."""
-        self._started = time.perf_counter()
-        self._family: Family | None = None
         self._is_fitting = False
         """It is false during the trials of a callback that searches for a learning rate."""
-        self._means = {"train/loss": RunningMean()}
+        self._epoch_log = EpochLog(self)
         self._loaded_recipe: list[str] | None = None
 
     @property
@@ -116,36 +89,6 @@ class FlowMapModule(lightning.LightningModule):
         return self.is_second_order or (
             self._is_fitting and self.current_epoch >= self.epochs.of_minibatches
         )
-
-    def operator(
-        self,
-        game: Game | type[Game] | None = None,
-        terminal_cost: TerminalCost | type[TerminalCost] | None = None,
-    ) -> Operator:
-        """A copy of the network as it is now, to predict with or to save.
-
-        After `load_from_checkpoint`, name a game or terminal cost of your own as for `load`.
-        """
-        if self.description is None:
-            raise InputError("The module has no operator yet. Fit it, or load a checkpoint.")
-        if self._family is not None and game is None and terminal_cost is None:
-            return Operator(copy.deepcopy(self.network), self.description, family=self._family)
-        if self._family is not None:
-            game = game or self._family.model.plain
-            terminal_cost = terminal_cost or self._family.model.terminal_cost
-        return Operator(copy.deepcopy(self.network), self.description, game, terminal_cost)
-
-    def forward(self, parameters: Tensor, t: Tensor) -> Tensor:
-        """u (games, times, d) from parameters (games, size) and t (times,)."""
-        return self.network(parameters, t)
-
-    def prepare(self, data: GamesDataModule, device: torch.device, fit: bool = True) -> None:
-        """Build the network, and fit its closed-form parts to the labels, unless that is done."""
-        self._build(data)
-        self.description = matching.prepare_network(
-            self.network, self.description, data, device, fit
-        )
-        self._family = data.family
 
     def setup(self, stage: str) -> None:
         trainer, data = self.trainer, self._data
@@ -174,14 +117,6 @@ class FlowMapModule(lightning.LightningModule):
         if share:  # The loader must be able to change when the second-order phase starts.
             trainer.reload_dataloaders_every_n_epochs = 1
 
-    def _build(self, data: GamesDataModule) -> None:
-        if not hasattr(self, "network"):
-            (given,) = self._given
-            given, sampler = "auto" if given is None else given, data.sampler
-            self.network = network_for(
-                given, self._target, sampler.pilot, sampler.settings.adaptive
-            )
-
     def configure_optimizers(self) -> Any:
         weights = [weight for weight in self.parameters() if weight.requires_grad]
         self._unit = float(self.network.unit)
@@ -208,12 +143,12 @@ class FlowMapModule(lightning.LightningModule):
             super().configure_gradient_clipping(*arguments, **options)
 
     def on_fit_start(self) -> None:
-        self._started, self._is_fitting = time.perf_counter(), True
+        self._is_fitting = True
+        self._epoch_log.start_clock()
 
     def on_train_start(self) -> None:
         del self.history[self.current_epoch :]
-        self._started -= self.history[-1]["time/train_s"] if self.history else 0
-        self._row: dict[str, float] = {}
+        self._epoch_log.continue_from(self.history)
 
     def on_train_epoch_start(self) -> None:
         if self.wants_full_batch:  # after a checkpoint from within the epoch before
@@ -225,11 +160,9 @@ class FlowMapModule(lightning.LightningModule):
         torch.default_generator.manual_seed(seed)
         if self.device.type == "cuda":
             torch.cuda.manual_seed(seed)
-        self._row, self._means["train/loss"] = {}, RunningMean()
+        self._epoch_log.start_epoch(with_lr=not self.is_second_order)
         if self.is_second_order:
             self.network.eval()  # a line search needs the same loss twice, so no dropout
-        else:
-            self._row["lr"] = float(self.trainer.optimizers[0].param_groups[0]["lr"])
 
     def _add_due_rounds(self) -> None:
         due = adaptive.rounds_due(self._adaptive_games, self.current_epoch, self.epochs.of_rounds)
@@ -243,7 +176,7 @@ class FlowMapModule(lightning.LightningModule):
         loss = self.loss(outputs, targets)
         if not self.is_second_order:
             true = loss if self._unit == 1 else self._true_loss(outputs, targets)
-            self._means["train/loss"].add(true, batch)
+            self._epoch_log.training.add(true, batch)
         if len(batch) > 2:
             loss = loss * batch[2]
             if self.is_second_order or isinstance(self.trainer.optimizers[0], torch.optim.LBFGS):
@@ -257,42 +190,29 @@ class FlowMapModule(lightning.LightningModule):
         )
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        trainer, mean = self.trainer, self._means["train/loss"]
         if self.is_second_order:  # where the step ended, and not at each trial of its line search
             with torch.no_grad():
-                mean.add(self._true_loss(*rows(self.network, batch)), batch)
-        if trainer.log_every_n_steps and trainer.global_step % trainer.log_every_n_steps == 0:
-            self.log("train/step_loss", mean.losses[-1], sync_dist=True)
-        if trainer.is_last_batch:
-            self._log_mean("train/loss")
+                self._epoch_log.training.add(self._true_loss(*rows(self.network, batch)), batch)
+        self._epoch_log.end_step()
 
     def on_validation_start(self) -> None:
-        self._unit, self._means["val/loss"] = float(self.network.unit), RunningMean()
+        self._unit = float(self.network.unit)
+        self._epoch_log.start_validation()
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        self._means["val/loss"].add(self._true_loss(*rows(self.network, batch)), batch)
-        if [batch_idx + 1] == self.trainer.num_val_batches:
-            self._log_mean("val/loss")
+        self._epoch_log.validation.add(self._true_loss(*rows(self.network, batch)), batch)
+        self._epoch_log.end_validation_step(batch_idx)
 
     def on_validation_end(self) -> None:
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
-            self._record("val/loss")
+            self._epoch_log.record("val/loss")
             for config in self.trainer.lr_scheduler_configs:
                 # Here, since Lightning would move it after the epoch's checkpoint is written.
                 if isinstance(config.scheduler, ReduceLROnPlateau):
-                    config.scheduler.step(self._row["val/loss"])
+                    config.scheduler.step(self._epoch_log.row["val/loss"])
 
     def on_train_epoch_end(self) -> None:
-        self._log_mean("train/loss")  # of an epoch that was cut short
-        self._record("train/loss")
-        self._row["time/train_s"] = time.perf_counter() - self._started
-        for key in self._row.keys() & {"lr", "time/train_s"}:
-            self.log(
-                key, self.network.unit.new_tensor(self._row[key]), reduce_fx="max", sync_dist=True
-            )
-        self.history.append(
-            {"epoch": self.current_epoch + 1, "step": self.global_step, **self._row}
-        )
+        self.history.append(self._epoch_log.end_epoch())
         is_last = self.current_epoch + 1 == self.epochs.of_minibatches != self.trainer.max_epochs
         if is_last and self._is_fitting:
             self._start_second_order()
@@ -317,28 +237,10 @@ class FlowMapModule(lightning.LightningModule):
         data = self._data
         return mean_loss(self.network, self.loss, data.games("validation"), data.validation_size)
 
-    def on_test_start(self) -> None:
-        if not self.network.prepared:
-            raise InputError("The network is untrained. Fit it, or pass ckpt_path.")
-        with self._as_saved():
-            self._evaluator = Evaluator(self.operator(), self._data.sampler, self._data.solver)
-
-    def test_step(self, batch: Block, batch_idx: int) -> None:
-        with self._as_saved():
-            self._evaluator.add(batch)
-
-    def on_test_epoch_end(self) -> None:
-        with self._as_saved():
-            self.evaluation = self._evaluator.conclude()
-        for key, value in self.evaluation.metrics.items():
-            self.log(key, self.network.unit.new_tensor(value), sync_dist=True)
-        del self._evaluator
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["mfgflow"] = {
             "format_version": checkpoints.FORMAT_VERSION,
-            "network": describe_network(self.network),
-            "family": self.description,
+            **self._described(),
             "finishing": self.is_second_order,
             "recipe": self._recipe(),
         }
@@ -349,25 +251,17 @@ class FlowMapModule(lightning.LightningModule):
             if self.description is None:
                 raise InputError("This checkpoint names no network. Use mfgflow.load on its run.")
             checkpoints.upgrade(checkpoint, self.epochs.of_minibatches, self.epochs.steps_in(0))
-        own, state = checkpoints.own_part(checkpoint), matching.network_weights(checkpoint)
+        own = checkpoints.own_part(checkpoint)
         if self.description is None:
-            domain, self.description = Domain(**own["family"]["domain"]), own["family"]
-            self.network = rebuild_network(own["network"], domain, state, self._given[0])
+            self._rebuild_from(checkpoint)
             self._loaded_recipe = own["recipe"]
             self.strict_loading = False  # a loss with a state of its own need not be named
         elif "network" in own:  # format 1 has none, and its run's folder was checked
-            self._continue_from(own, state)
+            self._take_weights_from(checkpoint)
+            if self.trainer.state.fn == "fit":
+                matching.require_same_recipe(own, self._recipe(), self.finish is not None)
         self.history, self.is_second_order = checkpoint["history"], own["finishing"]
         self.seed = checkpoint.get("hyper_parameters", {}).get("seed", self.seed)
-
-    def _continue_from(self, own: dict[str, Any], state: dict[str, Tensor]) -> None:
-        """Take the weights of a checkpoint, if it is of this family and, for a fit, this recipe."""
-        if own["family"] != self.description:
-            raise InputError("The checkpoint is of another family than the data. Use its own.")
-        is_fit = self.trainer.state.fn == "fit"
-        matching.take_weights(self.network, own["network"], state, self._family, is_fit)
-        if is_fit:
-            matching.require_same_recipe(own, self._recipe(), self.finish is not None)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Lightning notes the running hook some forty times a step; that needs no type checks."""
@@ -375,10 +269,6 @@ class FlowMapModule(lightning.LightningModule):
             self.__dict__[name] = value
         else:
             super().__setattr__(name, value)
-
-    @property
-    def _data(self) -> GamesDataModule:
-        return self.trainer.datamodule
 
     @property
     def _adaptive_games(self) -> int:
@@ -395,30 +285,3 @@ class FlowMapModule(lightning.LightningModule):
 
     def _true_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return in_units_of_u(self.loss, self._unit, outputs, targets)
-
-    def _log_mean(self, name: str) -> None:
-        if self._means[name].losses:
-            options: dict[str, Any] = {"on_step": False, "on_epoch": True, "prog_bar": True}
-            mean = self._means[name].take(self.trainer.strategy)
-            self.log(name, mean, batch_size=1, sync_dist=True, **options)
-
-    def _record(self, name: str) -> None:
-        if (loss := self.trainer.callback_metrics.get(name)) is None:
-            return
-        if not loss.isfinite():
-            raise ConvergenceError(
-                f"The loss turned non-finite in epoch {self.current_epoch + 1}. Lower "
-                "optimizer.lr, or set trainer.gradient_clip_val."
-            )
-        self._row[name] = float(loss)
-
-    @contextmanager
-    def _as_saved(self) -> Iterator[None]:
-        """Run the operator as a user will run it, outside the Trainer's autocast and modes."""
-        default = torch.get_default_dtype()
-        torch.set_default_dtype(torch.float32)
-        try:
-            with torch.inference_mode(False), torch.autocast(self.device.type, enabled=False):
-                yield
-        finally:
-            torch.set_default_dtype(default)
