@@ -81,6 +81,7 @@ class Attempt:
             plan.request.loss,
             plan.finish,
             plan.request.seed,
+            plan.choices.target.value,
         )
         self.resumes = folder is not None and folder.checkpoint.is_file()
         if plan.request.init is not None and not self.resumes:

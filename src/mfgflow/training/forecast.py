@@ -106,25 +106,22 @@ def _epoch_seconds(plan: Plan, epochs: Epochs) -> tuple[float, float]:
     few, more = (_pass_seconds(plan, games) for games in (1, 1 + _TIMED_GAMES))
     fixed, all_games = few + _STEP_SECONDS, max(0, more - few) / _TIMED_GAMES * data.n_train
     minibatches = epochs.batches * fixed + all_games
-    if finish is None or isinstance(finish.iterations, str):
+    if finish is None:
         return minibatches, 0.0
     weights = sum(weight.numel() for weight in plan.network.parameters())
     dense = _DENSE_SECONDS * weights**2 * (weights <= finish.dense_limit)
-    return minibatches, finish.iterations * (_PASSES * (fixed + all_games) + dense)
+    return minibatches, int(finish.iterations) * (_PASSES * (fixed + all_games) + dense)
 
 
 def _pass_seconds(plan: Plan, games: int) -> float:
     """Forward and backward, on made-up labels. It changes neither the network nor a generator."""
-    network, labeller = plan.network, plan.labeller
+    network, labels = plan.network, plan.made_up_labels(games)
     weights = [weight for weight in network.core.parameters() if weight.requires_grad]
-    parameters = plan.family.draw(np.random.default_rng(0), games).to(network.unit.device)
-    t = labeller.grid[: labeller.points].to(parameters)
-    u = parameters.new_ones(games, len(t), network.label_columns)
     seconds = []
     # Training itself reports a network that has no gradient.
     with torch.random.fork_rng(devices=[]), network.evaluating(), suppress(RuntimeError):
         with torch.no_grad():
-            inputs, _ = network.encode(parameters, t, u)
+            inputs, _ = network.encode(*labels)
         for _ in range(3):
             start = time.perf_counter()
             with torch.enable_grad():

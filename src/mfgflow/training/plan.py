@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from mfgflow.data.labels import Labeller
+from mfgflow.data.labels import Labeller, Labels
 from mfgflow.data.pilot import Pilot
 from mfgflow.data.sampler import Sampler
 from mfgflow.data.settings import DrawSettings
@@ -89,6 +89,13 @@ class Plan:
         given = self.request.network
         held = getattr(given, "module", None)  # An `Own` holds a module.
         return not isinstance(given, nn.Module) and not isinstance(held, nn.Module)
+
+    def made_up_labels(self, games: int) -> Labels:
+        """Labels of the right shapes, on which the network can be tried before any is solved."""
+        network, labeller = self.network, self.labeller
+        parameters = self.family.draw(np.random.default_rng(0), games).to(network.unit.device)
+        t = labeller.grid[: labeller.points].to(parameters)
+        return Labels(parameters, t, parameters.new_ones(games, len(t), network.label_columns))
 
     def load_init(self) -> dict[str, Any]:
         """Give the network the weights of the run `init`, and return that run's family."""

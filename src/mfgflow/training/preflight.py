@@ -64,12 +64,9 @@ def _check_memory(plan: Plan) -> None:
 def _try_out(plan: Plan) -> None:
     """A pass over made-up labels, and a step on one weight, so that PyTorch's own objections
     come now."""
-    network, labeller = plan.network, plan.labeller
-    parameters = plan.family.draw(np.random.default_rng(0), 3).to(network.unit.device)
-    t = labeller.grid[: labeller.points].to(parameters)
-    u = parameters.new_ones(len(parameters), len(t), network.label_columns)
+    network, labels = plan.network, plan.made_up_labels(3)
     with _objections("network"), torch.no_grad(), network.evaluating():
-        inputs, targets = network.encode(parameters, t, u)
+        inputs, targets = network.encode(*labels)
         if (shape := network.core(inputs).shape) != targets.shape:
             wanted = f"(rows, {inputs.shape[-1]}) to (rows, {targets.shape[-1]})"
             raise InputError(f"it must map {wanted}, but gives {shape[-1]} outputs.")
