@@ -49,7 +49,7 @@ def ingredients() -> None:
         "no affine fit first": "network.affine_first=false",
         "ReLU for SiLU": "network.activation=relu",
         "L-BFGS for BFGS": "optimizer.finish.dense_limit=0",
-        "no second-order finish": "optimizer=adam",
+        "no second-order phase": "optimizer=adam",
         "no games near the corners": "data.edge_share=0",
         "labels from the paper's scheme": "solver=euler",
     }

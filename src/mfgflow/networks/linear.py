@@ -37,7 +37,7 @@ def enough(energies: Tensor, allowed: float | Tensor, most: int) -> int:
 
 
 def chebyshev_points(count: int) -> Tensor:
-    """Points of [0, 1] that crowd towards both ends, as the boundary layers need."""
+    """Points of [0, 1] that cluster towards both ends, as the boundary layers need."""
     return (1 - torch.linspace(0, math.pi, count, dtype=torch.float64).cos()) / 2
 
 
