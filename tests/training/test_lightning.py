@@ -275,9 +275,15 @@ def test_a_run_is_not_continued_with_another_lambda():
 
 @pytest.mark.slow
 def test_the_tuner_sets_the_learning_rate_and_the_batch_size():
+    """Lightning ends its search at a loss of four times the lowest, and then may have too few rates
+    for a suggestion. The noise of these small batches alone can reach that, so it is turned off."""
+    torch.manual_seed(0)
     module, data, trainer = mfgflow.FlowMapModule("mlp"), games(), stock(max_epochs=3)
     Tuner(trainer).scale_batch_size(module, datamodule=data, max_trials=2)
-    suggested = Tuner(trainer).lr_find(module, datamodule=data, num_training=40).suggestion()
+    search = Tuner(trainer).lr_find(
+        module, datamodule=data, num_training=40, early_stop_threshold=None
+    )
+    suggested = search.suggestion()
     trainer.fit(module, data)
     assert [row["epoch"] for row in module.history] == [1, 2, 3]
     assert module.history[0]["lr"] == suggested
