@@ -3,7 +3,9 @@
 import itertools
 import logging
 import pkgutil
+import re
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -145,6 +147,18 @@ def test_a_long_solve_shows_its_time_and_its_settings(clock, capsys, monkeypatch
     mfgflow.solve(*PARTS, [0.2, 0.3, 0.5], [0, 1, 0], progress=True)
     said = capsys.readouterr().err
     assert "min left, Picard residual" in said and said.count("raise solver.accuracy") == 1
+
+
+@pytest.mark.slow
+def test_a_search_for_equilibria_shows_its_time_if_it_is_asked_to(clock, capsys, monkeypatch):
+    drawing_at(monkeypatch, clock, "mfgflow.progress.Progress.hear", seconds=200)
+    search = partial(mfgflow.equilibria, Herding(), Zero(), [0.495, 0.505], starts=4)
+    quiet = search()
+    assert not capsys.readouterr().err
+    assert torch.equal(search(progress=True).u, quiet.u)
+    said = capsys.readouterr().err
+    assert re.search(r"Searching for equilibria: [\d.]+% in \S+, about .* left", said)
+    assert said.count("lower starts") == 1
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """`mfgflow.solve` and `mfgflow.equilibria`: from a user's games to their equilibria."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -30,6 +31,7 @@ from mfgflow.model.probes import Points
 from mfgflow.model.problem import Problem
 from mfgflow.model.solvable import ready_to_solve
 from mfgflow.model.varied import with_given_constants
+from mfgflow.progress import SHORTER_SOLVE, Progress
 from mfgflow.resources import choose_device, faster_device
 from mfgflow.results import Collector, Results, chunk_limit, policy
 from mfgflow.solver.accurate import Accurate
@@ -144,6 +146,7 @@ def equilibria(
     control: bool = False,
     rates: bool = False,
     device: str | torch.device = "auto",
+    progress: bool = False,
     check_game: bool = True,
 ) -> Results:
     """The distinct equilibria of one game that a search from many starts finds, as a batch.
@@ -165,7 +168,9 @@ def equilibria(
     where = _device_for(problem, device, check_game)
     problem = problem.to(where)
     t = domain.times(times).detach()
-    with naming_shapes(problem.model, check_game=False), torch.no_grad():
+    search = Progress("Searching for equilibria", 1, progress, f"lower starts, or {SHORTER_SOLVE}")
+    watching = watched(search.hear) if progress else nullcontext()
+    with naming_shapes(problem.model, check_game=False), torch.no_grad(), search, watching:
         found = all_equilibria(solver, problem, starts, seed)
     count = len(found.converged)
 
