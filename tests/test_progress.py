@@ -101,6 +101,21 @@ def test_a_message_never_shares_the_line_of_a_terminal(clock, capsys, monkeypatc
     assert capsys.readouterr().err == f"\r{bar}\r\r{' ' * len(bar)}\rMind\n"
 
 
+def test_a_shared_terminal_gets_whole_lines_with_a_name(clock, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    with display.shared("seed=1"), Progress("Solving", 100, advice="lower n") as work:
+        clock.seconds, work.done = 20, 1
+        display.draw()
+    display.say("Alone again")
+    assert capsys.readouterr().err.split("\n") == [
+        "[seed=1] This will take about 33 min. To shorten it, lower n.",
+        "[seed=1] Solving: 1.0% in 0:20, about 33 min left",
+        "[seed=1] Solving: done in 0:20",
+        "Alone again",
+        "",
+    ]
+
+
 def heard(work):
     news = []
     with watched(news.append):

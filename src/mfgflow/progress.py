@@ -2,7 +2,8 @@
 
 The work only notes its progress. A thread draws it, so the display also moves while the work is
 silent, and nothing that is computed depends on the clock. A terminal has one line, which is
-redrawn. A log file gets a whole line every few seconds.
+redrawn. A log file gets a whole line every few seconds, and so does a terminal that several
+processes share.
 """
 
 import shutil
@@ -135,6 +136,7 @@ class _Display:
         self._open: list[Progress] = []
         self._lock, self._stop = threading.RLock(), threading.Event()
         self._width = self._pauses = 0
+        self._name: str | None = None
 
     def add(self, work: Progress) -> None:
         with self._lock:
@@ -157,7 +159,7 @@ class _Display:
             else:
                 self._stop.set()
                 self._clear()
-            if is_done and work.elapsed >= _interval() and not self._pauses:
+            if is_done and work.elapsed >= self._interval and not self._pauses:
                 self.say(f"{work.title}: done in {_clock(work.elapsed)}")
 
     def draw(self) -> None:
@@ -168,7 +170,7 @@ class _Display:
             line = self._open[-1].line()
             for work in self._open:
                 work.mark()
-            if not _is_terminal():
+            if not self._redraws:
                 return self.say(line)
             # The cursor goes back, so that the text of others starts a line and covers this one.
             line = line[: shutil.get_terminal_size((120, 0)).columns - 1]
@@ -178,7 +180,7 @@ class _Display:
     def say(self, text: str) -> None:
         """On a line of its own."""
         with self.paused():
-            _write(text + "\n")
+            _write(f"[{self._name}] {text}\n" if self._name else f"{text}\n")
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -191,6 +193,24 @@ class _Display:
         finally:
             with self._lock:
                 self._pauses -= 1
+
+    @contextmanager
+    def shared(self, name: str) -> Iterator[None]:
+        """Within the block, other processes write to the same stream. So no line is redrawn, and
+        each starts with this name."""
+        before, self._name = self._name, name
+        try:
+            yield
+        finally:
+            self._name = before
+
+    @property
+    def _redraws(self) -> bool:
+        return self._name is None and _is_terminal()
+
+    @property
+    def _interval(self) -> float:
+        return _TERMINAL_SECONDS if self._redraws else _LOG_SECONDS
 
     def _advise(self, work: Progress) -> None:
         left = work.seconds_left() or 0
@@ -206,7 +226,7 @@ class _Display:
             self._width = 0
 
     def _keep_drawing(self, stop: threading.Event) -> None:
-        while not stop.wait(_interval()):
+        while not stop.wait(self._interval):
             self.draw()
 
 
@@ -232,10 +252,6 @@ def _is_terminal() -> bool:
     with suppress(AttributeError, ValueError):  # There may be no stream, or a closed one.
         return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
     return False
-
-
-def _interval() -> float:
-    return _TERMINAL_SECONDS if _is_terminal() else _LOG_SECONDS
 
 
 def _write(text: str) -> None:

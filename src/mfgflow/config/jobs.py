@@ -5,7 +5,7 @@ import math
 import os
 import shlex
 import signal
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from mfgflow.config.flags import parse, path_override
 from mfgflow.config.saved import foreign_targets
 from mfgflow.config.sweeps import recorded_job
 from mfgflow.errors import Interrupted, explain
+from mfgflow.progress import display
 from mfgflow.runs.run_folder import AlreadyFinished, AlreadyRunning, RunFolder
 from mfgflow.runs.sweep_folder import SweepFolder
 
@@ -60,8 +61,6 @@ def _train(config: dict[str, Any], folder: RunFolder, hydra: Any, **origin: Any)
     from mfgflow.training.run import train
 
     arguments = training_arguments(config)
-    if origin["parallel"] > 1:
-        arguments["enable_progress_bar"] = False
     chosen = [o.key_or_group for o in parse(hydra.overrides.task) if not o.is_delete()]
     return train(
         **arguments,
@@ -82,7 +81,8 @@ def _in_sweep(config: dict[str, Any], folder: RunFolder, hydra: Any) -> float:
     parallel = max(1, jobs if jobs > 0 else cores() + 1 + jobs)
     try:
         names = {"name": job.label, "group": sweep.path.resolve().name}
-        metrics = _train(config, folder, hydra, parallel=parallel, **names).metrics
+        with display.shared(job.label) if parallel > 1 else nullcontext():
+            metrics = _train(config, folder, hydra, parallel=parallel, **names).metrics
     except AlreadyFinished:
         log.info("Finished earlier: %s", job.label)
         metrics = folder.metrics()
