@@ -126,6 +126,21 @@ def test_a_given_value_is_not_kept_for_auto_and_a_damaged_record_is_refused(cli)
 
 
 @pytest.mark.slow
+def test_u_is_the_same_target_as_auto_only_where_auto_chose_it(cli):
+    """The two share the key of their settings, so only the record tells them from each other."""
+    cli("train", *SMALL, "hydra.run.dir=plain")
+    assert "finished run" in cli("train", *SMALL, "hydra.run.dir=plain", "target=u", code=1).err
+    game = "model=sis", "model.T=12", "terminal_cost.high=1", "data.check_uniqueness=false"
+    few = "data.n_samples=5", "data.n_corners=1", "data.edge_share=0"
+    mixed = *SMALL, *game, *few, "hydra.run.dir=mixed"
+    cli("train", *mixed)
+    assert recorded("mixed")["target"]["value"] == "u_and_mu"
+    before = Path("mixed/metrics.json").read_text()
+    assert "target, which is u_and_mu there" in cli("train", *mixed, "target=u", code=1).err
+    assert Path("mixed/metrics.json").read_text() == before
+
+
+@pytest.mark.slow
 def test_init_hands_on_the_shape_of_its_weights(tmp_path):
     parts, quick = (Quadratic(), LinearCongestion()), {"n_samples": 20, "max_epochs": 2}
     network = partial(mfgflow.networks.Equivariant, depth=4)
