@@ -2,13 +2,12 @@ import json
 import os
 import re
 import sys
-import time
 
 import lightning
 import pytest
 
-from mfgflow import progress
 from mfgflow.analysis.sweep import read_sweep
+from mfgflow.progress import display
 from support.commands import SWEEP, jobs, metrics, run, wandb_runs
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("undrawn")]
@@ -81,20 +80,19 @@ def test_parallel_jobs_solve_once_and_log_a_wandb_run_each(tmp_path):
     assert "figures/trajectories" in logged["summary"]
 
 
-class SlowStart(lightning.Callback):
-    """Holds a fit up for as long as a line of its progress takes to be due."""
+class Drawing(lightning.Callback):
+    """Draws the progress after each step, so that a test need not wait for the clock."""
 
-    def on_train_batch_start(self, trainer, *_):
-        if trainer.global_step == 0:
-            time.sleep(progress._LOG_SECONDS + 1)
+    def on_train_batch_end(self, *_):
+        display.draw()
 
 
 def test_parallel_jobs_each_tell_of_their_progress(tmp_path):
     launcher = "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"
-    slow = f"+callbacks.slow._target_={__name__}.SlowStart"
+    drawn = f"+callbacks.drawing._target_={__name__}.Drawing"
     paths = filter(None, [os.environ.get("PYTHONPATH"), *sys.path])
     env = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
-    said = run("train", "-m", *SWEEP, *launcher, slow, "seed=0,1", cwd=tmp_path, env=env).stderr
+    said = run("train", "-m", *SWEEP, *launcher, drawn, "seed=0,1", cwd=tmp_path, env=env).stderr
     for seed in (0, 1):
         assert re.search(rf"^\[seed={seed}\] Training on minibatches: .* in all$", said, re.M), said
 
