@@ -137,6 +137,8 @@ def test_u_is_the_same_target_as_auto_only_where_auto_chose_it(cli):
     assert recorded("mixed")["target"]["value"] == "u_and_mu"
     before = Path("mixed/metrics.json").read_text()
     assert "target, which is u_and_mu there" in cli("train", *mixed, "target=u", code=1).err
+    assert "target cannot change" in cli("train", "resume=mixed", "target=u", code=1).err
+    assert "finished already" in cli("train", "resume=plain", "target=u").out
     assert Path("mixed/metrics.json").read_text() == before
 
 

@@ -18,7 +18,7 @@ from mfgflow.config.unused import idle_in_training, warn_of_unread
 from mfgflow.errors import InputError, Interrupted, MfgflowError, explain, warn_of_idle
 from mfgflow.formats.whole import require_writable
 from mfgflow.runs.run_folder import RunFolder
-from mfgflow.runs.settings import settings_of
+from mfgflow.runs.settings import flatten, settings_of
 from mfgflow.runs.sweep_folder import SweepFolder
 
 log = logging.getLogger("mfgflow")
@@ -103,8 +103,17 @@ def _compose_base(compose: Composer, overrides: list[str]) -> tuple[DictConfig, 
 
 
 def _require_same_settings(folder: RunFolder, config: dict[str, Any]) -> None:
-    before, now = settings_of(folder.config()), settings_of(config)
-    for key in (key for key in {**now, **before} if before.get(key) != now.get(key)):
+    from mfgflow.runs.stored_choices import recorded_values  # It loads PyTorch.
+
+    saved_config = folder.config()
+    before, now = settings_of(saved_config), settings_of(config)
+    changed = [key for key in {**now, **before} if before.get(key) != now.get(key)]
+    # Some values have the same settings as auto, and only the record tells what auto came to.
+    asked, stated = flatten(saved_config), flatten(config)
+    for key, chosen in recorded_values(folder.record()).items():
+        if stated.get(key) not in (asked.get(key), chosen, "auto"):
+            changed.append(key)
+    for key in changed:
         state = "is finished" if folder.finished else "keeps its settings"
         start = f"init={folder.path} " * folder.finished
         raise InputError(
