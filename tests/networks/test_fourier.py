@@ -42,6 +42,8 @@ def test_it_learns_and_is_saved_as_real_tensors(run):
     assert (
         json.loads((run.folder / "operator/operator.json").read_text())["network"]["kind"] == "fno"
     )
+    checkpoint = torch.load(run.folder / "checkpoints/last.ckpt", weights_only=True)
+    assert checkpoint["mfgflow"]["format_version"] == 4
     game = smooth_game(16)
     assert torch.equal(mfgflow.load(run.folder).u(*game), run.operator.u(*game))
 

@@ -101,6 +101,22 @@ def test_accelerated_rounds_are_saved_exported_and_differentiable(tmp_path):
     assert slope[0, ..., 2] == pytest.approx((above - below) / 2e-3, abs=5e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("undrawn")
+@pytest.mark.parametrize(("anderson", "version"), [(0, 3), (2, 4)])
+def test_only_accelerated_rounds_need_a_later_format(anderson, version, tmp_path):
+    network = partial(GraphNetwork, anderson=anderson, rounds=2)
+    options = {"network": network, "n_samples": 20, "max_epochs": 1, "folder": tmp_path}
+    mfgflow.train(build_graph(nodes=4), LinearCongestion(), **QUIET | options)
+    checkpoint = tmp_path / "checkpoints/last.ckpt"
+    stored = torch.load(checkpoint, weights_only=True)["mfgflow"]
+    assert stored["format_version"] == version
+    released = {"width", "depth", "activation", "times", "hops", "rounds", "goal"}
+    assert stored["network"]["arguments"].keys() - released == ({"anderson"} if anderson else set())
+    loaded = mfgflow.FlowMapModule.load_from_checkpoint(checkpoint).network
+    assert loaded.arguments.get("anderson", 0) == anderson
+
+
 def test_a_break_that_varies_is_refused():
     with pytest.raises(mfgflow.InputError, match="break that varies"):
         mfgflow.train(Lockdown(), Linear(), vary={"start": (5, 15)}, network="graph")

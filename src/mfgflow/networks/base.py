@@ -41,6 +41,9 @@ class Network(nn.Module, ABC):
     """Whether it evaluates the game of its `family`, and so needs mu beside u in its labels."""
     default_batch: ClassVar[int] = 64
     """The games of a minibatch, where `data` does not say."""
+    format_version = 3
+    """That of a file which holds the network: the earliest whose readers can build it. An earlier
+    release then asks to be upgraded, and does not take the file for damaged."""
     from_task: frozenset[str] = frozenset()
     """The `arguments` that were left open, and that the task has filled in."""
     family: Family | None = None

@@ -38,6 +38,7 @@ class Fourier(ByState):
     kind = "fno"
     flow_accuracy = 1e-4  # Its u is no more accurate than that.
     default_batch = 8
+    format_version = 4  # Its weights come with their offsets.
 
     def __init__(
         self,

@@ -111,6 +111,8 @@ class GraphNetwork(Network):
         # Operators of earlier formats lack these arguments, which are stored only where they act.
         options = {"implicit": self._implicit, "anderson": anderson}
         super().__init__(domain, layers | sizes | {name: x for name, x in options.items() if x})
+        if anderson:
+            self.format_version = 4
         self._edges = [0.0, *domain.breaks, domain.T]
         self._most_points = max(4, times // (len(self._edges) - 1))
         self._helpers: dict[Any, Any] = {}

@@ -20,7 +20,8 @@ from mfgflow.runs.run_folder import RunFolder
 from mfgflow.training.callbacks import KeepBest
 from mfgflow.training.termination import Termination
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+"""The latest that can be read. A checkpoint is written with the `format_version` of its network."""
 
 
 class WholeCheckpoints(TorchCheckpointIO):

@@ -239,7 +239,6 @@ class FlowMapModule(OperatorModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["mfgflow"] = {
-            "format_version": checkpoints.FORMAT_VERSION,
             **self._described(),
             "finishing": self.is_second_order,
             "recipe": self._recipe(),

@@ -109,7 +109,11 @@ class OperatorModule(lightning.LightningModule):
 
     def _described(self) -> dict[str, Any]:
         """What a checkpoint holds of the network beside its weights."""
-        return {"network": describe_network(self.network), "family": self.description}
+        return {
+            "format_version": self.network.format_version,
+            "network": describe_network(self.network),
+            "family": self.description,
+        }
 
     def _rebuild_from(self, checkpoint: dict[str, Any]) -> None:
         """Take the network and the family of a checkpoint, without any data."""
