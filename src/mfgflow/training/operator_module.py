@@ -12,17 +12,16 @@ from torch import Tensor
 from mfgflow.analysis.evaluation import Evaluation, Evaluator
 from mfgflow.data.module import GamesDataModule
 from mfgflow.data.sampler import Block
-from mfgflow.errors import InputError, require_choice
+from mfgflow.errors import InputError
 from mfgflow.games import Game, TerminalCost
 from mfgflow.model.domain import Domain
 from mfgflow.model.family import Family
 from mfgflow.networks import Network
 from mfgflow.networks.description import describe_network, rebuild_network
-from mfgflow.networks.own import NetworkLike, build_network
+from mfgflow.networks.own import NetworkLike
 from mfgflow.operator import Operator
-from mfgflow.targets import TARGETS
 from mfgflow.training import checkpoints, matching
-from mfgflow.training.settle import network_for
+from mfgflow.training.settle import network_for, require_target
 
 
 class OperatorModule(lightning.LightningModule):
@@ -37,11 +36,10 @@ class OperatorModule(lightning.LightningModule):
     def __init__(self, network: "NetworkLike | None", target: str) -> None:
         super().__init__()
         self._given = (network,)  # in a tuple, so that a plain module is no second submodule
-        require_choice("target", target, ("auto", *TARGETS))
+        require_target(network, target)
         self._target = target
         if isinstance(network, Network):
-            wanted = network.domain if target == "auto" else network.domain.learning(target)
-            self.network = build_network(network, wanted)
+            self.network = network
         self.description: dict[str, Any] | None = None
         """The family that the network was prepared for, as plain values."""
         self.evaluation: Evaluation | None = None

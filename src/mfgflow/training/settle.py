@@ -10,7 +10,7 @@ from mfgflow.data import adaptive as adaptive_rounds
 from mfgflow.data.labels import Labeller
 from mfgflow.data.pilot import Pilot
 from mfgflow.data.settings import DataSettings, default_sizes, is_left_open
-from mfgflow.errors import naming, require_count, require_number
+from mfgflow.errors import naming, require_choice, require_count, require_number
 from mfgflow.model import task as usual
 from mfgflow.model.domain import Domain
 from mfgflow.model.task import Task
@@ -83,8 +83,15 @@ def network_for(network: NetworkLike, target: str, pilot: Pilot, adaptive: float
     return build_network(network, _task(pilot.family.domain, name, sizes, {}))
 
 
+def require_target(network: "NetworkLike | None", target: str) -> None:
+    """Refuse an unknown target, and one that a network which is built already does not learn."""
+    require_choice("target", target, ("auto", *TARGETS))
+    if isinstance(network, Network) and target != "auto":
+        build_network(network, network.domain.learning(target))
+
+
 def finish_for(finish: Finish, domain: Domain, adaptive: float) -> Finish:
-    """Likewise for the iterations of the second-order phase."""
+    """The iterations of the second-order phase by the same rule, as for `network_for`."""
     return replace(finish, iterations=_iterations(finish, domain, adaptive, {}).value)
 
 
