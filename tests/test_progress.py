@@ -204,8 +204,10 @@ def test_each_phase_of_a_run_is_shown_and_changes_no_number(clock, capsys, monke
     assert not capsys.readouterr().err
     drawing_at(monkeypatch, clock, "mfgflow.data.workers.PieceQueue._show", seconds=60)
     drawing_at(monkeypatch, clock, "mfgflow.training.callbacks.EpochBar.on_after_backward", 1)
+    drawing_at(monkeypatch, clock, "mfgflow.analysis.evaluation.Evaluator.add", seconds=1)
     assert train("shown", True) == quiet
     lines = capsys.readouterr().err.splitlines()
+    assert any(line.startswith("Scoring predictions: ") for line in lines)
     streams = "train", "validation", "adaptive 1", "test", "edge", "face"
     for phase in (*(f" {x} games: " for x in streams), "on minibatches", "second-order phase"):
         assert any(phase in line and " left, " in line and " in all" in line for line in lines), (

@@ -20,6 +20,7 @@ from mfgflow.networks import Network
 from mfgflow.networks.description import describe_network, rebuild_network
 from mfgflow.networks.own import NetworkLike
 from mfgflow.operator import Operator
+from mfgflow.progress import Progress
 from mfgflow.training import checkpoints, matching
 from mfgflow.training.settle import network_for, require_target
 
@@ -83,7 +84,7 @@ class OperatorModule(lightning.LightningModule):
             self._evaluator = Evaluator(self.operator(), self._data.sampler, self._data.solver)
 
     def test_step(self, batch: Block, batch_idx: int) -> None:
-        with self._as_saved():
+        with self._as_saved(), Progress("Scoring predictions", shown=self._data.sampler.progress):
             self._evaluator.add(batch)
 
     def on_test_epoch_end(self) -> None:
