@@ -273,6 +273,14 @@ def test_a_run_is_not_continued_with_another_lambda():
         attempt(0.01)
 
 
+def test_a_built_network_keeps_its_target_and_another_is_refused():
+    network = MLP(FAMILY.domain.learning("u_and_mu"))
+    for target in ("auto", "u_and_mu"):
+        assert mfgflow.FlowMapModule(network, target=target).network is network
+    with pytest.raises(InputError, match="built to learn u_and_mu"):
+        mfgflow.FlowMapModule(network, target="u")
+
+
 @pytest.mark.slow
 def test_the_tuner_sets_the_learning_rate_and_the_batch_size():
     """Lightning ends its search at a loss of four times the lowest, and then may have too few rates
