@@ -93,6 +93,23 @@ def test_an_interval_at_an_end_or_a_break_moves_its_mass(opens, closes, season, 
     assert lasts > 5e-4 and abs(stayed - math.exp(-lasts)) < 3e-6
 
 
+@pytest.mark.parametrize("lasts", [2e-4, 4e-3])
+def test_a_short_interval_has_its_gradient(lasts):
+    """The fare is a parabola that touches zero just before T. The players leave while it is below
+    what they take leaving to be worth, which lasts as long as the square root of that."""
+    middle, worth = 4 - 0.6 * lasts, torch.tensor(lasts**2 / 4e3, dtype=torch.float64)
+    game = Offer(opens=middle, closes=middle)
+
+    def value(t):
+        return stack(worth + 0 * t, 0.0)
+
+    worth.requires_grad_()
+    stayed = carefully(game, Zero(), [1, 0], None, value)[0]
+    assert stayed.item() == pytest.approx(math.exp(-lasts), abs=3e-6)
+    (slope,) = torch.autograd.grad(stayed, worth)
+    assert slope.item() == pytest.approx(-math.exp(-lasts) * lasts / 2 / worth.item(), rel=0.02)
+
+
 def without_contagion(kappa, lean):
     """Cybersecurity in which only the hacker infects, so that u does not depend on mu. Returns the
     game, its u as a function of time, and mu(T) if the players take the value of DI to be higher by

@@ -6,13 +6,16 @@ the constants, and the implicit function theorem gives the derivative of its roo
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mfgflow.model.breaks import declared_breaks
 from mfgflow.model.problem import Function, Problem
 from mfgflow.model.snapshot import Snapshot
 from mfgflow.solver.time.paths import Paths
 
-_REACH = 1e-4  # how far to either side of an edge we look, as a share of T
+_REACH, _SHORTER = 1e-4, 100
+"""The control is tried this share of T to either side of an edge, or at a distance that is so many
+times shorter than the elements there."""
 
 
 class Switches:
@@ -21,16 +24,17 @@ class Switches:
     @torch.no_grad()
     def __init__(self, problem: Problem, value: Function, flow: Paths) -> None:
         self.problem, self.value, self.edges = problem, value, flow.edges
-        reach = _REACH * problem.horizon
-        wide_left, left, right, wide_right = (
-            self._state(flow, step * reach) for step in (-8, -1, 1, 8)
-        )
-        self.before, self.after = _control(*left), _control(*right)
-        wide = _control(*wide_right) - _control(*wide_left)
-        # A continuous control would change eight times as much over the wider interval.
-        jumped = (self.after - self.before).abs().amax(0) > wide.abs().amax(0) / 2 + 1e-9
-        # One-sided, since mu has a kink at the switch and arrives from the left.
-        slope = (self.advantage(*self._state(flow, 0)) - self.advantage(*left)) / reach
+        # Looking too far would pass over a short interval. But a short element may also be one
+        # whose edges are only near a switch, and then the full reach is needed.
+        full, lengths = _REACH * problem.horizon, self.edges.diff()
+        lengths = pad(lengths.masked_fill(lengths == 0, torch.inf), (1, 1), value=torch.inf)
+        short = (torch.minimum(lengths[:, :-1], lengths[:, 1:]) / _SHORTER).clamp_max(full)
+        reach = torch.where(self._jump(flow, short)[0], short, full)
+        jumped, self.before, self.after = self._jump(flow, reach)
+        # One-sided, since mu has a kink at the switch and arrives from the left. It is of second
+        # order, since the advantage bends within a short interval.
+        here, near, far = (self.advantage(*self._state(flow, -k * reach)) for k in (0, 0.5, 1))
+        slope = (3 * here - 4 * near + far) / reach
         found = jumped & (slope > 0) & (self.edges > 0) & (self.edges < problem.horizon)
         found &= ~problem.is_break(self.edges)
         self.sensitivity = torch.where(found, -1 / slope, 0)
@@ -42,7 +46,15 @@ class Switches:
         advantage = self.advantage(*self._state(flow, 0))
         return self.edges + self.sensitivity * (advantage - advantage.detach())
 
-    def _state(self, flow: Paths, offset: float) -> tuple[Snapshot, Tensor, Tensor]:
+    def _jump(self, flow: Paths, reach: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Whether the control jumps within the reach of each edge, and the controls beside it."""
+        states = (self._state(flow, step * reach) for step in (-8, -1, 1, 8))
+        far_before, before, after, far_after = (game.best_control(u, mu) for game, u, mu in states)
+        # A continuous control would change eight times as much over the wider interval.
+        wide = (far_after - far_before).abs().amax(0)
+        return (after - before).abs().amax(0) > wide / 2 + 1e-9, before, after
+
+    def _state(self, flow: Paths, offset: Tensor | float) -> tuple[Snapshot, Tensor, Tensor]:
         t = (self.edges + offset).clamp(0, self.problem.horizon)
         return self.problem.at(t), self.value(t), flow.at(t).clamp_min(0)
 
@@ -52,10 +64,6 @@ class Switches:
         return (
             game.pre_hamiltonian(self.before, u, mu) - game.pre_hamiltonian(self.after, u, mu)
         ).sum(0)
-
-
-def _control(game: Snapshot, u: Tensor, mu: Tensor) -> Tensor:
-    return game.best_control(u, mu)
 
 
 def break_moves(problem: Problem, edges: Tensor) -> Tensor | float:
