@@ -173,6 +173,24 @@ def test_a_control_that_switches_too_often_takes_the_careful_way(careful):
     assert careful == [1]
 
 
+def test_one_large_game_with_a_poor_u_is_not_refined_to_six_digits(careful):
+    """Each of its many rates has kinks of its own, at the bounds of the control."""
+    game, eta = games.build_graph(nodes=40, T=3), np.random.default_rng(0).dirichlet(np.ones(40))
+    phases = torch.arange(40, dtype=torch.float64)[:, None, None] ** 2
+    problem, t = posed(game, Zero(), eta), times(game)
+
+    def value(own, t):
+        return 3 * (t + phases).sin()
+
+    def drift(now, mu):
+        now, mu = torch.tensor([[now]], dtype=torch.float64), torch.tensor(mu)[:, None, None]
+        return problem.at(now).drift(value(0, now), mu).flatten().numpy()
+
+    exact = solve_ivp(drift, (0, game.T), eta, t_eval=t, rtol=1e-6, atol=1e-8).y
+    assert abs(respond(problem, value).flow.at(t)[:, 0].numpy() - exact).max() < 3e-4
+    assert not careful
+
+
 @ALONE_AND_IN_A_BATCH
 def test_a_switch_that_the_flow_itself_causes_is_followed(count):
     class Crowded(Ferry):

@@ -75,12 +75,13 @@ def _on_finer_meshes(
     problem: Problem, answers: Answers, accuracy: float, score: bool, exact: bool
 ) -> Response[Pieces]:
     mesh, games = first_mesh(problem, _SLACK), torch.arange(len(problem), device=problem.device)
-    is_large = problem.eta.numel() * mesh.t.shape[1] > LARGE_BATCH
-    allowed = Allowance(accuracy, max(accuracy, _MOST_ERROR * (is_large and not exact)))
+    most = accuracy
     own, guess = partial(answers, slice(None)), None
     parts: list[_Part] = []
     for number in range(_MESHES):
-        start = _start(problem, mesh, own, guess, accuracy)
+        if problem.eta.numel() * mesh.t.shape[1] > LARGE_BATCH and not exact:
+            most = max(accuracy, _MOST_ERROR)
+        start, allowed = _start(problem, mesh, own, guess, accuracy), Allowance(accuracy, most)
         # Inference mode takes a fifth off small operations.
         with torch.no_grad() if problem.model.planner else torch.inference_mode():
             flow, scores, excess = _checked(problem, start, allowed, score)
@@ -92,8 +93,9 @@ def _on_finer_meshes(
         own = partial(answers, games)
         if number and not excess[~good].nanmedian() < _HOPELESS:
             break
-        # The next mesh takes about as much work as this one did, or else what Python takes anyway.
-        affordable = max(start.u.numel(), LARGE_BATCH) // start.u[:, : len(games)].numel()
+        # The next mesh takes about as much work as this one did, or as the least large batch.
+        each = start.u[:, : len(games)].numel()
+        affordable = max(start.u.numel(), LARGE_BATCH + each) // each
         mesh = Mesh(rows(mesh.edges, ~good)).divided(min(max(affordable, 2), _MOST_PIECES))
     flow, *last = respond(problem, lambda t: own(t)[0], accuracy, score)
     return _joined([*parts, (games, flow, [x for x in last if x is not None])])
@@ -122,12 +124,11 @@ def _start(
     if not traits.bang_bang:
         return _Start(mesh, u[..., 1:-1].contiguous(), mu[..., 1:-1].contiguous(), at_ends)
     u, resolution = u.contiguous(), accuracy / max(traits.switched_rate, 1 / problem.horizon)
-    mesh, is_crowded = scan.with_switches(problem, mesh, t, u, mu, resolution)
-    is_final, value = not scan.reads_mu(problem, t, u, mu), scan.through_samples(t, u)
-    error = _largest(value.values[..., -1]).masked_fill(is_crowded, torch.inf)
-    u = value.at(mesh.t)
+    mesh, has_too_many, reads_mu = scan.with_switches(problem, mesh, u, mu, resolution)
+    error = scan.interpolation_error(u).masked_fill(has_too_many, torch.inf)
+    u = scan.through_samples(t, u).at(mesh.t)
     mu = problem.initial.expand_as(u) if known is None else Paths(t, known).at(mesh.t)
-    return _Start(mesh, u, mu.contiguous(), at_ends, error, is_final)
+    return _Start(mesh, u, mu.contiguous(), at_ends, error, not reads_mu)
 
 
 def _checked(
@@ -165,6 +166,5 @@ def _checked(
 
 
 def _largest(jumps: Tensor) -> Tensor:
-    """The error (games,) of a smooth function, from its jumps or its last Legendre coefficients
-    (d, games, elements)."""
+    """The error (games,) of a smooth function, from its jumps (d, games, elements)."""
     return JUMP_WEIGHT * jumps.abs().amax(0).amax(1)

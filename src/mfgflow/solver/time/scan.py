@@ -1,8 +1,8 @@
 """The switches of a bang-bang control, from samples of u and mu at times that the games share.
 
 Each element of a mesh is cut into pieces with a few equally spaced samples, through which a
-polynomial is laid. Wherever the best control differs between two neighbouring samples, that gap is
-zoomed in on.
+polynomial is laid. Where the best control differs between two neighbouring samples, the gap between
+them is cut into cells, again and again, until the time of the switch is known.
 """
 
 from functools import cache
@@ -20,16 +20,19 @@ from mfgflow.solver.time.mesh import Mesh
 from mfgflow.solver.time.paths import Paths, rows
 
 _PIECES, _DEGREE = 8, 5
-"""The pieces of an element, and the gaps of a piece. A control that switches and switches back
-within one gap, which is a fortieth of an element, is missed, unless that gap is at an edge."""
+"""The pieces of an element, and the gaps of a piece."""
 _GAPS = _PIECES * _DEGREE
+"""A control that switches and switches back within one of an element's gaps is missed, unless that
+gap is at 0, at T or at a break."""
+_NEAR_EDGE = 10
+"""Such a gap is also tried at so many times, each four times nearer to the edge. A tie or a break
+can start an interval that is as short as one likes, and that neither sample shows."""
 _CELLS = 16
 """Each zoom cuts a gap into so many."""
-_NEAR_EDGE = 10
-"""A gap at an edge is also tried at so many times, each four times nearer to that edge. A tie at T
-or a break can start an interval that is as short as one likes, and that neither sample shows."""
 _MOST_SWITCHES = 16
 """A game with more is not followed here, since every game's mesh would get as many edges."""
+_REMAINDER = 0.024
+"""The error of a polynomial through six equally spaced points, per unit of the sixth difference."""
 
 
 def sample_times(mesh: Mesh) -> Tensor:
@@ -42,50 +45,55 @@ def through_samples(t: Tensor, y: Tensor) -> Paths:
     return Paths(t[:, ::_DEGREE], _by_piece(y).contiguous() @ _to_legendre(y.device))
 
 
-def reads_mu(problem: Problem, t: Tensor, u: Tensor, mu: Tensor) -> bool:
-    """Whether the best control at the samples changes with mu. If it does not, the switches that
-    are found from a guess of mu are the true ones."""
-    game, other = problem.at(t), spread(u.new_empty(t.shape[1], 1, len(u))).permute(2, 1, 0) ** 4
-    other = (other / other.sum(0)).expand_as(u)
-    return not torch.equal(game.best_control(u, mu), game.best_control(u, other))
+def interpolation_error(y: Tensor) -> Tensor:
+    """The largest error (games,) of those polynomials."""
+    differences = torch.eye(_GAPS + 1, dtype=y.dtype, device=y.device).diff(n=_DEGREE + 1)[:, ::2]
+    differences = y.unfold(-1, _GAPS + 1, _GAPS).contiguous() @ differences
+    return _REMAINDER * differences.abs_().amax(0).amax((1, 2))
+
+
+class Scanned(NamedTuple):
+    mesh: Mesh
+    """With an edge at each switch of each game."""
+    has_too_many: Tensor
+    """The games (games,) that have too many switches, and get no edges."""
+    reads_mu: bool
+    """Whether the control changes with mu. If not, a guess of mu gives the true switches."""
 
 
 def with_switches(
-    problem: Problem, mesh: Mesh, t: Tensor, u: Tensor, mu: Tensor, resolution: float
-) -> tuple[Mesh, Tensor]:
-    """The mesh with an edge at each switch of each game, to within the `resolution` in time; and
-    the games (games,) that have too many switches, and get no edges."""
-    edges, changes = t[:, ::_DEGREE].expand(len(problem), -1), _changes(problem, t, u, mu)
-    by_element = changes.unflatten(1, (-1, _GAPS))
-    by_element[..., :: _GAPS - 1] |= _changes_near_edges(problem, t, u, mu)
+    problem: Problem, mesh: Mesh, u: Tensor, mu: Tensor, resolution: float
+) -> Scanned:
+    """Find the switches to within a `resolution` in time, from u and mu at the `sample_times`."""
+    t = sample_times(mesh)
+    control, other = problem.at(t).best_control(u, mu), _distributions(u)
+    reads_mu = not torch.equal(control, problem.at(t).best_control(u, other))
+    changes = _changes(control)
+    _mark_short_intervals(changes, problem, mesh, t, u, mu)
 
     game, gap = torch.nonzero(changes, as_tuple=True)
-    piece, is_crowded = gap // _DEGREE, torch.zeros_like(changes[:, 0])
+    piece, has_too_many = gap // _DEGREE, torch.zeros_like(changes[:, 0])
+    edges = t[:, ::_DEGREE].expand(len(problem), -1)
     start, length = edges[game, piece, None], edges.diff()[game, piece, None]
-    own = _Pieces(_series(u, mu, game, piece), start, length)
+    samples = torch.cat([_by_piece(y)[:, game, piece] for y in (u, mu)])
+    own = _Pieces((samples @ _to_legendre(u.device)).transpose(0, 1), start, length)
     # Each switch lies between the shares `low` and `low + width` of its piece.
     low, width = (gap % _DEGREE).to(u.dtype)[:, None] / _DEGREE, 1 / _DEGREE
     cells = torch.arange(_CELLS + 1, dtype=u.dtype, device=u.device)
     while len(game) and width * float(own.length.max()) > resolution:
         width /= _CELLS
-        changes = own.changes(problem[game], shares := low + width * cells)
+        changes = _changes(own.control(problem[game], shares := low + width * cells))
         # A cell at an edge is kept, since a short interval may lie within it.
         to_edge = distance_to(own.times(shares[:, ::_CELLS]), rows(mesh.edges, game))
         changes[:, :: _CELLS - 1] |= to_edge < width / 2 * own.length
-        is_crowded |= _sums(changes.sum(1), game, len(problem)) > _MOST_SWITCHES
-        row, cell = torch.nonzero(changes & ~is_crowded[game, None], as_tuple=True)
+        has_too_many |= _sums(changes.sum(1), game, len(problem)) > _MOST_SWITCHES
+        row, cell = torch.nonzero(changes & ~has_too_many[game, None], as_tuple=True)
         game, low, own = game[row], shares[row, cell, None], _Pieces(*(x[row] for x in own))
 
     times = own.times(low + width / 2)
     is_new = ((times - rows(mesh.edges, game)).abs() > resolution).all(1)
-    game, times = game[is_new], times[is_new, 0]
-    if not len(game):
-        return mesh, is_crowded
-    counts = _sums(torch.ones_like(game), game, len(problem))
-    place = torch.arange(len(game), device=u.device) - (running_sum(counts, 0) - counts)[game]
-    cuts = t.new_full((len(problem), int(counts.max())), problem.horizon)
-    cuts[game, place] = times
-    return Mesh(side_by_side(mesh.edges, cuts).sort().values), is_crowded
+    mesh = _with_edges(problem, mesh, game[is_new], times[is_new, 0])
+    return Scanned(mesh, has_too_many, reads_mu)
 
 
 def regret_at_switches(
@@ -130,30 +138,50 @@ class _Pieces(NamedTuple):
     def times(self, shares: Tensor) -> Tensor:
         return self.start + self.length * shares
 
-    def changes(self, problem: Problem, shares: Tensor) -> Tensor:
-        """`_changes` between these shares (1 or pieces, count) of each piece. The problem has a
-        game for each piece."""
-        values = self.series @ polynomials(2 * shares - 1, _DEGREE + 1).mT.squeeze(0)
+    def control(self, problem: Problem, shares: Tensor) -> Tensor:
+        """The best one at these shares (pieces, count). The problem has a game for each piece."""
+        values = self.series @ polynomials(2 * shares - 1, _DEGREE + 1).mT
         u, mu = values.transpose(0, 1).contiguous().chunk(2)
-        return _changes(problem, self.times(shares), u, mu.clamp_min_(0))
+        return problem.at(self.times(shares)).best_control(u, mu.clamp_min_(0))
 
 
-def _changes(problem: Problem, t: Tensor, u: Tensor, mu: Tensor) -> Tensor:
-    """Whether the best control changes from each time to the next, (games, times - 1)."""
-    return problem.at(t).best_control(u, mu).diff().abs_().sum(0) > 0
+def _changes(control: Tensor) -> Tensor:
+    """Whether a control (controls, ..., times) changes from each time to the next."""
+    return control.diff().abs_().sum(0) > 0
 
 
-def _changes_near_edges(problem: Problem, t: Tensor, u: Tensor, mu: Tensor) -> Tensor:
-    """Whether it changes in the first and the last gap of each element, (games, elements, 2)."""
-    weights = _to_near_edges(u.device)
-    t, u, mu = ((y.unfold(-1, _GAPS + 1, _GAPS) @ weights).flatten(-2) for y in (t, u, mu))
-    changes = torch.nn.functional.pad(_changes(problem, t, u, mu.clamp_min_(0)), (0, 1))
-    return changes.unflatten(1, (-1, 2, _NEAR_EDGE))[..., :-1].any(-1)
+def _distributions(like: Tensor) -> Tensor:
+    """Unlike each other at each time, and the same for all games."""
+    masses = spread(like.new_empty(like.shape[2], 1, len(like))).permute(2, 1, 0) ** 4
+    return (masses / masses.sum(0)).expand_as(like)
 
 
-def _series(u: Tensor, mu: Tensor, games: Tensor, piece: Tensor) -> Tensor:
-    samples = torch.cat([_by_piece(y)[:, games, piece] for y in (u, mu)])
-    return (samples @ _to_legendre(u.device)).transpose(0, 1)
+def _mark_short_intervals(
+    changes: Tensor, problem: Problem, mesh: Mesh, t: Tensor, u: Tensor, mu: Tensor
+) -> None:
+    """Add to the `changes` (games, gaps) those that lie within a gap at 0, at T or at a break."""
+    is_end = (mesh.edges == 0) | (mesh.edges == problem.horizon) | problem.is_break(mesh.edges)
+    is_end = is_end.any(0)
+    after, before = (_GAPS * torch.nonzero(x) for x in (is_end[:-1], is_end[1:]))
+    steps = torch.arange(_DEGREE + 1, device=t.device)
+    # The samples of each piece are taken from its edge inwards, so one matrix serves both sides.
+    samples = torch.cat([after + steps, before + _GAPS - steps])
+    shares = 4.0 ** -torch.arange(_NEAR_EDGE, dtype=t.dtype, device=t.device) / _DEGREE
+    weights = _to_legendre(t.device) @ polynomials(2 * shares - 1, _DEGREE + 1).T
+    t, u, mu = ((y[..., samples] @ weights).flatten(-2) for y in (t, u, mu))
+    control = problem.at(t).best_control(u, mu.clamp_min_(0)).unflatten(2, (-1, _NEAR_EDGE))
+    changes[:, samples[:, :2].amin(1)] |= _changes(control).any(2)
+
+
+def _with_edges(problem: Problem, mesh: Mesh, game: Tensor, times: Tensor) -> Mesh:
+    """The mesh with an edge at each of these times, for its `game`. Those are in order."""
+    if not len(game):
+        return mesh
+    counts = _sums(torch.ones_like(game), game, len(problem))
+    place = torch.arange(len(game), device=game.device) - (running_sum(counts, 0) - counts)[game]
+    cuts = times.new_full((len(problem), int(counts.max())), problem.horizon)
+    cuts[game, place] = times
+    return Mesh(side_by_side(mesh.edges, cuts).sort().values)
 
 
 def _sums(counts: Tensor, game: Tensor, games: int) -> Tensor:
@@ -168,12 +196,3 @@ def _by_piece(y: Tensor) -> Tensor:
 def _to_legendre(device: torch.device) -> Tensor:
     x = torch.linspace(-1, 1, _DEGREE + 1, dtype=torch.float64, device="cpu")
     return torch.linalg.inv(polynomials(x, _DEGREE + 1).T).to(device)
-
-
-@cache
-def _to_near_edges(device: torch.device) -> Tensor:
-    """From the samples of an element to the times near its start, and then those near its end."""
-    x = 2 / _DEGREE / 4 ** torch.arange(_NEAR_EDGE, dtype=torch.float64, device=device) - 1
-    near_start = _to_legendre(device) @ polynomials(x, _DEGREE + 1).T
-    near_start = torch.nn.functional.pad(near_start, (0, 0, 0, _GAPS - _DEGREE))
-    return torch.cat([near_start, near_start.flip(0)], 1)
