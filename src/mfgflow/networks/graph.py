@@ -18,7 +18,7 @@ from mfgflow.networks.anderson import Anderson
 from mfgflow.networks.base import Network, spread
 from mfgflow.networks.gauss import GaussGrid
 from mfgflow.networks.implicit import MeanPlayer, Step, matrix_step
-from mfgflow.solver.equations import equations_of
+from mfgflow.solver.equations import Equations, equations_of
 from mfgflow.targets import TARGETS, VALUE_AND_FLOW
 
 _ROWS, _IMPLICIT_ROWS = 16_000, 10_000
@@ -161,8 +161,9 @@ class GraphNetwork(Network):
         self.rates = game.best_rates(values, flows.clamp_min(0)).mean((1, 2))
         self.seen = torch.block_diag(*(_leading(y, _SEEN) for y in (true - self.mean).chunk(2, 2)))
         y, errors, accelerated = self.mean, [torch.inf] * 2, Anderson(self._anderson)
+        equations = equations_of(problem, self._grid().t)
         for number in range(self.arguments["rounds"]):
-            y, defect = accelerated(y, self._defect(problem, y))
+            y, defect = accelerated(y, self._defect(equations, y))
             # Unweighted, the games near corners would rule the fit. With equal weights, the
             # filters would let the hardest games diverge.
             size = _size(defect).sqrt()
@@ -210,8 +211,10 @@ class GraphNetwork(Network):
     def _closed_form(self, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The answer after all rounds, the core's inputs, and the factor on its outputs."""
         problem, y, accelerated = self._problem(parameters), self.mean, Anderson(self._anderson)
+        # The rounds share their equations, so that each search for an aggregate starts at the last.
+        equations = equations_of(problem, self._grid().t)
         for number in self._rounds():
-            y, defect = accelerated(y, self._defect(problem, y))
+            y, defect = accelerated(y, self._defect(equations, y))
             y = y + self._features(number, defect) @ self.get_buffer(f"filters_{number}")
         size = _size(defect).maximum(self.least_size)
         constants = self.domain.split(self.centred(parameters))[2]
@@ -226,12 +229,13 @@ class GraphNetwork(Network):
         """And bounded, so that the core adds little to a game unlike those that it has seen."""
         return (_REACH * ((inputs - self.shift) / (_REACH * self.scale)).tanh()).to(self.dtype)
 
-    def _defect(self, problem: Problem, y: Tensor) -> Tensor:
+    def _defect(self, equations: Equations, y: Tensor) -> Tensor:
         """What the game's equations make of y, less y."""
-        grid, games = self._grid(), problem.eta.shape[0]
+        problem, grid = equations.problem, self._grid()
+        games = problem.eta.shape[0]
         u, mu = (y.expand(-1, games, -1) if problem.constants else y).chunk(2, 2)
         u, positive = u.contiguous(), mu.clamp_min(self.floor)
-        slopes = equations_of(problem, grid.t).slopes(u, mu, positive)
+        slopes = equations.slopes(u, mu, positive)
         final = problem.terminal((positive @ grid.at_end).expand(-1, games, -1))
         inflow = slopes.flow @ grid.from_start
         parts = [slopes.value @ grid.to_end - u + final, inflow - mu + problem.initial]
