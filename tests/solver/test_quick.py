@@ -52,6 +52,16 @@ def times(game):
     return torch.linspace(0, game.T, 61, dtype=torch.float64)
 
 
+def flow_by_scipy(problem, value, t, tolerance):
+    """That of the first game."""
+
+    def drift(now, mu):
+        now, mu = torch.tensor([[now]], dtype=torch.float64), torch.tensor(mu)[:, None, None]
+        return problem.at(now).drift(value(0, now), mu).flatten().numpy()
+
+    return solve_ivp(drift, t[[0, -1]], problem.eta[0], t_eval=t, rtol=tolerance, atol=1e-10).y
+
+
 def no_value(d):
     return lambda own, t: t.new_zeros(d, 1, 1)
 
@@ -173,6 +183,25 @@ def test_a_control_that_switches_too_often_takes_the_careful_way(careful):
     assert careful == [1]
 
 
+@pytest.mark.parametrize("height", [0.2, 4.0], ids=["smooth", "with kinks"])
+def test_a_plain_u_does_not_hide_a_rough_flow(height):
+    """One polynomial holds this u, so the batch starts on a single element. The higher u takes the
+    rates to their bounds."""
+    game, eta = games.Quadratic(), [0.9, 0.1, 0.0]
+    problem, t = posed(game, Zero(), [eta] * 100), times(game)
+
+    def value(own, t):
+        return height * stack(t, 1 - 2 * t, 0.0)
+
+    def answers(chosen, t):
+        return value(0, t).expand(-1, len(problem[chosen]), -1), None
+
+    exact = flow_by_scipy(problem, value, t, 1e-9)
+    with torch.no_grad():
+        flow = quick.respond_quickly(problem, answers, 1e-6, score=False, exact=True).flow
+    assert abs(flow.at(t)[:, 0].numpy() - exact).max() < 3e-6
+
+
 def test_one_large_game_with_a_poor_u_is_not_refined_to_six_digits(careful):
     """Each of its many rates has kinks of its own, at the bounds of the control."""
     game, eta = games.build_graph(nodes=40, T=3), np.random.default_rng(0).dirichlet(np.ones(40))
@@ -182,11 +211,7 @@ def test_one_large_game_with_a_poor_u_is_not_refined_to_six_digits(careful):
     def value(own, t):
         return 3 * (t + phases).sin()
 
-    def drift(now, mu):
-        now, mu = torch.tensor([[now]], dtype=torch.float64), torch.tensor(mu)[:, None, None]
-        return problem.at(now).drift(value(0, now), mu).flatten().numpy()
-
-    exact = solve_ivp(drift, (0, game.T), eta, t_eval=t, rtol=1e-6, atol=1e-8).y
+    exact = flow_by_scipy(problem, value, t, 1e-6)
     assert abs(respond(problem, value).flow.at(t)[:, 0].numpy() - exact).max() < 3e-4
     assert not careful
 

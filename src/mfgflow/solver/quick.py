@@ -28,6 +28,8 @@ from mfgflow.solver.time.refinement import JUMP_WEIGHT, element_errors, first_me
 Answers = Callable[[Tensor | slice, Tensor], tuple[Tensor, Tensor | None]]
 """From some games of a batch and times (1 or those games, times), to their u and to a guess of
 their mu if there is one, each (d, games, times)."""
+_Ask = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""From times to the u and a guess of the mu of the games that are left."""
 _Part = tuple[Tensor, Paths, list[Tensor]]
 """The positions of some games, their flows, and their scores if those were asked for."""
 
@@ -44,7 +46,7 @@ _MESH_SHARE, _KINK_SHARE = 0.5, 2.0
 between the nodes, which overstates what a kink leaves about four times."""
 
 
-class _Start(NamedTuple):
+class _Sampled(NamedTuple):
     mesh: Mesh
     u: Tensor
     mu: Tensor
@@ -76,12 +78,13 @@ def _on_finer_meshes(
 ) -> Response[Pieces]:
     mesh, games = first_mesh(problem, _SLACK), torch.arange(len(problem), device=problem.device)
     most = accuracy
-    own, guess = partial(answers, slice(None)), None
+    ask = partial(_u_and_guess, answers, slice(None), problem, None)
+    sample = _scanned if problem.model.traits.bang_bang else _sampled
     parts: list[_Part] = []
     for number in range(_MESHES):
-        if problem.eta.numel() * mesh.t.shape[1] > LARGE_BATCH and not exact:
+        if _is_large(problem, mesh) and not exact:
             most = max(accuracy, _MOST_ERROR)
-        start, allowed = _start(problem, mesh, own, guess, accuracy), Allowance(accuracy, most)
+        start, allowed = sample(problem, mesh, ask, accuracy), Allowance(accuracy, most)
         # Inference mode takes a fifth off small operations.
         with torch.no_grad() if problem.model.planner else torch.inference_mode():
             flow, scores, excess = _checked(problem, start, allowed, score)
@@ -89,15 +92,15 @@ def _on_finer_meshes(
             return _joined([*parts, (games, flow, scores)])
         if good.any():
             parts.append((games[good], flow[good], [x[good] for x in scores]))
-        games, problem, guess = games[~good], problem[~good], flow[~good]
-        own = partial(answers, games)
+        games, problem = games[~good], problem[~good]
+        ask = partial(_u_and_guess, answers, games, problem, flow[~good])
         if number and not excess[~good].nanmedian() < _HOPELESS:
             break
         # The next mesh takes about as much work as this one did, or as the least large batch.
         each = start.u[:, : len(games)].numel()
         affordable = max(start.u.numel(), LARGE_BATCH + each) // each
         mesh = Mesh(rows(mesh.edges, ~good)).divided(min(max(affordable, 2), _MOST_PIECES))
-    flow, *last = respond(problem, lambda t: own(t)[0], accuracy, score)
+    flow, *last = respond(problem, lambda t: answers(games, t)[0], accuracy, score)
     return _joined([*parts, (games, flow, [x for x in last if x is not None])])
 
 
@@ -107,32 +110,45 @@ def _joined(parts: list[_Part]) -> Response[Pieces]:
     return Response(flow, *[torch.cat(x)[order] for x in zip(*scores, strict=True)])
 
 
-def _start(
-    problem: Problem,
-    mesh: Mesh,
-    answers: Callable[[Tensor], tuple[Tensor, Tensor | None]],
-    guess: Paths | None,
-    accuracy: float,
-) -> _Start:
-    """u and a guess of mu, on the mesh with each game's switches. It asks for u only once."""
-    traits, ends = problem.model.traits, (mesh.edges[:, :1], mesh.edges[:, -1:])
-    t = scan.sample_times(mesh) if traits.bang_bang else side_by_side(ends[0], mesh.t, ends[1])
-    u, known = answers(t)
-    known = known if guess is None else guess.at(t).nan_to_num(0).clamp(0, 1)
-    mu = problem.initial.expand_as(u) if known is None else known
-    at_ends = u[..., :: t.shape[1] - 1]
-    if not traits.bang_bang:
-        return _Start(mesh, u[..., 1:-1].contiguous(), mu[..., 1:-1].contiguous(), at_ends)
-    u, resolution = u.contiguous(), accuracy / max(traits.switched_rate, 1 / problem.horizon)
-    mesh, has_too_many, reads_mu = scan.with_switches(problem, mesh, u, mu, resolution)
+def _sampled(problem: Problem, mesh: Mesh, ask: _Ask, accuracy: float) -> _Sampled:
+    """u and the guess at the nodes. A large batch does without the edge between two elements if
+    one polynomial holds the u of every game, which halves the work of a pass."""
+    ends = mesh.edges[:1, :: mesh.edges.shape[1] - 1]
+    may_join = mesh.edges.shape == (1, 3) and _is_large(problem, mesh) and not problem.timed
+    meshes = [Mesh(ends), mesh] if may_join else [mesh]
+    times = [ends, *(x.t for x in meshes)]
+    u, mu = (y.split([t.shape[1] for t in times], 2) for y in ask(side_by_side(*times)))
+    is_held = may_join and _largest(u[1] @ mesh.element.to_legendre[:, -1:]).max() <= accuracy
+    place = 1 if is_held else len(meshes)
+    return _Sampled(meshes[place - 1], u[place].contiguous(), mu[place].contiguous(), u[0])
+
+
+def _scanned(problem: Problem, mesh: Mesh, ask: _Ask, accuracy: float) -> _Sampled:
+    """The same for a bang-bang control, on the mesh with an edge at each switch of each game."""
+    t, rate = scan.sample_times(mesh), max(problem.model.traits.switched_rate, 1 / problem.horizon)
+    u, mu = (y.contiguous() for y in ask(t))
+    mesh, has_too_many, reads_mu = scan.with_switches(problem, mesh, u, mu, accuracy / rate)
     error = scan.interpolation_error(u).masked_fill(has_too_many, torch.inf)
-    u = scan.through_samples(t, u).at(mesh.t)
-    mu = problem.initial.expand_as(u) if known is None else Paths(t, known).at(mesh.t)
-    return _Start(mesh, u, mu.contiguous(), at_ends, error, not reads_mu)
+    at_nodes = scan.through_samples(t, u).at(mesh.t), Paths(t, mu).at(mesh.t)
+    return _Sampled(mesh, *at_nodes, u[..., :: t.shape[1] - 1], error, not reads_mu)
+
+
+def _u_and_guess(
+    answers: Answers, games: Tensor | slice, problem: Problem, last: Paths | None, t: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The guess of mu is the flow on the `last` mesh, or the one that comes with u, or eta."""
+    u, mu = answers(games, t)
+    if last is not None:
+        return u, last.at(t).nan_to_num(0).clamp(0, 1)
+    return u, problem.initial.expand_as(u) if mu is None else mu
+
+
+def _is_large(problem: Problem, mesh: Mesh) -> bool:
+    return problem.eta.numel() * mesh.t.shape[1] > LARGE_BATCH
 
 
 def _checked(
-    problem: Problem, start: _Start, allowed: Allowance, score: bool
+    problem: Problem, start: _Sampled, allowed: Allowance, score: bool
 ) -> tuple[Paths, list[Tensor], Tensor]:
     """The flow; with `score`, the exploitability and the error estimate, each (games,); and each
     game's largest error over its bound."""
