@@ -146,7 +146,8 @@ class Aggregated(Snapshot):
         values = torch.cat([outcome - copies, control.expand(-1, *copies.shape[1:])])
         here, beside = values.unflatten(2, (k + 1, -1)).movedim(2, 1).split([1, k], 1)
         here, slopes = here[:, 0], (beside - here) / steps
-        inverse = torch.linalg.inv_ex(slopes[:k].permute(2, 3, 0, 1)).inverse
+        jacobian = slopes[:k].permute(2, 3, 0, 1)  # LAPACK takes fifty times as long on a number.
+        inverse = 1 / jacobian if k == 1 else torch.linalg.inv_ex(jacobian).inverse
         move = -_times(inverse, here[:k])
         control = here[k:] + (slopes[k:] * move.nan_to_num(0, 0, 0)).sum(1)
         return _Step(q, here[:k], inverse, move, control)
