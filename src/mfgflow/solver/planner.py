@@ -85,9 +85,9 @@ def _from_several_starts(solver: Solver, problem: Problem, start: Paths | None) 
             f"No rough solve of the planner's equations converged for {unsearched} game(s), so "
             "no other plan was compared. Give a start to look for a cheaper one."
         )
-    guesses = [*search.answers, Solution.first_guess(problem, Paths(t[None], selfish_flow))]
+    selfish = Solution.first_guess(problem, Paths(t[None], selfish_flow))
     chosen = cheapest.masked_fill(least.isinf(), len(search.answers))
-    plan = solver.solve_from(problem, Solution.picked(guesses, chosen).as_guess())
+    plan = solver.solve_from(problem, _as_guess(problem, [*search.answers, selfish], chosen))
 
     assert plan.error is not None and equilibrium.error is not None
     cost = social_cost(problem, plan)
@@ -100,6 +100,16 @@ def _from_several_starts(solver: Solver, problem: Problem, start: Paths | None) 
     is_beaten |= cost > plain_cost + _PLAIN_DOUBT * (cost.abs() + plain_cost.abs()) + slack
     status = plan.statuses.masked_fill(plan.converged & is_beaten, Status.NOT_THE_OPTIMUM)
     return replace(plan, converged=status == Status.CONVERGED, status=status)
+
+
+def _as_guess(problem: Problem, rough: list[Solution], chosen: Tensor) -> Solution:
+    """The `chosen` one of each game's rough solutions. Newton's method needs its u as well as its
+    mu. Both are only sampled: from a start that is all but exact, Picard iteration would end before
+    it has seen the coupling on which its error estimate rests."""
+    t, games = spaced_times(problem, _TIMES), torch.arange(len(problem), device=problem.device)
+    values = torch.stack([torch.cat([x.u.at(t), x.mu.at(t)]) for x in rough], 1)
+    u, mu = (Paths(t[None], y) for y in values[:, chosen, games].chunk(2))
+    return replace(Solution.first_guess(problem, mu), u=u)
 
 
 def _plain_policy(players: Problem, equilibrium: Solution) -> tuple[Tensor, Paths]:

@@ -56,18 +56,8 @@ class Solution:
         mu = Paths.constant(T, problem.eta) if start is None else start
         final = problem.initial if start is None else start.at(ones.new_full((1,), T)).clamp_min(0)
         u = Paths.constant(T, problem.terminal(final).expand_as(final)[..., 0].T)
-        return cls._guess(u, mu, ones * (torch.inf if start is None else _NEAR_START))
-
-    def as_guess(self) -> "Solution":
-        """Its u and mu, as the start of a more accurate solve."""
-        return self._guess(
-            self.u, self.mu, torch.full_like(self.converged, _NEAR_START, dtype=torch.float64)
-        )
-
-    @classmethod
-    def _guess(cls, u: Paths | Pieces, mu: Paths | Pieces, error: Tensor) -> "Solution":
-        none = torch.zeros_like(error, dtype=torch.long)
-        return cls(u, mu, none.bool(), none, None, {}, error, ["first guess"] * len(error))
+        error = ones * (torch.inf if start is None else _NEAR_START)
+        return cls(u, mu, ones < 0, 0 * ones.long(), None, {}, error, ["first guess"] * len(ones))
 
     @property
     def is_near(self) -> bool:
@@ -111,12 +101,6 @@ class Solution:
         counts = [len(solution.converged) for solution in solutions]
         positions = torch.arange(sum(counts), device=solutions[0].converged.device).split(counts)
         return cls.placed([*zip(positions, solutions, strict=True)])
-
-    @classmethod
-    def picked(cls, solutions: "list[Solution]", chosen: Tensor) -> "Solution":
-        """From several solutions of one batch, the one with the `chosen` number for each game."""
-        games = {x: torch.nonzero(chosen == x)[:, 0] for x in chosen.unique().tolist()}
-        return cls.placed([(own, solutions[x].of(own)) for x, own in games.items()])
 
     @classmethod
     def placed(cls, parts: "list[tuple[Tensor, Solution]]") -> "Solution":
