@@ -42,6 +42,8 @@ _FIRST_POLICIES, _LATER_POLICIES = 100, 15
 """The most steps of policy iteration: from u = 0, and from the u that a step has foretold."""
 _SETTLED = 1e-9
 _DIFFERENCE = 1e-7
+_SMALL_MASS = 1e-4
+"""A mass counts against itself plus this, in differences and in linear solves."""
 """The relative step of a directional difference lies near the root of the rounding error."""
 _FORCING, _MOST_PRODUCTS = 1e-3, 100
 """GMRES stops at this share of its right-hand side, or after so many products."""
@@ -75,10 +77,9 @@ class Reading(NamedTuple):
 
 
 class Balance:
-    """A mass counts against itself plus `small_mass`, in differences and in linear solves."""
+    """The equations of one game's steady state."""
 
-    def __init__(self, problem: Problem, small_mass: float) -> None:
-        self.small_mass = small_mass
+    def __init__(self, problem: Problem) -> None:
         self.problem, self.equations = problem, equations_of(problem, problem.eta.new_zeros(1, 1))
         self.shares, self.jumps = Shares.of(problem.model.plain), self.equations.game.jumps
         self.discount = float(problem.discount or 0)
@@ -129,7 +130,7 @@ class Balance:
     def sizes(self, state: State) -> Tensor:
         """What a change of each unknown counts against."""
         of_u = torch.full_like(state.u, size_of(state.u))
-        return torch.cat([of_u, state.mu + self.small_mass, torch.ones_like(state.x)])
+        return torch.cat([of_u, state.mu + _SMALL_MASS, torch.ones_like(state.x)])
 
     def _read(self, u: Tensor, mu: Tensor, x: Tensor) -> list[Tensor]:
         """The fields of a `Reading` for several states, all as (rows, states)."""
@@ -236,7 +237,7 @@ class Linearised:
         shift, backward = balance.backward(state, self.reading)
         forward = balance.forward(state, self.reading, 1 / duration)
         # A difference must not step an empty state below zero.
-        here = state._replace(mu=state.mu + 2 * _DIFFERENCE * balance.small_mass)
+        here = state._replace(mu=state.mu + 2 * _DIFFERENCE * _SMALL_MASS)
         sizes = balance.sizes(state)
         before, read_after = balance.near(here, len(sizes))
         response = balance.drift_response(before.rates, state.mu)

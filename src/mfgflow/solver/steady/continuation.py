@@ -32,8 +32,6 @@ _KEPT = 0.01
 _BACKWARDS, _NEAR = -0.5, 1e-4
 """A step whose cosine with the motion is below the first number runs towards an unstable state.
 That is allowed only if it is shorter than the second."""
-_SMALL_MASSES = 1e-4, 1e-25
-"""Masses below the first are not resolved, unless the solve stalls, as under a cost log mu."""
 _PATIENCE = 60
 """The solve has stalled once so many steps have neither halved the least motion nor doubled the
 longest step."""
@@ -81,25 +79,22 @@ def settle(problem: Problem, tolerance: float, most: int) -> Steady:
 
 def _balanced(problem: Problem, tolerance: float, most: int) -> Steady:
     """A state that the drift Q' mu no longer moves."""
-    steps = 0
-    for small_mass in _SMALL_MASSES:
-        balance = Balance(problem, small_mass)
-        if (first := balance.first_state()) is None:
-            steady = Steady(balance, balance.blank_state(), Status.NON_FINITE_VALUE, 0, math.inf)
-            break
-        steady = _follow(balance, first, tolerance, most - steps)
-        steps += steady.steps
-        if steady.status != Status.STALLED or steady.state.mu.min() > _SMALL_MASSES[0]:
-            break
-    balance, stalled = steady.balance, steady.state
+    balance = Balance(problem)
+    if (first := balance.first_state()) is None:
+        steady = Steady(balance, balance.blank_state(), Status.NON_FINITE_VALUE, 0, math.inf)
+    else:
+        steady = _follow(balance, first, tolerance, most)
+    stalled = steady.state
     if (
         steady.status in (Status.STALLED, Status.NON_FINITE_VALUE)
         and 2 * len(stalled.u) + len(stalled.x) <= MOST_UNKNOWNS
     ):
         for start in (stalled, balance.blank_state()):
             if (found := solve_directly(balance, start)) and found[1] <= WHOLE_ERROR * tolerance:
-                return Steady(balance, found[0], Status.CONVERGED, steps, found[1], "least squares")
-    return steady._replace(steps=steps)
+                return Steady(
+                    balance, found[0], Status.CONVERGED, steady.steps, found[1], "least squares"
+                )
+    return steady
 
 
 def _follow(balance: Balance, state: State, tolerance: float, most: int) -> Steady:
