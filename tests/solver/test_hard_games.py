@@ -184,25 +184,27 @@ def test_a_mix_does_not_depend_on_the_unit_of_cost():
 
         return mfgflow.solve(Cheap(T=15), Zero(), [0.4, 0.6]).mu
 
-    assert (in_units(1e-3) - in_units(1)).abs().max() < 2e-5
+    assert (in_units(1e-4) - in_units(1)).abs().max() < 4e-6
     with pytest.warns(mfgflow.MfgflowWarning, match="tolerances are absolute"):
         in_units(1e-6)
 
 
 @pytest.mark.slow
-def test_a_small_mix_in_a_wide_box():
+@pytest.mark.parametrize("back", [0.0, 0.5], ids=["fixed rates", "rates that depend on mu"])
+def test_a_small_mixed_control_in_a_wide_box(back):
     class Wide(Game):
         states, jumps = ("a", "b"), (("a", "b"), ("b", "a"))
         control_bounds, controls = (0.0, 1000.0), 1
 
         def rates(self, control, mu):
-            return stack(control[0], 0.5)
+            return stack(control[0], 0.5 + back * mu[0])
 
         def cost(self, control, mu):
             return stack(0.2 * control[0] + 2 * mu[0], 0.7)
 
+    # Players are indifferent where u(a) - u(b) = 0.2, so 2 mu(a) = 0.7 + 0.2 (0.5 + back mu(a)).
     results = mfgflow.solve(Wide(T=10), Zero(), [0.9, 0.1], solver=Accurate(max_iterations=300))
-    assert results.mu[0, 50, 0].item() == pytest.approx((0.7 + 0.5 * 0.2) / 2, abs=1e-6)
+    assert results.mu[0, 50, 0].item() == pytest.approx(0.8 / (2 - 0.2 * back), abs=1e-6)
 
 
 @pytest.mark.slow
