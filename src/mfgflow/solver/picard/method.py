@@ -33,12 +33,9 @@ _STEP_RECOVERY = 4.0
 that, some bang-bang games turn slow and go to the barrier path, which takes far longer."""
 _TRIAL, _HEADWAY = 12, 0.2
 """After so many iterations, a round that shrinks the residual by less makes little headway."""
-_SMALL_SWITCH = 1e-3
-"""But not a bang-bang game below this residual, whose last switches settle slowly but surely."""
-_PATIENCE = 80
-"""After so many iterations, any game counts as slow."""
-_STALL = 100
-"""A game has stalled once so many iterations have not halved its residual."""
+_STALL, _NEARLY_SOLVED = 100, 1e-3
+"""A game has stalled once so many iterations have not halved its residual. Below the second number
+it goes on, since each finer mesh sets the residual back."""
 
 
 @dataclass
@@ -173,7 +170,7 @@ class PicardIteration:
         work.record = now.where(residual < work.record[0] / 2, work.record)
         _, iterations, passes = now - work.record
         is_stuck = (iterations >= _STALL) | (passes >= self.patience)
-        return is_stuck & (residual > _SMALL_SWITCH) & (self.loop.update == "auto")
+        return is_stuck & (residual > _NEARLY_SOLVED) & (self.loop.update == "auto")
 
     def _is_slow(self, work: _Work, before: Tensor) -> Tensor | bool:
         """`before` is the residual before the last round."""
@@ -182,8 +179,7 @@ class PicardIteration:
         count, residual = work.iteration.count, work.iteration.residual
         # On a new mesh the residual starts again from the old mesh's error.
         floor = torch.maximum(_HEADWAY * before, work.error).maximum(self._tolerance(work))
-        floor = floor.clamp_min(_SMALL_SWITCH * work.scheme.traits.bang_bang)
-        return ((count >= _TRIAL) & (residual > floor)) | (count >= _PATIENCE)
+        return (count >= _TRIAL) & (residual > floor)
 
     def _remesh(self, work: _Work, games: Tensor, u: Paths, mu: Paths, excess: Tensor) -> _Work:
         iteration, old = work.iteration[games], work.scheme
