@@ -23,7 +23,6 @@ from mfgflow.model.problem import Problem
 from mfgflow.model.traits import Traits
 from mfgflow.solver.equations import Equations, equations_of
 from mfgflow.solver.picard.linear import (
-    DENSE_RATES,
     FEW_JUMPS_EACH,
     MATRIX_STATES,
     SPARSE_RATES,
@@ -47,7 +46,7 @@ _MOST_PASSES = 64
 _MOST_SOLVES = 200
 """`settle` makes so many at most, where no Picard loop repeats the solve."""
 _SLOW_PASSES = 8
-"""A solve that needs more renews its S, and turns to a matrix if the rates differ widely."""
+"""A solve that needs more renews its S, and turns to a matrix if there are few states."""
 _SLOWER_PASSES = 32
 """A sparse matrix is solved for one game at a time, and so pays only from so many passes on."""
 _BATCH, _BATCH_STATES, _WIDER_RATES = 8, 100, 400.0
@@ -306,15 +305,14 @@ class Relaxation:
         """Whether the number S is too slow, after a solve has made so many passes."""
         d, jumps = self.problem.eta.shape[1], self.equations.game.jumps
         if d <= MATRIX_STATES:
-            least = DENSE_RATES if passes else math.inf
-        elif passes >= _SLOWER_PASSES:
+            return passes > 0
+        if passes >= _SLOWER_PASSES:
             shares = len(self.problem) >= _BATCH and d <= _BATCH_STATES and not self.independent
             least = _WIDER_RATES if shares else SPARSE_RATES
         else:
             least = _VERY_WIDE_RATES if len(jumps) <= FEW_JUMPS_EACH * d else math.inf
-        if least == math.inf or not (shift * self.mesh.lengths).sum(1).max() > least:
-            return False
-        return d <= MATRIX_STATES or pattern_of(jumps).is_sparse
+        decays = (shift * self.mesh.lengths).sum(1).max()
+        return bool(decays > least) and pattern_of(jumps).is_sparse
 
 
 def still_to_come(change: Tensor, previous: Tensor) -> Tensor:
