@@ -28,8 +28,8 @@ from mfgflow.solver.time.refinement import JUMP_WEIGHT, element_errors, first_me
 Answers = Callable[[Tensor | slice, Tensor], tuple[Tensor, Tensor | None]]
 """From some games of a batch and times (1 or those games, times), to their u and to a guess of
 their mu if there is one, each (d, games, times)."""
-_Ask = Callable[[Tensor], tuple[Tensor, Tensor]]
-"""From times to the u and a guess of the mu of the games that are left."""
+_Ask = Callable[[Tensor], tuple[Tensor, Tensor | None]]
+"""The same for the games that are left."""
 _Part = tuple[Tensor, Paths, list[Tensor]]
 """The positions of some games, their flows, and their scores if those were asked for."""
 
@@ -77,14 +77,13 @@ def _on_finer_meshes(
     problem: Problem, answers: Answers, accuracy: float, score: bool, exact: bool
 ) -> Response[Pieces]:
     mesh, games = first_mesh(problem, _SLACK), torch.arange(len(problem), device=problem.device)
-    most = accuracy
-    ask = partial(_u_and_guess, answers, slice(None), problem, None)
+    allowed, ask = Allowance(accuracy, accuracy), partial(answers, slice(None))
     sample = _scanned if problem.model.traits.bang_bang else _sampled
     parts: list[_Part] = []
     for number in range(_MESHES):
         if _is_large(problem, mesh) and not exact:
-            most = max(accuracy, _MOST_ERROR)
-        start, allowed = sample(problem, mesh, ask, accuracy), Allowance(accuracy, most)
+            allowed = Allowance(accuracy, max(accuracy, _MOST_ERROR))
+        start = sample(problem, mesh, ask, accuracy)
         # Inference mode takes a fifth off small operations.
         with torch.no_grad() if problem.model.planner else torch.inference_mode():
             flow, scores, excess = _checked(problem, start, allowed, score)
@@ -93,7 +92,7 @@ def _on_finer_meshes(
         if good.any():
             parts.append((games[good], flow[good], [x[good] for x in scores]))
         games, problem = games[~good], problem[~good]
-        ask = partial(_u_and_guess, answers, games, problem, flow[~good])
+        ask = partial(_again, answers, games, flow[~good])
         if number and not excess[~good].nanmedian() < _HOPELESS:
             break
         # The next mesh takes about as much work as this one did, or as the least large batch.
@@ -111,36 +110,44 @@ def _joined(parts: list[_Part]) -> Response[Pieces]:
 
 
 def _sampled(problem: Problem, mesh: Mesh, ask: _Ask, accuracy: float) -> _Sampled:
-    """u and the guess at the nodes. A large batch does without the edge between two elements if
-    one polynomial holds the u of every game, which halves the work of a pass."""
-    ends = mesh.edges[:1, :: mesh.edges.shape[1] - 1]
+    """For a control that is not bang-bang. A large batch that is smooth enough takes one element
+    in the place of two, which halves the work of a pass."""
+    whole = Mesh(mesh.edges[:1, :: mesh.edges.shape[1] - 1])
     may_join = mesh.edges.shape == (1, 3) and _is_large(problem, mesh) and not problem.timed
-    meshes = [Mesh(ends), mesh] if may_join else [mesh]
-    times = [ends, *(x.t for x in meshes)]
-    u, mu = (y.split([t.shape[1] for t in times], 2) for y in ask(side_by_side(*times)))
-    is_held = may_join and _largest(u[1] @ mesh.element.to_legendre[:, -1:]).max() <= accuracy
-    place = 1 if is_held else len(meshes)
-    return _Sampled(meshes[place - 1], u[place].contiguous(), mu[place].contiguous(), u[0])
+    times = [whole.edges, mesh.t, *[whole.t] * may_join]
+    u, mu = ask(side_by_side(*times))
+    mu = problem.initial.expand_as(u) if mu is None else mu
+    u, mu = ([*y.split([t.shape[1] for t in times], 2)] for y in (u, mu))
+    if may_join and _is_smooth(problem, whole, u[2].contiguous(), mu[2].contiguous(), accuracy):
+        mesh, u[1], mu[1] = whole, u[2], mu[2]
+    return _Sampled(mesh, u[1].contiguous(), mu[1].contiguous(), u[0])
+
+
+def _is_smooth(problem: Problem, whole: Mesh, u: Tensor, mu: Tensor, accuracy: float) -> bool:
+    """Whether one polynomial holds u in every game, and the drift too, which shows any kink of the
+    control. Their last Legendre coefficients tell."""
+    last = whole.element.to_legendre[:, -1:]
+    if not _error(u @ last).max() <= accuracy:
+        return False
+    drift = problem.at(whole.t).drift(u, mu)
+    return bool(problem.horizon * _error(drift @ last).max() <= accuracy)
 
 
 def _scanned(problem: Problem, mesh: Mesh, ask: _Ask, accuracy: float) -> _Sampled:
-    """The same for a bang-bang control, on the mesh with an edge at each switch of each game."""
+    """For a bang-bang control. Each game's mesh gets an edge at each of its switches."""
     t, rate = scan.sample_times(mesh), max(problem.model.traits.switched_rate, 1 / problem.horizon)
-    u, mu = (y.contiguous() for y in ask(t))
+    u, guess = ask(t)
+    u, mu = u.contiguous(), problem.initial.expand_as(u) if guess is None else guess
     mesh, has_too_many, reads_mu = scan.with_switches(problem, mesh, u, mu, accuracy / rate)
     error = scan.interpolation_error(u).masked_fill(has_too_many, torch.inf)
-    at_nodes = scan.through_samples(t, u).at(mesh.t), Paths(t, mu).at(mesh.t)
-    return _Sampled(mesh, *at_nodes, u[..., :: t.shape[1] - 1], error, not reads_mu)
+    u, at_ends = scan.through_samples(t, u).at(mesh.t), u[..., :: t.shape[1] - 1]
+    mu = problem.initial.expand_as(u) if guess is None else Paths(t, guess).at(mesh.t)
+    return _Sampled(mesh, u, mu.contiguous(), at_ends, error, not reads_mu)
 
 
-def _u_and_guess(
-    answers: Answers, games: Tensor | slice, problem: Problem, last: Paths | None, t: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The guess of mu is the flow on the `last` mesh, or the one that comes with u, or eta."""
-    u, mu = answers(games, t)
-    if last is not None:
-        return u, last.at(t).nan_to_num(0).clamp(0, 1)
-    return u, problem.initial.expand_as(u) if mu is None else mu
+def _again(answers: Answers, games: Tensor, flow: Paths, t: Tensor) -> tuple[Tensor, Tensor]:
+    """The u of some games, with their flow on the last mesh as the guess of mu."""
+    return answers(games, t)[0], flow.at(t).nan_to_num(0).clamp(0, 1)
 
 
 def _is_large(problem: Problem, mesh: Mesh) -> bool:
@@ -159,11 +166,11 @@ def _checked(
     # The slope of the response is a minimum over the controls, so their switches and kinks hardly
     # show in it. Its jumps therefore suffice, and only the flow is also tried between the nodes.
     is_solved = response is not u
-    of_u = is_solved * _largest(mesh.jumps(response, end, backward=True)) + start.error
+    of_u = is_solved * _error(mesh.jumps(response, end, backward=True)) + start.error
     excess = torch.maximum(of_u / size, left) / allowed(gap / size, _MESH_SHARE)
     jumps, scale = mesh.jumps(mu, problem.initial, backward=False), scheme.mass_scale(mu)
     bound = allowed(in_mu := gap_in_mu(gap, u), _MESH_SHARE)
-    excess = excess.maximum(_largest(jumps if scale is None else jumps / scale) / bound)
+    excess = excess.maximum(_error(jumps if scale is None else jumps / scale) / bound)
     scheme.equations = scheme.equations.deviating(u, seen := positive(mu))
     drift = scheme.equations.flow_slope(u, seen)
     if not start.has_all_switches:
@@ -181,6 +188,7 @@ def _checked(
     return flow, [exploitability, gap], excess
 
 
-def _largest(jumps: Tensor) -> Tensor:
-    """The error (games,) of a smooth function, from its jumps (d, games, elements)."""
+def _error(jumps: Tensor) -> Tensor:
+    """That (games,) of a smooth function, from its jumps or from its last Legendre coefficients,
+    which are of the same size. Both are (d, games, elements)."""
     return JUMP_WEIGHT * jumps.abs().amax(0).amax(1)
