@@ -63,11 +63,11 @@ class Paths:
             columns = index[0, :, None] * terms + torch.arange(terms, device=t.device)
             matrix = t.new_zeros(t.shape[1], elements * terms).scatter_(1, columns, weights[0])
             return self.values.flatten(2) @ matrix.T
-        places = index + elements * torch.arange(games, device=t.device)[:, None]
-        table = self.values.flatten(1, 2).transpose(0, 1).contiguous()
-        chosen = table.index_select(0, places.flatten())
-        weights = weights.expand(games, -1, -1).reshape(-1, terms, 1)
-        return (chosen @ weights).view(games, -1, d).permute(2, 0, 1).contiguous()
+        index = index.expand(d, games, -1)
+        total = self.values[..., 0].gather(2, index)
+        for term in range(1, terms):
+            total = total.addcmul(self.values[..., term].gather(2, index), weights[..., term])
+        return total
 
 
 @dataclass
