@@ -121,8 +121,8 @@ def measured(folder, count, number):
 
     solver, scoring, plain = seconds.tolist()
     ratios = solver / plain, solver / scoring, solver / old_seconds, float(alone[0] / alone[1])
-    (u, mu, right), (_, old_mu, old_right) = errors(found, true), errors(old, true)
-    return [count, 1e3 * solver / number / count, *ratios], [u, mu, old_mu, right, old_right]
+    beside = zip(errors(found, true), errors(old, true), strict=True)
+    return [count, 1e3 * solver / number / count, *ratios], [x for pair in beside for x in pair]
 
 
 def main(folder, *names):
@@ -135,14 +135,15 @@ def main(folder, *names):
         run, (overrides, *sizes) = Path(folder).resolve() / name, CASES[name]
         if not (run / "operator").is_dir():
             train(overrides, keep=run)
+        start = time.monotonic()
         speed, accuracy = measured(run, *sizes)
         speeds.append([name, *speed])
         accuracies.append([name, *accuracy])
-        print(speeds[-1], accuracy, flush=True)
+        print(f"{name} took {time.monotonic() - start:.0f} s.", file=sys.stderr)
     old = f"at {LAST_RELEASE}"
     header = ["operator", "games", "solver, ms a game", "u and mu", "with the estimate", old]
     show("Times the solver's speed", [*header, "one game alone"], speeds)
-    header = ["operator", "RMSE in u", "in mu", old, "estimates", old]
+    header = ["operator", "RMSE in u", old, "RMSE in mu", old, "estimates", old]
     show("Accuracy", header, accuracies)
 
 
