@@ -30,7 +30,7 @@ from mfgflow.runs import edits
 from mfgflow.runs.description import describe, rebuild
 from mfgflow.runs.other_grid import require_same_but_points
 from mfgflow.runs.run_folder import RunFolder
-from mfgflow.solver.response import replies_at_once
+from mfgflow.solver.response import responses_at_once
 
 FORMAT_VERSION = 3
 _DESCRIPTION, _WEIGHTS = "operator.json", "weights.safetensors"
@@ -187,7 +187,7 @@ class Operator:
         collector = Collector(len(parameters), numbers, progress)
         problem = self._problem(parameters)
         with torch.no_grad():
-            size = min(replies_at_once(problem), chunk_limit(numbers))
+            size = min(responses_at_once(problem), chunk_limit(numbers))
         guard = GradientGuard(self.network, self.family, parameters, as_mapping(constants), learned)
         for chunk in collector.chunks(size):
             prediction = Prediction(self.network, problem[chunk], parameters[chunk])

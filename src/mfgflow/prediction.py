@@ -78,7 +78,7 @@ class Prediction:
             response = self._respond(answers, score)
         u, mu = answers.kept or self._answers(slice(None), t[None])
         if response is not None and not learned:
-            mu = response.flow.at(t)  # The passes keep its sum, so most flows need no mending.
+            mu = response.flow.at(t)  # The passes keep its sum, so most flows are distributions.
             mu = mu if mu.amin() >= 0 else as_distribution(mu)
         assert mu is not None
         arrays = {"u": u, "mu": mu, **policy(problem, t, u, mu, control, rates)}
@@ -86,7 +86,8 @@ class Prediction:
             arrays["U"] = self.u(t)
         if response is not None:
             self._flow = self.mu if learned else response.flow.at
-            arrays |= {name: getattr(response, name) for name in response._fields[1:]}
+            arrays["exploitability"] = response.exploitability
+            arrays["error_estimate"] = response.error_estimate
         return arrays
 
     def solve_doubtful(self, arrays: dict[str, Tensor | None], t: Tensor, tolerance: float) -> None:
@@ -104,7 +105,8 @@ class Prediction:
         exact = trajectories(problem, solution, t, control, rates)
         exact["exploitability"] = solver.exploitability(problem, solution)
         accuracy = _MIXED_ACCURACY if solution.controls else solver.accuracy
-        exact["error_estimate"] = respond(problem, solution.u.at, accuracy, given=solution.mu.at)[2]
+        response = respond(problem, solution.u.at, accuracy, given=solution.mu.at)
+        exact["error_estimate"] = response.error_estimate
         good = solved[games] = solution.converged
         for name, values in exact.items():
             if values is not None and (old := arrays.get(name)) is not None:
@@ -141,16 +143,19 @@ class Prediction:
                 break
         else:
             warn(f"The closed loop did not settle, and mu may be off by {change:.1g}.")
-        return lambda t: self._answers(slice(None), t)[0]
+        return self._followed
 
     def _respond(
         self, answers: Answers, score: bool, exact: bool = False
     ) -> Response[Paths] | Response[Pieces]:
-        """Only `respond` has a gradient."""
+        """The quick way has no gradient, so a prediction that needs one takes adaptive meshes."""
         problem, accuracy = self.problem, self.network.flow_accuracy
         if torch.is_grad_enabled():
-            return respond(problem, lambda t: self._answers(slice(None), t)[0], accuracy, score)
+            return respond(problem, self._followed, accuracy, score)
         return respond_quickly(problem, answers, accuracy, score, exact)
+
+    def _followed(self, t: Tensor) -> Tensor:
+        return self._answers(slice(None), t)[0]
 
     def _answers(self, games: Tensor | slice, t: Tensor) -> tuple[Tensor, Tensor | None]:
         """The u that the players of these games follow, and the mu that comes with it, if any."""
@@ -169,8 +174,8 @@ class Prediction:
 
 @dataclass
 class _AlsoAt:
-    """Answers whose first call, which is for all games, also takes in the times t (times,) of the
-    results. A network that works in rounds costs as much for a few times as for many."""
+    """Answers whose first call also asks at the times t (times,) of the results, and keeps those.
+    That saves a call of the network, which can cost as much for a few times as for many."""
 
     t: Tensor
     answers: Answers

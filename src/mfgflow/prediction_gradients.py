@@ -19,7 +19,7 @@ from mfgflow.prediction import Prediction
 from mfgflow.results import Results
 from mfgflow.solver import gradient_checks as checks
 from mfgflow.solver.empty_states import slopes_in_mu
-from mfgflow.solver.response import replies_at_once, respond
+from mfgflow.solver.response import respond, responses_at_once
 from mfgflow.solver.time.roughness import unfollowed_breaks, unfollowed_jumps
 from mfgflow.solver.time.switches import Switches, break_moves
 
@@ -96,7 +96,7 @@ class GradientGuard:
         if self.family.model.is_built_in:
             problem = self.family.problem(parameters)
             return unfollowed_breaks(problem, self.moving) if self.has_flow else ""
-        parts = parameters.split(replies_at_once(self.family.problem(parameters)))
+        parts = parameters.split(responses_at_once(self.family.problem(parameters)))
         return next(filter(None, (self._in_chunk(name, in_time, x) for x in parts)), "")
 
     def _in_chunk(self, name: str, in_time: bool, parameters: Tensor) -> str:

@@ -1,7 +1,10 @@
 """What follows from a value function that need not be an equilibrium: its flow and its score.
 
-This is the careful way, which refines a mesh for each game and has a gradient. `quick` gives the
-same at less cost, and leaves to this module the games that it cannot resolve.
+The flow solves the forward equation under the best control for u. The score comes from the value
+of the best response to that flow, and is the exploitability and an estimate of the error in u.
+
+Each game's mesh is refined adaptively, and the flow has a gradient. `quick` gives the same at less
+cost and without a gradient, and leaves to this module the games that it cannot resolve.
 """
 
 from typing import Generic, NamedTuple, TypeVar
@@ -48,7 +51,7 @@ class Response(NamedTuple, Generic[Flow]):
     """The largest gap (games,) between u and the value of the best response to the flow."""
 
 
-def replies_at_once(problem: Problem) -> int:
+def responses_at_once(problem: Problem) -> int:
     """How many games of a batch to give to `respond` together."""
     is_narrow = problem.eta.shape[1] <= _MANY_STATES
     if is_narrow and not problem.timed and _most_elements(problem) == _MOST_ELEMENTS:
@@ -67,8 +70,7 @@ def respond(
     score: bool = True,
     given: Function | None = None,
 ) -> Response[Paths]:
-    """The flow when all play the best control for a value function, and with `score` how good
-    that is.
+    """The flow of a value function, and its `score` if that is asked for.
 
     `value` maps times (1 or games, times) to u (d, games, times). The flow is differentiable in
     u, eta and the constants. A `given` flow, a function of the same kind, takes its place, and

@@ -1,9 +1,9 @@
 """The flow of a given u, and the best response to that flow, in a few passes over a batch.
 
 The passes are those of `Relaxation`, with three savings. The games on one mesh take the same S, so
-that their linear solve is one matrix product. Once most games have settled, the others go on as a
-smaller batch. And the tolerance follows each game's gap between u and the best response. That gap
-is about the error of u, and more digits than u has would be wasted.
+that their linear solve is one matrix product. Once most games have converged, the others go on as a
+smaller batch. And the tolerance follows each game's gap, which is the largest difference between u
+and the value of the best response. That is about the error of u, and more digits would be wasted.
 """
 
 from collections.abc import Iterator
@@ -85,17 +85,20 @@ class _Iterate:
 
 
 class Pooled(Relaxation):
-    _least_exit_share = 0.7  # A game for which that is unstable only fails to settle here.
-    _masking: Tensor | float = 0.0
+    _least_exit_share = 0.7  # A game for which that is unstable only fails to converge here.
+    _least_left: Tensor | float = 0.0
     """At least so many times the last change is still to come. Under a large number S, a pass
     removes so little of a slow error that the ratio of two changes need not show it."""
 
-    def settled(
+    def flow_and_best_response(
         self, u: Tensor, guess: Tensor, allowed: Allowance, score: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The flow of u from a guess of it, the best response, and the error (games,) that the
-        passes have left in either. Without `score`, the best response only serves the allowance: it
-        gets one pass, or none if the allowance is fixed."""
+        """The flow of u from a guess of it, the value of the best response to that flow, and the
+        error (games,) that the passes have left in either.
+
+        Without `score`, the best response only serves the allowance. It is then not iterated to the
+        end, and is u itself if the allowance is fixed.
+        """
         flow, response, size = _Iterate.guess(guess, u), _Iterate.guess(u, u), magnitude(u)
         allowed = Allowance(_PASS_SHARE * allowed.least, _PASS_SHARE * allowed.most)
         tolerance = torch.full_like(size, allowed.most)
@@ -105,6 +108,7 @@ class Pooled(Relaxation):
             self._pass_once(response, flow)
             response.y = torch.where((flow.left > tolerance)[:, None], u, response.y)
             tolerance = allowed(gap_in_mu(response.change, u), _PASS_SHARE)
+            # What the flow still lacks can inflate a gap, so no game gets more than the median.
             tolerance = tolerance.clamp_max(tolerance.nanmedian())
         self._finish(flow, tolerance)
         if self.traits.interacts:
@@ -121,7 +125,7 @@ class Pooled(Relaxation):
         next(self._passes(response))
 
     def _finish(self, x: _Iterate, tolerance: Tensor) -> None:
-        """Make passes until every game is within its tolerance."""
+        """Bring every game within its tolerance, the stragglers as a batch of their own."""
         self._iterate(x, tolerance)
         games = torch.nonzero(x.left > tolerance)[:, 0]
         if len(games) and x.passes < _MOST_PASSES:
@@ -129,7 +133,7 @@ class Pooled(Relaxation):
             x[games] = part
 
     def _iterate(self, x: _Iterate, tolerance: Tensor) -> None:
-        """The same for all games but the stragglers of a large batch."""
+        """Make passes until all games but the stragglers of a large batch are within it."""
         spare = _STRAGGLERS * len(tolerance) * (x.u.numel() > LARGE_BATCH)
         passes = self._passes(x)
         while x.passes < _MOST_PASSES and int((x.left > tolerance).sum()) > spare:
@@ -146,12 +150,12 @@ class Pooled(Relaxation):
                 self._pool_shift(*pair, x.passes * (x.passes > _SLOW_PASSES))
             new = self._step(equations, backward, x.y, pair, start)
             change = distance(new, x.y, None if backward else self.mass_scale(new))
-            x.left = torch.maximum(still_to_come(change, x.change), self._masking * change)
+            x.left = torch.maximum(still_to_come(change, x.change), self._least_left * change)
             x.y, x.change = new, change
             yield
 
     def _follow_outbreaks(self, flow: _Iterate, tolerance: Tensor) -> None:
-        """Settle the tiny masses that grow to a relative accuracy."""
+        """Solve for the tiny masses that grow to a relative accuracy; see `small_masses`."""
         u, games = flow.u, torch.nonzero(small_masses.may_grow(flow.y))[:, 0]
         while len(games):
             scheme = self._of(games)
@@ -165,26 +169,30 @@ class Pooled(Relaxation):
             part = _Iterate.guess(flow.y[:, games], u[:, games])
             self._of(games)._finish(part, tolerance[games])
             flow[games] = part
-            if (
-                part.passes <= 2
-            ):  # They only confirmed the flow, so another trial would find no more.
+            # Two passes only confirm the flow, in which another trial would find nothing new.
+            if part.passes <= 2:
                 return
 
     def _of(self, games: Tensor) -> Self:
         """The scheme of some of the games. What all share is not set up again."""
         scheme = self.on(Mesh(rows(self.mesh.edges, games)), games)
         if len(self.mesh.edges) == 1 and not self.stiff:
-            scheme.mesh, scheme._shift, scheme._masking = self.mesh, self._shift, self._masking
+            scheme.mesh, scheme._shift, scheme._least_left = (
+                self.mesh,
+                self._shift,
+                self._least_left,
+            )
             scheme._solves = {k: x for k, x in self._solves.items() if isinstance(x, SharedSolve)}
         return scheme
 
     def _pool_shift(self, u: Tensor, mu: Tensor, passes: int) -> None:
+        """Renew S. On a shared mesh, a number S is the mean of the games' own."""
         self._choose_shift(u, mu, passes=passes, nodes=slice(NODES // 2, None, NODES))
-        self._masking = 0.0
+        self._least_left = 0.0
         if self._shift is not None and not self.stiff:
             if len(self.mesh.edges) == 1:
                 self._shift = self._shift.nanmean(0, keepdim=True)
-            self._masking = (self._shift * self.mesh.lengths).sum(1) / DENSE_RATES
+            self._least_left = (self._shift * self.mesh.lengths).sum(1) / DENSE_RATES
 
     def _solve(self, backward: bool) -> LinearSolve:
         solve, nodes = super()._solve(backward), self.mesh.t.shape[1]
