@@ -13,9 +13,9 @@ from mfgflow.model.problem import Function, Problem
 from mfgflow.model.snapshot import Snapshot
 from mfgflow.solver.time.paths import Paths
 
-_REACH, _SHORTER = 1e-4, 100
-"""The control is tried this share of T to either side of an edge, or at a distance that is so many
-times shorter than the elements there."""
+_REACH, _LEAST_REACH = 1e-4, 1e-6
+"""The control is tried the first share of T to either side of an edge. Next to a short element it
+is tried a tenth of that away, but no nearer than the second share, where rounding would decide."""
 
 
 class Switches:
@@ -28,13 +28,11 @@ class Switches:
         # whose edges are only near a switch, and then the full reach is needed.
         full, lengths = _REACH * problem.horizon, self.edges.diff()
         lengths = pad(lengths.masked_fill(lengths == 0, torch.inf), (1, 1), value=torch.inf)
-        short = (torch.minimum(lengths[:, :-1], lengths[:, 1:]) / _SHORTER).clamp_max(full)
+        short = torch.minimum(lengths[:, :-1], lengths[:, 1:]) / 10
+        short = short.clamp(_LEAST_REACH * problem.horizon, full)
         reach = torch.where(self._jump(flow, short)[0], short, full)
         jumped, self.before, self.after = self._jump(flow, reach)
-        # One-sided, since mu has a kink at the switch and arrives from the left. It is of second
-        # order, since the advantage bends within a short interval.
-        here, near, far = (self.advantage(*self._state(flow, -k * reach)) for k in (0, 0.5, 1))
-        slope = (3 * here - 4 * near + far) / reach
+        slope = self._slope(flow, full)
         found = jumped & (slope > 0) & (self.edges > 0) & (self.edges < problem.horizon)
         found &= ~problem.is_break(self.edges)
         self.sensitivity = torch.where(found, -1 / slope, 0)
@@ -53,6 +51,15 @@ class Switches:
         # A continuous control would change eight times as much over the wider interval.
         wide = (far_after - far_before).abs().amax(0)
         return (after - before).abs().amax(0) > wide / 2 + 1e-9, before, after
+
+    def _slope(self, flow: Paths, most: float) -> Tensor:
+        """That of the advantage in time. The difference is one-sided, since mu has a kink at the
+        switch, and of second order, since the advantage bends within a short interval. It reaches
+        back by `most`, but not to 0 or to a break."""
+        last_break = (self.edges * self.problem.is_break(self.edges)).cummax(1).values
+        step = ((self.edges - last_break) / 2).clamp_max(most)
+        here, near, far = (self.advantage(*self._state(flow, -k * step)) for k in (0, 0.5, 1))
+        return (3 * here - 4 * near + far) / step
 
     def _state(self, flow: Paths, offset: Tensor | float) -> tuple[Snapshot, Tensor, Tensor]:
         t = (self.edges + offset).clamp(0, self.problem.horizon)
