@@ -41,7 +41,7 @@ def work_of_newton(problem: Problem) -> float:
     the elements of its first mesh, which are a few and one for each break. The barrier path takes
     about a hundred steps, on a mesh that grows with the number of switches."""
     elements = 4 + (problem.cuts.breaks.shape[1] if problem.timed else 0)
-    calls = 125 * problem.eta.shape[1] ** 2 if problem.model.traits.bang_bang else 250
+    calls = 70 * problem.eta.shape[1] ** 2 if problem.model.traits.bang_bang else 70
     return calls * CALL + 25_000 * elements * problem.model.breadth
 
 
