@@ -25,8 +25,9 @@ CORRECTIONS = 12
 """After so many steps, a shorter stride of the continuation is the better bet."""
 _MOST_CUTS = 4
 """A bad element is cut into at most so many at once."""
-_SHORTEST_SHARE = 1e-3
-"""If less than this share of a step is of use, the way is lost."""
+_SHORTEST_SHARE = 0.02
+"""If less than this share of a step is of use, the start is too far off. Continuation is then
+cheaper than creeping on."""
 _FORCING = 1e-3, 0.05
 """An iterative linear solve is as accurate as the last step was long, within these bounds."""
 _USELESS = 0.5
