@@ -3,7 +3,8 @@
 Each fall-back is turned off in turn, and each threshold that chooses a way is divided and
 multiplied by three. Words pick the changes that have one of them in their name. A change is tried
 on the solves that it concerns, from the corpus and from fresh draws of it: on a seeded sample of
-those that takes about `SECONDS`. Solves that take more than a third of that are left out.
+those that takes about `SECONDS`. Solves that take more than a third of that are left out. A sample
+can miss the rare game that a fall-back is for, so run the tests without one before it goes.
 """
 
 import math
@@ -51,8 +52,10 @@ OFF = {
     "rough rounds on a rough mesh": ("picard.method._MESH_SHARE", 0, "Picard"),
     "a longer step on a new mesh": ("picard.method._STEP_RECOVERY", 1, "Picard"),
     "a short first round": ("picard.method._FIRST_ROUND_WITH_SWITCHES", 8, _SWITCHES),
-    "patience with small switches": ("picard.method._SMALL_SWITCH", 0, _SWITCHES),
-    "a limit to patience": ("picard.method._PATIENCE", math.inf, _SMALL),
+    "sharpening": ("newton.barrier_path._SMOOTHED", math.inf, _BARRIER),
+    "banded solves": ("accurate._MOST_BANDED_STATES", 0, "banded"),
+    "a second whole step for q": ("/model.aggregates._MORE_WHOLE_STEPS", 0, "care|trading"),
+    "steady least squares": ("steady.continuation.MOST_UNKNOWNS", 0, "^steady"),
     "a later matrix for a batch": ("picard.relaxation._BATCH", math.inf, "^batches"),
     "a matrix at once": ("picard.relaxation._VERY_WIDE_RATES", math.inf, _STIFF),
     "shared late passes": ("picard.relaxation._DECIDED", 0, "^(batches|planned)"),
@@ -69,14 +72,28 @@ THRESHOLDS = {
     "picard.method._HEADWAY": _SMALL,
     "picard.method._FIRST_ROUND": "Picard",
     "picard.method._TRUSTED": "Picard",
-    "picard.relaxation.DENSE_RATES": "Picard",
+    "picard.method._LONGEST_ROUND": "Picard",
+    "picard.method._STALL": _SMALL,
+    "picard.relaxation._SLOW_PASSES": "Picard",
+    "picard.relaxation._SLOWER_PASSES": _STIFF,
+    "picard.loop._INNER_SHARE": "Picard",
+    "picard.updates._MEMORY": "Picard",
+    "picard.updates._FAST": "Picard",
+    "picard.updates._PATIENCE": "Picard",
+    "picard.updates._SETBACK": "Picard",
+    "newton.corrector._SHORTEST_SHARE": _SMOOTH,
+    "newton.corrector._MOST_CUTS": _SMOOTH,
+    "newton.sparse._MOST_PRODUCTS": "GMRES",
     "newton.continuation.FIRST_CORRECTIONS": _SMOOTH,
     "newton.continuation.ON_THE_WAY": _SMOOTH,
     "newton.barrier_path._LEAST_FACTOR": _BARRIER,
     "newton.barrier_path._EASY": _BARRIER,
     "newton.barrier_path._MESH_PER_WEIGHT": _BARRIER,
     "newton.barrier_path._LAST_WEIGHT": _BARRIER,
+    "newton.barrier_path._STILL_SOFT": "^batches.*barrier",
     "steady.continuation._AIM": "^steady",
+    "steady.continuation._MOST_GROWTH": "^steady",
+    "steady.continuation._PATIENCE": "^steady",
 }
 
 
