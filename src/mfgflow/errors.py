@@ -64,13 +64,14 @@ def warn_of_idle(chosen: Collection[str], idle: Iterable[tuple[str, str]]) -> No
                 warn(f"{key} has no effect, since {reason}.")
 
 
-def suggest(word: str, options: Iterable[str]) -> str:
-    """A sentence with the option nearest to `word`, or with the options if none is near."""
+def suggest(word: str, options: Iterable[str], prefix: str = "") -> str:
+    """A sentence with the option nearest to `word`, or with the options if none is near. They are
+    shown with the `prefix`, which would make any two of them look alike."""
     known = list(options)
     lowered = {option.lower(): option for option in known}
     if nearest := difflib.get_close_matches(word.lower(), lowered, n=1):
-        return f"Did you mean '{lowered[nearest[0]]}'?"
-    return f"Choose from: {abridge(known, 16)}."
+        return f"Did you mean '{prefix}{lowered[nearest[0]]}'?"
+    return f"Choose from: {abridge((prefix + x for x in known), 16)}."
 
 
 def abridge(items: Iterable[object], most: int = 8) -> str:

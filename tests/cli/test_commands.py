@@ -69,6 +69,7 @@ def test_predict_and_evaluate(cli, trained, tmp_path):
     ("command", "message"),
     [
         ("train network.widht=3", "Did you mean 'network.width'"),
+        ("solve solver=euler solver.method=newton", "Choose from: solver.update, solver.damping"),
         ("train netwrk=mlp", "Did you mean 'network'"),
         ("train width=3", "Did you mean 'network.width'"),
         ("train +data.batchsize=3", "Did you mean 'batch_size'"),

@@ -40,11 +40,12 @@ _ELSEWHERE = {
 
 def nearest_key(key: str, keys: Iterable[str]) -> str:
     """A sentence on the setting that was probably meant."""
-    section = key.rpartition(".")[0]
+    section, _, last = key.rpartition(".")
     known = [name for name in keys if section.startswith("hydra") or not name.startswith("hydra")]
     if section in known:
-        return suggest(key, [k for k in known if k.rpartition(".")[0] == section and "._" not in k])
-    near = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
+        parts = (name.rpartition(".") for name in known if "._" not in name)
+        return suggest(last, [own for outer, _, own in parts if outer == section], f"{section}.")
+    near = [name for name in known if name.rpartition(".")[2] == last]
     return f"Did you mean '{near[0]}'?" if near else _ELSEWHERE.get(key) or suggest(key, known)
 
 
