@@ -22,6 +22,7 @@ from mfgflow.data.settings import DataSettings
 from mfgflow.errors import OutsideTraining
 from mfgflow.games import Crowd, Family, Linear, Quadratic, build_graph
 from mfgflow.solver import Accurate
+from mfgflow.solver.time.paths import Paths
 from mfgflow.solver.work import is_stiff
 from support.commands import SWEEP, argv, jobs, run, wait_for
 
@@ -401,3 +402,17 @@ def test_any_warning_of_a_worker_meets_the_filters_of_the_caller():
         ("u exceeds 2", UserWarning),
         ("old", DeprecationWarning),
     ]
+
+
+@pytest.mark.parametrize(("last_converged", "elements"), [(False, 3), (True, 500)])
+def test_the_mesh_of_a_failed_game_does_not_pad_the_others(last_converged, elements):
+    def group(games, count):
+        values = torch.rand(2, len(games), count, 4, generator=torch.Generator().manual_seed(count))
+        edges = torch.linspace(0, 1, count + 1).double()[None]
+        return torch.tensor(games), Paths(edges, values.double())
+
+    groups = [group([3], 500), group([0, 2], 2), group([1], 3)]
+    stored = workers._on_one_array(groups, torch.tensor([True, True, True, last_converged]))
+    assert stored.values.shape == (2, 4, elements, 4)
+    for games, paths in groups[0 if last_converged else 1 :]:
+        assert stored[games].at(T) == pytest.approx(paths.at(T), abs=1e-12)

@@ -55,8 +55,8 @@ class Order:
             solution = solve_or_plan(solver, problem)
         else:
             solution = solve_field(solver, problem, family.domain.breaks, self.start_times)
-        u = merge(parts_of(solution.u))
-        mu = merge(parts_of(solution.mu)) if self.with_flow else None
+        u = _on_one_array(parts_of(solution.u), solution.converged)
+        mu = _on_one_array(parts_of(solution.mu), solution.converged) if self.with_flow else None
         flags = {
             "converged": solution.converged,
             "status": solution.statuses,
@@ -82,6 +82,18 @@ class Order:
             )
         with watched(show):
             return self.solve(pieces)
+
+
+def _on_one_array(groups: list[tuple[Tensor, Paths]], converged: Tensor) -> Paths:
+    """All games are padded to the longest mesh, and that of a game which failed can be hundreds of
+    times longer than the others. Nobody reads such a game, so in a group that has only failed
+    games, a path of another group holds their places."""
+    useful = [(games, paths) for games, paths in groups if converged[games].any()]
+    if not useful:
+        return merge(groups)
+    filler = useful[0][1]
+    failed = [games for games, _ in groups if not converged[games].any()]
+    return merge(useful + [(games, filler[torch.zeros_like(games)]) for games in failed])
 
 
 class PieceQueue:
