@@ -159,7 +159,7 @@ def test_wrong_games_are_refused(trained, change, message):
         ("operator.json", lambda b: b.replace(b'"b": 4', b'"b": 5'), "operator.json is damaged"),
         (
             "operator.json",
-            lambda b: b.replace(b'"format_version": 3', b'"format_version": 4'),
+            lambda b: b.replace(b'"format_version": 3', b'"format_version": 5'),
             "Upgrade mfgflow",
         ),
     ],

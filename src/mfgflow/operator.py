@@ -32,7 +32,8 @@ from mfgflow.runs.other_grid import require_same_but_points
 from mfgflow.runs.run_folder import RunFolder
 from mfgflow.solver.response import responses_at_once
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+"""The latest that can be read. An operator is written with the `format_version` of its network."""
 _DESCRIPTION, _WEIGHTS = "operator.json", "weights.safetensors"
 _PARTS = "game", "terminal_cost"
 _REMEDY = "Restore it from a copy, or train again."
@@ -244,7 +245,7 @@ class Operator:
         tensors = {name: x.cpu().contiguous().clone() for name, x in state.items()}
         weights = safetensors.torch.save(tensors)
         content = {
-            "format_version": FORMAT_VERSION,
+            "format_version": self.network.format_version,
             "network": describe_network(self.network),
             "family": self.description,
             "weights_sha256": whole.digest(weights),

@@ -1,3 +1,4 @@
+import json
 from dataclasses import dataclass
 from functools import partial
 
@@ -110,7 +111,8 @@ def test_only_accelerated_rounds_need_a_later_format(anderson, version, tmp_path
     mfgflow.train(build_graph(nodes=4), LinearCongestion(), **QUIET | options)
     checkpoint = tmp_path / "checkpoints/last.ckpt"
     stored = torch.load(checkpoint, weights_only=True)["mfgflow"]
-    assert stored["format_version"] == version
+    saved = json.loads((tmp_path / "operator/operator.json").read_text())
+    assert stored["format_version"] == saved["format_version"] == version
     released = {"width", "depth", "activation", "times", "hops", "rounds", "goal"}
     assert stored["network"]["arguments"].keys() - released == ({"anderson"} if anderson else set())
     loaded = mfgflow.FlowMapModule.load_from_checkpoint(checkpoint).network
