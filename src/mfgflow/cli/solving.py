@@ -2,8 +2,6 @@
 
 import dataclasses
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,7 @@ from mfgflow.games.constants import constant_names, vector_names
 from mfgflow.games.library import is_built_in
 from mfgflow.games.library.graph import show_graph
 from mfgflow.model.checker import check_game, findings_of
-from mfgflow.progress import SHORTER_SOLVE, Progress
+from mfgflow.progress import Progress
 from mfgflow.results import Results
 from mfgflow.solver import Solver
 from mfgflow.solver.equilibrium import equilibria, pose, require_converged, solve
@@ -27,12 +25,6 @@ from mfgflow.solver.steady.stationary import require_steady_states, stationary
 
 _NOT_STEADY = {"eta": None, "kappa": None, "times": 101, "device": "auto"}
 """The settings that a steady state has no use for, with their defaults."""
-
-
-@contextmanager
-def _shown(title: str, advice: str) -> Iterator[None]:
-    with Progress(title, 1, advice=advice) as progress, watched(progress.hear):
-        yield
 
 
 class Solving:
@@ -68,8 +60,7 @@ class Solving:
         options, started = self.options | {"device": self.config["device"]}, time.perf_counter()
         if self.config["equilibria"]:
             starts = {} if self.config["starts"] is None else {"starts": self.config["starts"]}
-            with _shown("Searching for equilibria", f"lower starts, or {SHORTER_SOLVE}"):
-                found = equilibria(self.game, self.cost, **options, **starts)
+            found = equilibria(self.game, self.cost, **options, **starts, progress=True)
             return self.query.deliver(found, "Found", time.perf_counter() - started, in_full=True)
         options |= {"strict": False, "progress": True}
         results = solve(self.game, self.cost, **options, start=self.start, planner=planner)
@@ -81,7 +72,9 @@ class Solving:
         self.query.deliver(results, "Planned" if planner else "Solved", seconds, beside=beside)
         require_converged(results, self.solver)
         if self.start is None and is_checked and not planner:
-            with _shown("Searching for other equilibria", "set check_game=false, or give a start"):
+            advice = "set check_game=false, or give a start"
+            search = Progress("Searching for other equilibria", 1, advice=advice)
+            with search, watched(search.hear):
                 warn_of_several(problem, results.name)
 
     def _steady_states(self) -> None:
