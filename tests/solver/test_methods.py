@@ -107,10 +107,13 @@ def test_a_stiff_plan_with_an_aggregate_goes_to_newtons_method_and_meets_its_clo
         mean, rate = plan.mu[0].numpy() @ np.asarray(game.grid.coordinates[0]), 0.5**0.5
         left = rate * (game.T - plan.t.numpy())
         shape = 0.2 * rate * np.cosh(left) + 2.3 * np.sinh(left)
-        errors.append(abs(mean - mean[0] * shape / shape[0]).max())
+        errors.append(abs(mean - mean[0] * shape / shape[0]))
     # The inventory starts at 10, and the spacings are 2 and 0.5. Upwind jumps add a variance of
     # the order of the spacing, which the closed form lacks.
-    assert errors[1] < errors[0] and errors[0] < 2 / 3 and errors[1] < 0.5 / 3
+    assert errors[1].max() < errors[0].max() < 2 / 3 and errors[1].max() < 0.5 / 3
+    # Until t = 1.5 the inventory is above both spacings, and the order shows.
+    orders = np.log(errors[0][1:7] / errors[1][1:7]) / np.log(4)
+    assert ((orders > 0.8) & (orders < 1.1)).all(), orders
 
 
 @pytest.mark.slow
