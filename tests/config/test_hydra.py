@@ -94,6 +94,13 @@ def test_jobs_that_would_be_the_same_are_named(cli):
 
 
 @pytest.mark.slow
+def test_auto_stands_for_a_swept_value_only_if_it_comes_to_that(cli):
+    assert "is not run again" in cli("train", "-m", *SWEEP, "network.depth=auto,2").err
+    deeper = "model=epidemic", "data.adaptive=0.3", "network.depth=auto,2"
+    assert "Write network.depth=3 for auto" in cli("train", "-m", *SWEEP, *deeper, code=1).err
+
+
+@pytest.mark.slow
 def test_hydras_own_flags(cli):
     Path("mine").mkdir()
     Path("mine/small.yaml").write_text("defaults: [train, _self_]\nnetwork: {width: 5}")

@@ -8,7 +8,7 @@ import shlex
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.types import Override
@@ -22,6 +22,9 @@ from mfgflow.console import show_how_to_sync
 from mfgflow.errors import InputError, MfgflowError, MfgflowWarning, warn
 from mfgflow.runs.settings import settings_key, settings_of
 from mfgflow.runs.sweep_folder import Job, SweepFolder, short_name
+
+if TYPE_CHECKING:
+    from mfgflow.training.plan import Plan
 
 MAX_JOBS = 10_000
 log = logging.getLogger("mfgflow")
@@ -95,14 +98,31 @@ def plan(
     (combinations,) = BasicSweeper.split_arguments(list(parsed.values()), None)
     checking = tqdm(combinations, "Checking", unit=" jobs", delay=3, leave=False)
     configs = [compose(combination) for combination in checking]
-    jobs: dict[str, Job] = {}
-    for combination, config in zip(combinations, configs, strict=True):
-        job = _job_for(sweep, resolve(config), _choices(combination, axes))
-        if (first := jobs.setdefault(job.key, job)).choices != job.choices:
-            warn(f"{job.label} would give the results of {first.label}, and is not run again.")
+    jobs: dict[str, tuple[Job, DictConfig]] = {}
     with rehearsing():
+        for combination, config in zip(combinations, configs, strict=True):
+            job = _job_for(sweep, resolve(config), _choices(combination, axes))
+            first, its_config = jobs.setdefault(job.key, (job, config))
+            if first.choices != job.choices:
+                if "auto" in (*first.choices.values(), *job.choices.values()):
+                    _require_same_run({first.label: its_config, job.label: config})
+                warn(f"{job.label} would give the results of {first.label}, and is not run again.")
         _refuse_if_all_are_wrong(configs)
-    return list(jobs.values()), axes
+    return [job for job, _ in jobs.values()], axes
+
+
+def _require_same_run(configs: dict[str, DictConfig]) -> None:
+    """Of two jobs with one key, by their labels. auto shares its key with an earlier release's
+    default, and only the settled run tells whether it comes to that value."""
+    try:
+        one, other = (_rehearsed(resolve(x)).choices.by_setting() for x in configs.values())
+    except InputError:
+        return  # The job that is kept reports this itself.
+    for name in (name for name in one if one[name].value != other[name].value):
+        chosen = (one if one[name].automatic else other)[name].value
+        raise InputError(
+            f"{' and '.join(configs)} cannot share a sweep. Write {name}={chosen} for auto."
+        )
 
 
 def _has(config: DictConfig, key: str) -> bool:
@@ -136,23 +156,27 @@ def _end_of(override: Override, end: int) -> str:
 
 
 def _refuse_if_all_are_wrong(configs: list[DictConfig], searching: bool = False) -> None:
-    from mfgflow.config.objects import training_arguments
-    from mfgflow.training.record import Origin
-    from mfgflow.training.run import rehearse
-
     warn_of_unread("train", configs[0])
     errors = []
     for config in map(resolve, configs):
         if searching and config["trainer"].get("limit_val_batches") == 0:
             raise InputError("A search follows val/loss. Leave validation on.")
         try:
-            # Each job gives its own warnings.
-            with warnings.catch_warnings(action="ignore", category=MfgflowWarning):
-                rehearse(**training_arguments(config), origin=Origin(config, group="sweep"))
+            _rehearsed(config)
             return
         except InputError as error:
             errors.append(error)
     raise errors[0]
+
+
+def _rehearsed(config: dict[str, Any]) -> "Plan":
+    from mfgflow.config.objects import training_arguments
+    from mfgflow.training.record import Origin
+    from mfgflow.training.run import rehearse
+
+    # Each job gives its own warnings.
+    with warnings.catch_warnings(action="ignore", category=MfgflowWarning):
+        return rehearse(**training_arguments(config), origin=Origin(config, group="sweep"))
 
 
 def conclude(sweep: SweepFolder, planned: list[Job]) -> None:
