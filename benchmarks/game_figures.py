@@ -57,7 +57,7 @@ def solved_games():
         "graph": mfgflow.solve(town, LinearCongestion(), stadium, -30 * station),
         "crowd": example(games.Crowd(), Linear()),
         "room": example(games.Crowd(n=16, dims=2, T=3, nu=0.02, congestion=0.2, **room), Linear()),
-        "beach_bar": mfgflow.solve(games.BeachBar(), Zero(), [0.1] * 10),
+        "beach_bar": mfgflow.solve(games.BeachBar(), Zero(), [0.1] * 10, rates=True),
         "quadratic": mfgflow.solve(
             games.Quadratic(), LinearCongestion(), [0.8, 0.2, 0], [1, 0, 0.5]
         ),

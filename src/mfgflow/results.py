@@ -19,6 +19,10 @@ from mfgflow.model.problem import Problem
 from mfgflow.progress import SHORTER_SOLVE, News, Progress
 from mfgflow.resources import AT_ONCE, require_memory
 
+_TRAFFIC_PER_STATE = 16
+"""Large results keep their `traffic` up to so many jumps per state, as roads and grids have. That
+of a denser graph would take far more memory than u and mu, and nobody has asked for it."""
+
 
 @dataclass
 class Results:
@@ -27,12 +31,14 @@ class Results:
     t: Tensor
     """(times,)"""
     states: list[str]
+    """The names of the d states."""
     u: Tensor
-    """(games, times, d)"""
+    """(games, times, d): the value function"""
     mu: Tensor | None = None
-    """(games, times, d)"""
+    """(games, times, d): the distribution of the population"""
     control: Tensor | None = None
-    """(games, times, controls), as the game's `best_control` lays them out"""
+    """(games, times, controls), as the game's `best_control` lays them out. Where players
+    randomise, it is the mean of their mixed strategy."""
     rates: Tensor | None = None
     """(games, times, jumps), in the order of `jumps`"""
     exploitability: Tensor | None = None
@@ -42,6 +48,7 @@ class Results:
     iterations: Tensor | None = None
     """(games,), from the solver"""
     jumps: list[tuple[str, str]] = field(default_factory=list)
+    """The source and the target of each jump, for results with `rates` or on a graph."""
     names: list[str] = field(default_factory=list)
     """A name for each game, if the input gave any."""
     status: list[str] | None = None
@@ -68,11 +75,11 @@ class Results:
 
     social_cost: Tensor | None = None
     """(games,), from the solver: the mean cost of a player, discounted to time 0. Of an ergodic
-    game, the mean cost for a unit of time."""
+    game, the mean cost per unit of time."""
     q: Tensor | None = None
     """(games, times, k): the aggregates, if the game has any"""
     ergodic_cost: Tensor | None = None
-    """(games,), of a steady state without a discount: the mean cost for a unit of time"""
+    """(games,), of a steady state without a discount: the mean cost per unit of time"""
     steady: bool = False
     """Whether these are steady states."""
     grid: Grid | None = None
@@ -84,7 +91,8 @@ class Results:
     breaks: list[float] = field(default_factory=list)
     """The times at which the first game changes abruptly."""
     traffic: Tensor | None = field(default=None, repr=False)
-    """(times, jumps), of the first game on a graph: the mass that takes a jump in a unit of time"""
+    """(times, jumps), of the first game on a graph: the mass that takes a jump per unit of time.
+    A mixed equilibrium has none, nor has a large dense graph; their figures need `rates`."""
     method: list[str] | None = None
     """From the solver: the method that gave each game's answer, in plain words."""
 
@@ -117,16 +125,18 @@ class Results:
             breaks = problem.cuts.breaks[0].tolist()
             self.breaks = sorted({t for t in breaks if 0 < t < problem.horizon})
         is_mixed = self.mixed is not None and bool(self.mixed[0])
-        if (
-            self.on_graph
-            and self.mu is not None
-            and not is_mixed
-            and len(self.t) * len(self.jumps) <= AT_ONCE
-        ):
-            u, mu = (y[:1].permute(2, 0, 1).to(problem.device) for y in (self.u, self.mu))
-            game = problem.at(self.t.to(problem.device))
-            leaving = mu[game.jumps.ends(mu.device)[0]] * game.best_rates(u, mu)
-            self.traffic = leaving[:, 0].T.to(self.u.device)
+        most = max(AT_ONCE, _TRAFFIC_PER_STATE * self.u[0].numel())
+        fits = len(self.t) * len(self.jumps) <= most
+        if self.on_graph and self.mu is not None and not is_mixed and fits:
+            self.traffic = self.u.new_empty(len(self.t), len(self.jumps))
+            size = chunk_limit(max(1, len(self.jumps)))
+            for times in (slice(x, x + size) for x in range(0, len(self.t), size)):
+                u, mu = (
+                    y[:1, times].permute(2, 0, 1).to(problem.device) for y in (self.u, self.mu)
+                )
+                game = problem.at(self.t[times].to(problem.device))
+                leaving = mu[game.jumps.ends(mu.device)[0]] * game.best_rates(u, mu)
+                self.traffic[times] = leaving[:, 0].T.to(self.u.device)
         return self
 
     def as_steady(self, role: str, states: Sequence[str]) -> "SteadyResults":

@@ -37,6 +37,26 @@ def test_a_graph_game_is_drawn_on_its_graph(cli):
         assert Image.open("flow.gif").n_frames == 5
 
 
+def test_a_large_sparse_graph_keeps_its_traffic_and_a_dense_one_says_that_it_has_none(monkeypatch):
+    monkeypatch.setattr("mfgflow.results.AT_ONCE", 100)
+    ring = Graph(edges=[*zip("abcd", "bcda", strict=True)])
+    results = mfgflow.solve(ring, Zero(), [1, 0, 0, 0], rates=True)
+    sources = [results.states.index(source) for source, _ in results.jumps]
+    assert results.traffic == pytest.approx(results.mu[0][:, sources] * results.rates[0])
+    assert not mfgflow.plot(results).get_supxlabel()
+
+    dense = Graph(edges=[(x, y) for x in range(18) for y in range(x)])
+    results = mfgflow.solve(dense, Zero(), np.eye(18)[0])
+    assert results.traffic is None
+    assert "ask for the rates" in mfgflow.plot(results, at=0).get_supxlabel()
+
+
+def test_a_map_of_several_games_says_that_the_later_ones_lack_arrows():
+    results = mfgflow.solve(Graph(edges=[("a", "b"), ("b", "c")]), Zero(), np.eye(3)[:2])
+    (key,) = mfgflow.plot(results, games=2, at=0).legends
+    assert "ask for the rates" in key.get_title().get_text()
+
+
 def test_a_road_network_is_drawn_as_its_map_with_its_traffic():
     places = {"a": (0, 0), "b": (10, 0), "c": (10, 1), "d": (0, 1)}
     game = Graph(edges=[*zip("abcd", "bcda", strict=True)], title="roads.csv", congestion=0)

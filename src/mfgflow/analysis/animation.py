@@ -18,7 +18,7 @@ from mfgflow.analysis.canvas import (
     literal,
 )
 from mfgflow.analysis.densities import axis_label, draw_room, fields_on_grid, layer_labels
-from mfgflow.analysis.maps import Map, scale_of, traffic_of
+from mfgflow.analysis.maps import Map, note_missing_arrows, scale_of, traffic_of
 from mfgflow.analysis.series import heading, series
 from mfgflow.analysis.snapshots import chosen_steps
 from mfgflow.errors import InputError, require_count
@@ -87,6 +87,8 @@ def _on_graph(ax: Any, results: Results, game: int, name: str, values: np.ndarra
     scale, beyond = scale_of(name, values[steps], slice(1, -1))
     traffic = traffic_of(results, game) if name == "mu" else None
     flows = None if traffic is None else drawing.net(traffic)
+    if name == "mu" and traffic is None:
+        note_missing_arrows(ax.figure)
     colour_bar(scale, LABELS[name], ax, extend=beyond, shrink=0.85)
     drawing.name_all(ax, name, values[steps].max(0), scale)
 

@@ -210,6 +210,16 @@ def traffic_of(results: Results, game: int) -> np.ndarray | None:
     return results.traffic.cpu().numpy()[in_order]
 
 
+def note_missing_arrows(figure: Figure) -> None:
+    """Without this note, a map that lacks the traffic would look as if nobody moved. It joins the
+    key of the arrows if another game of the figure has some."""
+    note = "For the missing arrows of the flow, ask for the rates."
+    if figure.legends:
+        figure.legends[0].set_title(note)
+    else:
+        figure.supxlabel(note, fontsize=9)
+
+
 def plot_on_graph(results: Results, true: Results | None, games: int, at: Any) -> Figure:
     rows = []
     for game in range(games):
@@ -247,4 +257,6 @@ def plot_on_graph(results: Results, true: Results | None, games: int, at: Any) -
             colour_bar(scale, _LABELS[field], row, extend=beyond, shrink=0.85)
     if heaviest > 1e-9:
         drawing.traffic_key(figure, heaviest)
+    if results.mu is not None and len(flows) < games:
+        note_missing_arrows(figure)
     return figure
