@@ -130,7 +130,10 @@ class Sweeps:
     def forward(self, source: Tensor) -> Tensor:
         return _Sweep.apply(source, self, False)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def _sweep(self, way: Direction, factors: list[Any], source: Tensor) -> Tensor:
+        """A trial step may overflow. Its result is then not finite, and the solver rejects it; as
+        in PyTorch, that is no cause for a warning."""
         place, transposed = self._pattern.place, "N" if way.backward else "T"
         by_element = source.detach().cpu()[place.argsort()].unflatten(1, (len(factors), -1))
         modes = _as_modes(by_element @ way.to_modes).permute(1, 2, 0).contiguous().numpy()
