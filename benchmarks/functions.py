@@ -32,7 +32,7 @@ def fresh_games(operator: mfgflow.Operator, count: int = GAMES) -> dict:
 
 
 def solved(operator: mfgflow.Operator, games: dict) -> tuple[float, torch.Tensor]:
-    """The seconds for a game, and u."""
+    """The seconds per game, and u."""
     parts = operator.family.game, operator.family.terminal_cost
     seconds, results = timed(mfgflow.solve, *parts, **games, exploitability=False, repeats=1)
     return seconds / len(results.u), results.u
@@ -61,7 +61,7 @@ def line() -> None:
     rows = [["solver", "", 1e3 * solver, 1, "", ""]]
     for name, (error, each, spent) in points.items():
         rows.append([name, error, 1e3 * each, solver / each, spent, spent / (solver - each)])
-    header = ["method", "RMSE in u", "ms a game", "times faster", "seconds to make", "pays after"]
+    header = ["method", "RMSE in u", "ms per game", "times faster", "seconds to make", "pays after"]
     show("A crowd on 64 points", header, rows)
     rows = [
         [name, *(run[key] for key in (*ERRORS, "wall", "peak"))] for name, (run, _) in runs.items()
@@ -80,13 +80,17 @@ def _draw(points: dict[str, tuple[float, float, float]], solver: float) -> None:
     figure, ((left, right),) = canvas(1, 2, width=3.2, height=2.7)
     games = torch.logspace(1, 5, 200)
     left.axvline(1e3 * solver, color="k", ls="--")
+    beside = {"textcoords": "offset points", "ha": "right", "xycoords": ("data", "axes fraction")}
+    left.annotate("solver", (1e3 * solver, 0.9), (-4, 0), **beside)
     right.loglog(games, games * solver, "k--", label="solver")
     for name, (error, each, spent) in points.items():
         left.loglog(1e3 * each, error, "o")
+        left.annotate(name, (1e3 * each, error), (6, 0), textcoords="offset points", va="center")
         right.loglog(games, spent + games * each, label=name)
-    left.set(xlabel="ms a game", ylabel="RMSE in u")
-    right.set(xlabel="games", ylabel="seconds, with labels and training")
-    right.legend(fontsize=8)
+    left.margins(0.1)
+    left.set(xlabel="ms per game", ylabel="RMSE in u")
+    right.set(xlabel="games", ylabel="total seconds,\nwith labels and training")
+    right.legend(fontsize=9)
     figure.suptitle("A crowd on 64 points")
     save(figure, FIGURES / "functions.png")
 

@@ -79,9 +79,10 @@ def _cybersecurity(operator: mfgflow.Operator, eta, kappa, names: list[str], pat
 
 
 def _bands(settings: dict[str, Setting], path: Path) -> None:
-    """One random game for each preset: the mean over seeds, with a band of one deviation."""
-    figure, axes = canvas(3, len(settings), width=3.3)
-    for column, (name, setting) in zip(axes.T, settings.items(), strict=True):
+    """A row for each preset, with one random game: the mean over seeds, with a band of one
+    deviation. Three panels in a row fit the width of a page."""
+    figure, axes = canvas(len(settings), 3, width=2.2, height=1.65)
+    for row, (name, setting) in zip(axes, settings.items(), strict=True):
         operators = [mfgflow.load(run.path) for run in setting.runs]
         family = operators[0].family
         game = draw(family, 1)
@@ -89,8 +90,8 @@ def _bands(settings: dict[str, Setting], path: Path) -> None:
         learned = [operator.predict(*game) for operator in operators]
         u, mu = (torch.cat([getattr(result, y) for result in learned]).numpy() for y in ("u", "mu"))
         panels = [("value u", u, true.u[0]), ("mass μ", mu, true.mu[0])]
-        panels.append(("absolute error in u", np.abs(u - true.u.numpy()), None))
-        for ax, (label, values, exact) in zip(column, panels, strict=True):
+        panels.append(("|error in u|", np.abs(u - true.u.numpy()), None))
+        for ax, (label, values, exact) in zip(row, panels, strict=True):
             d = family.domain.d
             for colour, x in enumerate(np.linspace(0, d - 1, min(d, 8)).round().astype(int)):
                 mean, spread, style = (
@@ -111,7 +112,11 @@ def _bands(settings: dict[str, Setting], path: Path) -> None:
                 ax.fill_between(
                     true.t, np.maximum(mean - spread, 0), mean + spread, alpha=0.15, lw=0, **style
                 )
-            ax.set(xlabel="time t", ylabel=label)
-        column[0].set_title(name)
-        column[1].legend(title="state", fontsize=7, title_fontsize=7, ncols=2)
+            ax.set(ylabel=label)
+        row[0].set_title(name, loc="left", fontsize=10)
+        spacing = {"handlelength": 1, "handletextpad": 0.4, "columnspacing": 0.8}
+        place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": 1 + (d > 4)}
+        row[-1].legend(title="state", fontsize=9, frameon=False, **spacing, **place)
+    for ax in axes[-1]:
+        ax.set_xlabel("time t")
     save(figure, path)

@@ -5,7 +5,7 @@ import tempfile
 import plain_loop
 from measure import FIGURES, MODELS, command, released, run_parts, show, train
 
-from mfgflow.analysis.canvas import canvas, save
+from mfgflow.analysis.canvas import canvas, legend_above, save
 
 QUADRATIC = "experiment=tuned/quadratic model.d="
 FAMILIES = {f"quadratic, d = {d}": f"{QUADRATIC}{d}" for d in (3, 10)}
@@ -70,23 +70,23 @@ def constants() -> None:
 
 
 def error_against_time() -> None:
-    figure, axes = canvas(1, 1, width=5.5)
+    figure, axes = canvas(1, 1)
     recipes = (
-        ("tuned", f"{QUADRATIC}3", (4, 12, 40, 120)),
+        ("default", f"{QUADRATIC}3", (4, 12, 40, 120)),
         ("paper's", "experiment=paper/quadratic_d3", (50, 200, 600, 2000)),
     )
     for label, recipe, lengths in recipes:
         runs = [train(f"{recipe} trainer.max_epochs={epochs}") for epochs in lengths]
         points = [(run["seconds"], run["test/rmse_u"]) for run in runs]
         axes[0, 0].loglog(*zip(*points, strict=True), "o-", label=f"{label} recipe")
-        if label == "tuned":
+        if label == "default":
             axes[0, 0].axhline(
                 runs[0]["baseline/affine_rmse_u"], color="k", ls=":", label="affine fit"
             )
     axes[0, 0].set(
         xlabel="seconds for labels and training", ylabel="test RMSE in u", title="quadratic, d = 3"
     )
-    axes[0, 0].legend()
+    legend_above(axes[0, 0])
     save(figure, FIGURES / "error_against_time.png")
 
 

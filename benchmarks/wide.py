@@ -10,11 +10,12 @@ from multiprocessing import get_context
 
 import numpy as np
 import torch
+from matplotlib.ticker import LogLocator, NullFormatter
 from measure import FIGURES, peak_gigabytes, run_parts, show, timed
 
 import mfgflow
 from mfgflow import games
-from mfgflow.analysis.canvas import canvas, save
+from mfgflow.analysis.canvas import canvas, legend_above, save
 from mfgflow.games import Crowd
 from mfgflow.solver import Accurate
 from support import aiyagari, crowd, linear_games
@@ -63,11 +64,14 @@ def states() -> None:
     lines = [Crowd(n=n) for n in sizes]
     seconds = [timed(solve, game, games.Zero(), bump(game), repeats=2)[0] for game in lines]
     show("A crowd on a line", ["points", "seconds"], zip(sizes, seconds, strict=True))
-    figure, axes = canvas(1, 1, width=5.5)
+    figure, axes = canvas(1, 1)
     axes[0, 0].loglog(sizes, seconds, "o-", label="one solve")
     axes[0, 0].loglog([200, 2000], [seconds[-1] / 10, seconds[-1]], "k:", label="linear growth")
     axes[0, 0].set(xlabel="states", ylabel="seconds", title="a crowd on a line")
-    axes[0, 0].legend()
+    axes[0, 0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    for axis in (axes[0, 0].xaxis, axes[0, 0].yaxis):
+        axis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    legend_above(axes[0, 0])
     save(figure, FIGURES / "time_against_states.png")
 
 
