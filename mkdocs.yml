@@ -7,7 +7,8 @@ extra_javascript: [mathjax/tex-svg-full.js]  # docs/site.py takes it from an ins
 theme:
   name: material
   font: false
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  # With a page's contents in the left column, a line of 100 characters fits a desktop.
+  features: [navigation.sections, navigation.footer, toc.integrate, content.code.copy]
 plugins:
   - search
   - ipynb
@@ -20,6 +21,7 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            show_labels: false
             merge_init_into_class: true
             separate_signature: true
             line_length: 72

@@ -1,4 +1,4 @@
-"""The hook that gathers the files of the site.
+"""The hooks that gather the files of the site, and keep the numbers of its tables whole.
 
 MkDocs takes its files from one folder. Our pages are also read in the repository, so they link to
 files all over it. The site therefore has the layout of the repository, and holds the pages of its
@@ -26,6 +26,12 @@ def on_files(files, config):
     own = [File(path, str(ROOT), config.site_dir, False) for path in sorted(paths)]
     source = package_files("mathjax") / "static/mathjax/es5" / posixpath.basename(MATHJAX)
     return Files([*of_theme, *own, File.generated(config, MATHJAX, abs_src_path=str(source))])
+
+
+def on_page_content(html, **_):
+    """A browser would break 7.1e-3 after its hyphen, and the jump S → I beside its arrow."""
+    cell, whole = r"(?<=<td>)[^<]+", r"[\d.]+e-\d+|\w+ [→↔] \w+"
+    return re.sub(cell, lambda x: re.sub(whole, r'<span class="whole">\g<0></span>', x[0]), html)
 
 
 def _pages(nav):
