@@ -141,7 +141,7 @@ def main(folder, *names):
         accuracies.append([name, *accuracy])
         print(f"{name} took {time.monotonic() - start:.0f} s.", file=sys.stderr)
     old = f"at {LAST_RELEASE}"
-    header = ["operator", "games", "solver, ms a game", "u and mu", "with the estimate", old]
+    header = ["operator", "games", "solver, ms per game", "u and mu", "with the estimate", old]
     show("Times the solver's speed", [*header, "one game alone"], speeds)
     header = ["operator", "RMSE in u", old, "RMSE in mu", old, "estimates", old]
     show("Accuracy", header, accuracies)

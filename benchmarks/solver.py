@@ -99,7 +99,7 @@ def graphs() -> None:
         seconds, _ = timed(solve, family, *draw(family, 16), exploitability=False, repeats=2)
         jumps = len(family.game.jumps)
         rows.append([side * side, jumps, 1e3 * seconds / 16, 1e6 * seconds / 16 / jumps])
-    show("Square grids", ["nodes", "directed edges", "ms a game", "µs a game and edge"], rows)
+    show("Square grids", ["nodes", "directed edges", "ms per game", "µs per game and edge"], rows)
 
 
 def compiled() -> None:

@@ -29,7 +29,7 @@ class Results:
     """Float64 tensors with one game on the first axis; what was not asked for is None."""
 
     t: Tensor
-    """(times,)"""
+    """(times,): the times that were asked for"""
     states: list[str]
     """The names of the d states."""
     u: Tensor
@@ -42,11 +42,11 @@ class Results:
     rates: Tensor | None = None
     """(games, times, jumps), in the order of `jumps`"""
     exploitability: Tensor | None = None
-    """(games,)"""
+    """(games,): what a player could gain by deviating"""
     converged: Tensor | None = None
-    """(games,), from the solver"""
+    """(games,), from the solver: whether each game converged"""
     iterations: Tensor | None = None
-    """(games,), from the solver"""
+    """(games,), from the solver: the iterations that each game took"""
     jumps: list[tuple[str, str]] = field(default_factory=list)
     """The source and the target of each jump, for results with `rates` or on a graph."""
     names: list[str] = field(default_factory=list)

@@ -223,7 +223,7 @@ class _AffineFit:
 
 
 def _paper_losses(operator: Operator, sampler: Sampler, solver: Solver) -> dict[str, float]:
-    """At one random grid time a game, against the labels' solver."""
+    """At one random grid time per game, against the labels' solver."""
     grid, errors = operator.domain.times(sampler.settings.times), []
     for block in sampler.blocks("test", solver):
         t = grid[block.rng.integers(len(grid), size=(len(block.parameters), 1))]

@@ -64,6 +64,13 @@ def _label(values: dict[str, Any]) -> str:
 
 
 def read_sweep(path: str | Path) -> Sweep:
+    """The jobs in a folder of runs, such as that of `mfgflow-train -m`, grouped by their settings.
+
+    Returns:
+        A sweep whose `keys` are what was swept, and whose `missing` lists the unfinished jobs. Each
+            of its `settings` gathers the `runs` that differ only in their seed. It has their swept
+            `values`, and `statistics("test/rmse_u")` gives a metric's mean and standard deviation.
+    """
     folder = SweepFolder(path)
     if not (jobs := folder.jobs()):
         raise InputError(f"There is no sweep at {path}. Name a folder that holds runs.")

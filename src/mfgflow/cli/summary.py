@@ -43,7 +43,7 @@ def _costs(results: Results, beside: Results | None, game: int) -> str:
     assert results.social_cost is not None
     cost = float(results.social_cost[game])
     is_ergodic = results.ergodic_cost is not None and results.ergodic_cost[game].isfinite()
-    text = f"{'cost for a unit of time' if is_ergodic else 'social cost'} = {cost:.6f}"
+    text = f"{'cost per unit of time' if is_ergodic else 'social cost'} = {cost:.6f}"
     if beside is None or beside.social_cost is None:
         return text
     selfish = float(beside.social_cost[game])

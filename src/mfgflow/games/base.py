@@ -67,6 +67,10 @@ class Game(ClassDefaults, ABC):
     argument. An attribute or a property `breaks` then lists the times at which something jumps.
     They may also take `q`, if a method `aggregate(control, mu)` gives it. The attributes `actions`,
     `populations` and `grid` count where they hold an `Actions`, `Population`s and a `Grid`.
+
+    Three more attributes are optional. `controls` is the number of controls, by default one per
+    jump, and `control_names` names them in figures. `on_graph = True` draws the game on the graph
+    of its jumps, and makes `network=graph` the default.
     """
 
     T: float = 1.0
@@ -157,7 +161,7 @@ class Game(ClassDefaults, ABC):
         return jumps_of(self).ends(device)
 
     def cost_to_go(self, control: Tensor, u: Tensor, mu: Tensor, t: Tensor | None = None) -> Tensor:
-        """What the best control minimises in each state."""
+        """The pre-Hamiltonian f + Qu, which the best control minimises: (d, games, times)."""
         return _dynamics(self, u, t).pre_hamiltonian(control, u, mu)
 
     def best_rates(self, u: Tensor, mu: Tensor, t: Tensor | None = None) -> Tensor:

@@ -13,7 +13,8 @@ from mfgflow.errors import InputError, require_count, require_number
 class Actions:
     """The values that every control may take, as in `actions = Actions(0.0, 0.5, 1.0)`.
 
-    Players may randomise between them. Their rates and costs are then averaged over the mix.
+    Players may randomise between them. Their rates and costs are then averaged over the mixed
+    strategy, and `Results.control` is its mean, which need not be one of the actions.
     """
 
     def __init__(self, *values: float) -> None:

@@ -44,7 +44,7 @@ most."""
 class GraphNetwork(Network):
     """u and mu at every node, improved in rounds from the mean of the training games.
 
-    Each round takes what the last answer leaves of the game's own equations, spreads that along
+    Each round takes the residual of the game's own equations at the last answer, spreads it along
     the jumps by polynomial filters, and adds a correction that was fitted by least squares. In the
     last round a small network of `width` and `depth` adds what is not linear. So the operator
     needs its game, and its cost grows with the edges.
@@ -54,7 +54,7 @@ class GraphNetwork(Network):
         hops: The degree of the filters; the first round has twice as many.
         rounds: The most rounds.
         goal: No round is added once the error in u is this share of its standard deviation.
-        implicit: Whether each defect goes through the mean player's own equations first, which
+        implicit: Whether each residual goes through the mean player's own equations first, which
             stiff rates need. By default it does for a game on a grid with a `continuous_control`.
         anderson: The earlier rounds that Anderson acceleration combines with each. The filters suit
             players who move about as the mean player does, and without it they can diverge where

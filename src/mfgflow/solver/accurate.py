@@ -39,10 +39,13 @@ _SHARPENING = 160
 
 @dataclass(kw_only=True)
 class Accurate(Solver):
-    """`accuracy` bounds the estimated error that any one time element adds to u or mu. The
+    """The default solver, which refines its mesh in time until its error estimate is small.
+
+    `accuracy` bounds the estimated error that any one time element adds to u or mu. The
     solver goes on until the error of the whole solution is within ten times that.
 
-    `method` is picard, newton, or auto to let the solver choose; see `methods`.
+    `method` is picard, newton, or auto to let the solver choose. `max_iterations` limits each
+    game's Picard iterations and Newton steps together. `Solver` explains the other settings.
     """
 
     accuracy: float = 1e-6

@@ -20,11 +20,12 @@ from mfgflow.solver.time.paths import Paths
 
 @dataclass(kw_only=True)
 class Solver(ABC):
-    """Picard iteration over a batch of games.
+    """The base of the solvers, with the settings of Picard iteration over a batch of games.
 
-    `update` is auto (plain, then Anderson acceleration),
-    constant (delta = damping), decaying (delta = damping / k) or fictitious_play (the mean of all
-    flows so far).
+    `update` is the rule for the next guess of mu. With auto it is plain iteration, and then
+    Anderson acceleration. With constant, the share `damping` of the old guess is kept, and with
+    decaying the share damping / k in iteration k. fictitious_play takes the mean of all flows.
+
     `tolerance` bounds the last change of u and mu. It defaults to 1e-7, or to 1e-4 for
     fictitious play, whose gap falls only like 1 / k.
     """

@@ -137,7 +137,7 @@ def own_part(checkpoint: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgrade(checkpoint: dict[str, Any], minibatch_epochs: float, steps_each: int) -> None:
-    """Format 1 had one Lightning step an epoch, and both optimizers from the start."""
+    """Format 1 had one Lightning step per epoch, and both optimizers from the start."""
     history, best = checkpoint["history"], checkpoint.pop("best")
     for row in history:
         first = min(row["epoch"], minibatch_epochs)

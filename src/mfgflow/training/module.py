@@ -40,7 +40,7 @@ class FlowMapModule(OperatorModule):
         loss: A function of the core's outputs and its targets, both (rows, outputs); by default
             the mean squared error.
         finish: The second-order phase, or None. "auto" is `Finish()` for the networks with a time
-            basis, which makes the tuned recipe, and None for the others.
+            basis, which makes the default recipe, and None for the others.
         seed: The seed of the minibatches' order and of dropout; by default PyTorch's own seed.
         target: What to learn: "u", "u_and_mu" or "master_field". "auto" is u, and u_and_mu for a
             family with mixed equilibria. A network that is built already keeps its own.
@@ -263,7 +263,7 @@ class FlowMapModule(OperatorModule):
         self.seed = checkpoint.get("hyper_parameters", {}).get("seed", self.seed)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Lightning notes the running hook some forty times a step; that needs no type checks."""
+        """Lightning notes the running hook some forty times per step; that needs no type checks."""
         if name == "_current_fx_name":
             self.__dict__[name] = value
         else:

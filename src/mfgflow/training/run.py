@@ -53,7 +53,7 @@ def train(
 ) -> Run:
     """Solve sampled games, train an operator on them, and test it on unseen ones.
 
-    The defaults are the tuned recipe, as they are for `mfgflow-train`.
+    The defaults are those of `mfgflow-train`.
 
     Args:
         game: The game, with the values of the constants that do not vary.

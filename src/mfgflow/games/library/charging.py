@@ -17,6 +17,9 @@ from mfgflow.games.library.shared import names_of_jumps, require_non_negative
 
 @dataclass(kw_only=True)
 class Charging(Game):
+    """A player charges a battery of five levels at a rate a in [0, 5]. It pays a^2 / 2, and the
+    price 0.1 + slope q for each unit of power, where q is the total power of the population."""
+
     T: float = 4.0
     slope: Constant = 2.0
 

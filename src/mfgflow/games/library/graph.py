@@ -111,8 +111,8 @@ class Graph(Game):
             )
         elif jumps and (most := max(jumps)) > _RUSHED and self.weight_scale is None:
             warn(
-                f"The fastest edge allows {most:.1g} jumps within T, so the crowd spreads at "
-                f"once. {remedy}"
+                f"The fastest edge allows {most:.1g} jumps within T, so the population spreads "
+                f"at once. {remedy}"
             )
 
     @property

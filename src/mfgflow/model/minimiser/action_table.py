@@ -1,8 +1,8 @@
 """The choices of a game with finite actions, and its mixed strategies.
 
 A state with m controls, each of which takes K values, has K^m choices. The digits of a choice's
-number, in base K, are the actions of that state's controls. A mix gives each choice of each state
-a weight, as (choices * d, games, times), and its rates and costs are the weighted means.
+number, in base K, are the actions of that state's controls. A mixed strategy gives each choice of
+each state a weight, as (choices * d, games, times), and its rates and costs are the weighted means.
 """
 
 from dataclasses import dataclass, replace
@@ -60,7 +60,7 @@ class ActionTable:
         return _under_each(game, name, self.table.to(mu), mu)
 
     def best(self, game: Dynamics, u: Tensor, mu: Tensor) -> Tensor:
-        """The mix that always takes the choice with the least pre-Hamiltonian; of equals, the
+        """The pure strategy that takes the choice with the least pre-Hamiltonian; of equals, the
         first."""
         with torch.no_grad():
             change = (self.each(game, "rates", mu) * game.jumps.gains(u)).transpose(0, 1)

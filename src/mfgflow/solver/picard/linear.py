@@ -24,7 +24,7 @@ A sparse one costs more to set up."""
 MATRIX_STATES = 16
 """With more states, the d^2 of a dense matrix costs more than the passes that it saves."""
 FEW_JUMPS_EACH = 8
-"""With at most so many jumps a state, a disturbance is taken to spread too slowly for a number."""
+"""With at most so many jumps per state, a disturbance spreads too slowly for a scalar rate."""
 
 Correction = Callable[[Tensor], Tensor]
 

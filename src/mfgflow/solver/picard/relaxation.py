@@ -53,7 +53,7 @@ _BATCH, _BATCH_STATES, _WIDER_RATES = 8, 100, 400.0
 """So many games with at most so many states share the overhead of their passes, and a matrix then
 pays only from so many decay times on."""
 _VERY_WIDE_RATES = 2000.0
-"""With so many decay times within T, and few jumps a state, it is taken at once. A pass
+"""With so many decay times within T, and few jumps per state, it is taken at once. A pass
 would otherwise change so little that the solve could be taken for done."""
 _STALLED = 0.9
 """A change that keeps this share while the passes double is not going to fall."""

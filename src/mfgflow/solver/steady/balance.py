@@ -4,7 +4,7 @@ With the pre-Hamiltonian L and the generator Q of the best control, whose transp
 
     L(x) - r u(x) = c,        Q' mu = 0.
 
-Under a discount c is zero. Without one, c is each population's cost for a unit of time, and the
+Under a discount c is zero. Without one, c is each population's cost per unit of time, and the
 mean of u over that population is zero. For a given population, the first equation is solved by
 policy iteration. The second is approached by implicit steps of a duration tau,
 

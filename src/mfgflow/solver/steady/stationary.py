@@ -200,7 +200,7 @@ def _warn_of_others(reasons: list[str], name: Callable[[int], str]) -> None:
 
 
 def _cost(steady: Steady) -> Tensor:
-    """The mean cost for a unit of time, (1,)."""
+    """The mean cost per unit of time, (1,)."""
     balance, mu = steady.balance, steady.state.mu[:, None, None]
     return (mu * balance.equations.game.cost(balance.control(steady.state), mu)).sum(0)[0]
 

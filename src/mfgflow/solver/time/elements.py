@@ -21,7 +21,7 @@ from numpy.polynomial import legendre
 from torch import Tensor
 
 NODES = 12
-"""Gauss nodes an element. Even, so that the eigenvalues below come in conjugate pairs;
+"""Gauss nodes per element. Even, so that the eigenvalues below come in conjugate pairs;
 BLAS multiplies by twelve columns twice as fast as by ten."""
 
 

@@ -23,7 +23,7 @@ from mfgflow.games.jumps import Jumps
 from mfgflow.solver.time.elements import Direction, element
 
 _MOST_JUMPS, _MOST_JUMPS_EACH = 5000, 32
-"""A game's jumps count as sparse if they are at most so many in all, or so many a state."""
+"""A game's jumps count as sparse if they are at most so many in all, or so many per state."""
 _MOST_FILL = 1_000_000
 """An LU may have so many entries. A well-connected graph has far more than a grid."""
 _NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
