@@ -111,6 +111,14 @@ def test_a_stopped_run_resumes_with_what_it_chose_for_auto(cli, name):
         assert found[key] == pytest.approx(unbroken[key], rel=1e-4), key
     if name == "fno":  # Its six iterations of BFGS are too few to magnify rounding.
         assert found["test/rmse_u"] == pytest.approx(unbroken["test/rmse_u"], rel=1e-3)
+    elif name == "planner":
+        # A change in the weights' last digit moves this run's final loss between 3e-4 and 1.4e-3,
+        # but that of its first resumed epoch by 1% only.
+        losses = np.genfromtxt("run/history.csv", delimiter=",", names=True)["trainloss"]
+        at_stop, *resumed = losses[len(before["history"]) - 1 :]
+        assert (np.diff([at_stop, *resumed]) < 0).all()
+        assert resumed[0] == pytest.approx(4.46e-3, rel=0.1)  # as in its own release
+        assert resumed[-1] < (at_stop * unbroken["train/loss"]) ** 0.5
     else:  # Another processor moves the loss by a fifth, and the labels may move by 1e-6.
         assert found["train/loss"] < 2 * unbroken["train/loss"] + 1e-6**2
 
