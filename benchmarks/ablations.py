@@ -53,7 +53,6 @@ OFF = {
     "a longer step on a new mesh": ("picard.method._STEP_RECOVERY", 1, "Picard"),
     "a short first round": ("picard.method._FIRST_ROUND_WITH_SWITCHES", 8, _SWITCHES),
     "sharpening": ("newton.barrier_path._SMOOTHED", math.inf, _BARRIER),
-    "banded solves": ("accurate._MOST_BANDED_STATES", 0, "banded"),
     "a second whole step for q": ("/model.aggregates._MORE_WHOLE_STEPS", 0, "care|trading"),
     "steady least squares": ("steady.continuation.MOST_UNKNOWNS", 0, "^steady"),
     "a later matrix for a batch": ("picard.relaxation._BATCH", math.inf, "^batches"),
