@@ -1,12 +1,15 @@
 """Gradients of games that have an infinite slope at the mass of a state that stays empty."""
 
+import math
+
 import pytest
 import torch
 
 import mfgflow
 from mfgflow import InputError
-from mfgflow.games import TerminalCost, Zero
+from mfgflow.games import Epidemic, Family, TerminalCost, Zero
 from mfgflow.solver import Accurate
+from mfgflow.solver.response import respond
 from support.triangle import Derived, Triangle, difference, tensor, with_congestion
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mass in state")
@@ -99,3 +102,16 @@ def test_a_finite_slope_in_an_empty_state_is_kept(function):
 
     (gradient,) = torch.autograd.grad(value(mass := tensor(0.0)), mass)
     assert gradient.item() == pytest.approx(difference(value, tensor(1e-4), 1e-4), rel=2e-3)
+
+
+@pytest.mark.parametrize("susceptible", [1.0, 0.7])
+def test_a_predicted_flow_at_rest_has_the_gradient_of_a_small_outbreak(susceptible):
+    """Without a case nobody takes care, and a first case grows at the rate beta S - gamma."""
+    game = Epidemic()
+    eta = torch.tensor([susceptible, 0, 1 - susceptible], dtype=torch.float64, requires_grad=True)
+    family = Family(game, Zero())
+    problem = family.problem(family.domain.parameters(eta, None, None))
+    flow = respond(problem, lambda t: t.new_zeros(3, 1, t.shape[1]), 1e-7, score=False).flow
+    flow.at(torch.tensor([game.T]))[1].sum().backward()
+    growth = game.infection_rate * susceptible - game.recovery_rate
+    assert eta.grad[1].item() == pytest.approx(math.exp(growth * game.T), rel=1e-5)

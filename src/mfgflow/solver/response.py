@@ -15,6 +15,7 @@ from torch import Tensor
 from mfgflow.derivatives import first_order_only
 from mfgflow.errors import warn
 from mfgflow.games.controls import is_continuous
+from mfgflow.model.probes import spread
 from mfgflow.model.problem import Function, Problem
 from mfgflow.resources import AT_ONCE
 from mfgflow.solver.newton.box import MixedControl
@@ -37,6 +38,8 @@ _MANY_STATES, _STIFF_GAMES = 100, 2
 larger batch than this."""
 _SOLVE_SHARE = 0.1
 """Each solve is carried this far below the accuracy of the mesh."""
+_OFF = 0.01
+"""A mass by which a first guess is wrong, so that its passes show how fast an error decays."""
 _ROUNDING = 1e-11
 """An exploitability this little below zero is zero."""
 
@@ -137,13 +140,17 @@ def _flow(scheme: Relaxation, u: Tensor, mu: Tensor, tolerance: Tensor) -> Tenso
 
 
 def _with_gradient(known: Relaxation, value: Function, flow: Paths, tolerance: Tensor) -> Paths:
-    problem = known.problem
+    """Autograd follows the passes from a cold start. A flow at rest, such as an epidemic without a
+    case, is found long before its derivative is, so the passes go on for that."""
+    problem, needed = known.problem, _passes_for_a_derivative(known, value, tolerance)
 
     def solve(edges: Tensor) -> Paths:
-        # From a cold start, so that the derivative converges along with the flow.
         scheme = known.on(mesh := Mesh(edges))
-        mu = scheme.settle(scheme.forward, value(scheme.mesh.t), _constant(scheme), tolerance)
+        u, enough = value(mesh.t), scheme.budget.passes + needed
+        mu = scheme.settle(scheme.forward, u, _constant(scheme), tolerance)
         scheme.warn_if_unsettled()
+        while scheme.budget.passes < enough:
+            mu = scheme.forward(u, mu, tolerance)[0]
         return mesh.reconstructed(mu, mesh.jumps(mu, problem.initial, False), backward=False)
 
     moves = break_moves(problem, flow.edges)
@@ -158,6 +165,16 @@ def _with_gradient(known: Relaxation, value: Function, flow: Paths, tolerance: T
         return reason if has_kinks(problem, value, flow) else ""
 
     return Paths(tracked.edges, first_order_only(tracked.values, why_not_twice))
+
+
+@torch.no_grad()
+def _passes_for_a_derivative(scheme: Relaxation, value: Function, tolerance: Tensor) -> int:
+    """A pass shrinks the error of the flow's derivative as it does that of the flow. So these are
+    the passes from a first guess that is off in every state."""
+    guess, before = _constant(scheme), scheme.budget.passes
+    guess = guess + _OFF * spread(guess)
+    scheme.settle(scheme.forward, value(scheme.mesh.t), guess / guess.sum(0), tolerance)
+    return scheme.budget.passes - before
 
 
 def regret(
