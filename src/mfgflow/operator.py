@@ -128,7 +128,7 @@ class Operator:
     ) -> Results:
         """u, and what follows from it by one forward solve (and a backward one for the score).
 
-        In a large batch, those solves are carried only to a share of each game's own error.
+        In a large batch, those solves are only about as accurate as the predicted u is.
 
         Args:
             eta: The initial distributions, (d,) or (games, d).
@@ -143,7 +143,7 @@ class Operator:
             rates: Whether to give the jump rates, which `simulate` needs.
             progress: Whether a long prediction shows a bar.
             tolerance: Games whose `error_estimate` is above it go to the solver, and are marked
-                `solved`.
+                `solved`. That estimate is of u, and says nothing about a learned mu.
         """
         for name, flag in (
             ("exploitability", exploitability),

@@ -23,7 +23,7 @@ randomise."""
 _MOST_LOOPS = 40
 """Of the closed loop. Each settles a further stretch of time, so a few are the rule."""
 _COMPARED = 101
-"""The times at which two flows are compared, or one is handed to the solver."""
+"""The times at which two flows are compared."""
 
 
 def forward(network: Network, parameters: Tensor, t: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -61,7 +61,6 @@ class Prediction:
     network: Network
     problem: Problem
     parameters: Tensor
-    _flow: Function = field(init=False)
     _played: Paths | Pieces | None = field(default=None, init=False)
     """The flow along which the players read a master field."""
 
@@ -85,22 +84,21 @@ class Prediction:
         if self.network.target.is_field:
             arrays["U"] = self.u(t)
         if response is not None:
-            self._flow = self.mu if learned else response.flow.at
             arrays["exploitability"] = response.exploitability
             arrays["error_estimate"] = response.error_estimate
         return arrays
 
     def solve_doubtful(self, arrays: dict[str, Tensor | None], t: Tensor, tolerance: float) -> None:
-        """Put the solver's answer in the place of each prediction whose estimate is too large."""
+        """Put the solver's answer in the place of each prediction whose estimate is too large.
+        It does not start from that prediction, which could lead it to another equilibrium."""
         estimate = arrays["error_estimate"]
         assert estimate is not None
         solved = arrays["solved"] = ~(estimate <= tolerance)
         if not solved.any():
             return
-        games, grid = torch.nonzero(solved)[:, 0], self._grid()
+        games = torch.nonzero(solved)[:, 0]
         problem, solver = self.problem[games], Accurate(accuracy=min(1e-6, max(tolerance, 1e-9)))
-        start = Paths(grid[None], self._flow(grid)[:, games].nan_to_num(1 / problem.eta.shape[1]))
-        solution = solve_or_plan(solver, problem, start)
+        solution = solve_or_plan(solver, problem)
         control, rates = (arrays.get(name) is not None for name in ("control", "rates"))
         exact = trajectories(problem, solution, t, control, rates)
         exact["exploitability"] = solver.exploitability(problem, solution)
@@ -116,7 +114,8 @@ class Prediction:
         if not good.all():
             warn(
                 f"The solver did not converge on {int((~good).sum())} game(s) above the tolerance, "
-                f"which keep their prediction. {solver.explain(solution.statuses)}"
+                "which keep their prediction. Solve them on their own, to see why and to change "
+                "the solver's settings."
             )
 
     def value(self) -> Function:

@@ -2,7 +2,9 @@
 
 import shlex
 import shutil
+import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ import torch
 import mfgflow
 from mfgflow import InputError, MfgflowWarning
 from mfgflow.games import SIS, Epidemic, Infection, LinearCongestion, Lockdown, Quadratic
+from mfgflow.solver import Accurate
 from support.commands import SMALL, blocks, metrics, numbers
 
 GAME = {"eta": [[0.2, 0.3, 0.5], [0.7, 0.2, 0.1]], "kappa": [[0.1, 0.5, 0.9], [1, 0, 0.3]]}
@@ -187,3 +190,19 @@ def test_the_documented_commands_run(cli, page):
     for program, *arguments in map(shlex.split, lines):
         arguments += ["model.n=8", "model.T=0.1"] * ("model=crowd" in arguments)
         cli(program.removeprefix("mfgflow-"), *SMALL * program.endswith("train"), *arguments)
+
+
+@pytest.mark.slow
+def test_a_game_above_the_tolerance_gets_the_solvers_own_equilibrium_or_fails(cli, monkeypatch):
+    cli("train", *SMALL, "model=herding", "data.check_uniqueness=false", "hydra.run.dir=run")
+    operator, eta = mfgflow.load("run"), [[x, 1 - x] for x in np.linspace(0.44, 0.56, 12)]
+    with warnings.catch_warnings(action="ignore", category=MfgflowWarning):
+        checked = operator.predict(eta, 0, tolerance=1e-6)
+    family = operator.family
+    true = mfgflow.solve(family.game, family.terminal_cost, eta, 0)
+    assert checked.solved.all() and (checked.mu - true.mu).abs().max() < 1e-5
+
+    monkeypatch.setattr("mfgflow.prediction.Accurate", partial(Accurate, max_iterations=1))
+    asked = "run=run", "eta=[0.45,0.55]", "kappa=0", "tolerance=1e-6", "output=kept.npz"
+    assert "Game 1 is not within the tolerance" in cli("predict", *asked, code=1).err
+    assert not np.load("kept.npz")["solved"].any()

@@ -17,7 +17,7 @@ import time
 
 from mfgflow.config.compose import configure
 from mfgflow.console import command
-from mfgflow.errors import require_flag, warn
+from mfgflow.errors import ConvergenceError, abridge, require_flag, warn
 
 
 @command()
@@ -40,6 +40,8 @@ def main() -> None:
             lacking = "Giving u alone. For mu" if mu is True else "For an error estimate"
             warn(f"{lacking}, name the game: game=your_module.{game['name']}")
         mu, score = mu == "learned" and mu, False
+    if tolerance is not None and not score:
+        warn("With a tolerance, mu=false and exploitability=false have no effect.")
     start = time.perf_counter()
     options = {"mu": mu, "exploitability": score, "tolerance": tolerance, "progress": True}
     results = operator.predict(**query.arguments, **options)
@@ -48,6 +50,13 @@ def main() -> None:
         "Predicted" + " the plans of" * operator.domain.planner,
         time.perf_counter() - start,
     )
+    if results.solved is not None and results.error_estimate is not None:
+        missed = (~results.solved & ~(results.error_estimate <= tolerance)).nonzero()[:, 0].tolist()
+        if missed:
+            raise ConvergenceError(
+                f"Game {abridge(map(results.name, missed))} is not within the tolerance, since the "
+                "solver did not converge. Run mfgflow-solve on it to see why."
+            )
 
 
 if __name__ == "__main__":

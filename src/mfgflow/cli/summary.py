@@ -22,7 +22,7 @@ def show_scores(results: Results) -> None:
     if results.exploitability is not None:
         log.info("Largest exploitability: %.2g", results.exploitability.max())
     if results.solved is not None:
-        log.info("%s above the tolerance went to the solver.", f"{results.solved.sum():,}")
+        log.info("%s above the tolerance got the solver's answer.", f"{results.solved.sum():,}")
     if results.error_estimate is not None:
         of = "u" if results.converged is None else "u or mu"
         log.info("Largest estimated error in %s: %.2g", of, results.error_estimate.max())
