@@ -209,7 +209,7 @@ def test_each_phase_of_a_run_is_shown_and_changes_no_number(clock, capsys, monke
     lines = capsys.readouterr().err.splitlines()
     assert any(line.startswith("Scoring predictions: ") for line in lines)
     streams = "train", "validation", "adaptive 1", "test", "edge", "face"
-    for phase in (*(f" {x} games: " for x in streams), "on minibatches", "second-order phase"):
+    for phase in (*(f" games ({x}): " for x in streams), "on minibatches", "second-order phase"):
         assert any(phase in line and " left, " in line and " in all" in line for line in lines), (
             phase
         )

@@ -125,7 +125,7 @@ class Progress:
         while whole.outer is not None:
             whole = whole.outer
         if whole is not self and (left := whole.seconds_left()):
-            parts.append(f"{duration(left)} in all")
+            parts.append(f"{duration(left)} left in all")
         return f"{self.title}: {', '.join(filter(None, [*parts, self.note]))}"
 
 

@@ -128,7 +128,7 @@ class Sampler:
         with_flow = not field and (stream == "test" or self.with_flow)
         name = f"{stream} field" if field else stream
         total, failed, mixed, inexact = sum(len(block.games) for block in drawn), [], 0, 0
-        bar = Progress(f"Solving {total:,} {name} games", total, self.progress, _SHORTER)
+        bar = Progress(f"Solving {total:,} games ({name})", total, self.progress, _SHORTER)
         self.streams.setdefault(name, bar)
         visited: list[Tensor] = []
         done = 0

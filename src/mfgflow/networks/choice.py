@@ -18,7 +18,10 @@ _ON_A_GRID: dict[str, Any] = {"times": 64, "goal": 1e-5}
 the typical one, by which the goal is judged."""
 REASONS = {
     GraphNetwork.kind: "the states lie on a graph or a grid, along which weights can be shared",
-    Moments.kind: "the grid is large, and the graph network does not suit this run",
+    Moments.kind: (
+        "the grid is large, and its size, a master field, a moving break or a setting of the "
+        "time basis rules out the graph network"
+    ),
     Equivariant.kind: "the family treats all states alike",
     Basis.kind: "the states differ, so they cannot share weights",
 }

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from mfgflow.progress import Progress
+from mfgflow.resources import cores
 from mfgflow.training.callbacks import EpochBar
 from mfgflow.training.epochs import Epochs
 from mfgflow.training.plan import Plan
@@ -95,7 +96,7 @@ def _advice(plan: Plan, epochs: Epochs) -> str:
     ways = [f"lower {', '.join(named[:-1])} or {named[-1]}"]
     if accuracy := getattr(solver, "accuracy", None):
         ways.append(f"raise solver.accuracy (now {accuracy:g})")
-    if data.workers != -1:
+    if data.workers == "auto" or 0 < int(data.workers) < cores():
         ways.append("set data.workers=-1 to solve on all cores")
     return "; or ".join(ways)
 

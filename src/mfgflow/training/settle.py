@@ -143,7 +143,7 @@ def _has_large_derivatives(domain: Domain, adaptive: float) -> tuple[bool, str]:
     # Where a tiny mass can grow, each of those few players is the cause of a large cost.
     if domain.planner and domain.growing:
         return True, "a planner's u changes fast where a tiny mass can grow"
-    return False, "the training games do not seek out where u changes fast"
+    return False, "no games are drawn adaptively, so the smaller default will do"
 
 
 def _basis_sizes(pilot: Pilot, adaptive: float, kept: Kept) -> dict[str, Choice]:
@@ -159,7 +159,7 @@ def _basis_sizes(pilot: Pilot, adaptive: float, kept: Kept) -> dict[str, Choice]
 
 def _label_times(stiffness: float) -> Choice:
     if not stiffness > _STIFF:
-        return Choice(usual.LABEL_TIMES, f"T times the rates is at most {_STIFF:,.0f}")
+        return Choice(usual.LABEL_TIMES, "the rates are too slow for thin boundary layers")
     # In steps of 32, so that a similar family gets the same.
     times = min(_MOST_TIMES, 1 + 32 * math.ceil(math.sqrt(_DIGITS * stiffness) / 32))
     return Choice(times, f"T times the rates is {stiffness:,.0f}, so u has thin boundary layers")
