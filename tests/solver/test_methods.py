@@ -54,13 +54,18 @@ def test_either_method_can_be_asked_for_and_both_agree():
 
 
 def test_picard_iteration_stops_when_it_has_spent_its_budget(monkeypatch):
-    monkeypatch.setattr("mfgflow.solver.accurate.work_of_newton", lambda problem: 1)
-    assert mfgflow.solve(*OUTBREAK).method == [DENSE]
+    monkeypatch.setattr("mfgflow.solver.accurate.work_of_newton", lambda *_: 1)
+    assert mfgflow.solve(*OUTBREAK).method[0].startswith(DENSE)
+
+
+def test_a_tighter_tolerance_alone_is_no_reason_for_newtons_method():
+    tight = Accurate(accuracy=1e-8, tolerance=1e-10)
+    assert mfgflow.solve(*OUTBREAK, solver=tight).method == [PICARD]
 
 
 def test_picard_iteration_goes_on_where_newtons_method_does_not_fit(monkeypatch):
     true = mfgflow.solve(*OUTBREAK)
-    monkeypatch.setattr("mfgflow.solver.accurate.work_of_newton", lambda problem: 1e6)
+    monkeypatch.setattr("mfgflow.solver.accurate.work_of_newton", lambda *_: 1e6)
     monkeypatch.setattr("mfgflow.solver.accurate.Condensed.of", lambda system: None)
     found = mfgflow.solve(*OUTBREAK)
     assert found.method == [PICARD] and (found.u - true.u).abs().max() < 1e-5

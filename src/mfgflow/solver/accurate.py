@@ -79,7 +79,8 @@ class Accurate(Solver):
         suits_newton = problem.is_monotone and not problem.model.traits.bang_bang
         if (suits_newton and is_stiff(problem)) or has_stiff_prices(problem):
             return [*newton, last]
-        budget = work_of_newton(problem) if problem.is_monotone or is_stiff(problem) else math.inf
+        is_limited = problem.is_monotone or is_stiff(problem)
+        budget = work_of_newton(problem, self.stop_at) if is_limited else math.inf
         return [picard(gives_way=True, budget=budget), *newton, last]
 
     def newton(

@@ -36,13 +36,15 @@ def work_of_a_pass(problem: Problem, nodes: int, is_sparse: bool) -> float:
     return CALL / len(problem) + nodes * problem.model.breadth * (_SPARSE_PASS if is_sparse else 1)
 
 
-def work_of_newton(problem: Problem) -> float:
+def work_of_newton(problem: Problem, tolerance: float) -> float:
     """What Newton's method typically takes for one game. A part of it grows with the game and with
     the elements of its first mesh, which are a few and one for each break. The barrier path takes
-    about a hundred steps, on a mesh that grows with the number of switches."""
+    about a hundred steps, on a mesh that grows with the number of switches. The numbers are for
+    seven digits, and further digits cost in proportion."""
     elements = 4 + (problem.cuts.breaks.shape[1] if problem.timed else 0)
     calls = 70 * problem.eta.shape[1] ** 2 if problem.model.traits.bang_bang else 70
-    return calls * CALL + 25_000 * elements * problem.model.breadth
+    digits = max(7, -math.log10(tolerance))
+    return digits / 7 * (calls * CALL + 25_000 * elements * problem.model.breadth)
 
 
 def is_stiff(problem: Problem) -> bool:
