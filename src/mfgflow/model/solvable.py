@@ -112,6 +112,27 @@ def require_externality(problem: Problem, points: Points) -> None:
         raise InputError(f"A planner needs the derivative of the costs in mu, but {reason}.")
 
 
+def require_envelope(problem: Problem, points: Points) -> None:
+    """A planner takes the derivative in mu with the control held fixed. By the envelope theorem
+    that is the derivative of the Hamiltonian, unless the best control sits on a kink that moves."""
+    if problem.model.is_built_in or problem.model.methods.take_q:
+        return
+
+    @Cost
+    def hamiltonian(problem: Problem, points: Points) -> Tensor:
+        game = problem.at(points.t)
+        with torch.no_grad():
+            control = game.best_control(points.u, points.mu.detach())
+        return game.pre_hamiltonian(for_autograd(control), points.u, points.mu)
+
+    if hidden_slope(problem, points, [hamiltonian], Inputs(u=False), "the Hamiltonian"):
+        raise InputError(
+            "The planner's equations do not hold, since the best control sits on a kink or a limit "
+            "that moves with mu. Choose a control for which that stays in place, such as what is "
+            "saved in place of what is consumed."
+        )
+
+
 def _any_problem(model: Model, points: Points) -> Problem:
     cost, eta = model.terminal_cost, points.mu[..., 0].T
     kappa = cost.low + (cost.high - cost.low) * spread(eta.new_empty(1, cost.size(model.plain)))

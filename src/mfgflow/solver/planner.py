@@ -15,7 +15,7 @@ from torch import Tensor
 
 from mfgflow.errors import InputError, warn
 from mfgflow.model.problem import Problem
-from mfgflow.model.solvable import require_externality
+from mfgflow.model.solvable import require_envelope, require_externality
 from mfgflow.solver.base import Solver
 from mfgflow.solver.caveats import with_caveats
 from mfgflow.solver.gradient_checks import points_along
@@ -57,9 +57,11 @@ def best_plan(solver: Solver, problem: Problem, start: Paths | None = None) -> S
         plan = _from_several_starts(solver, problem, start)
     for (games, u), (_, mu) in zip(parts_of(plan.u), parts_of(plan.mu), strict=True):
         _require_smooth(problem[games], u, mu)
-        if (own := plan.converged[games]).any():
+        is_solved = plan.converged | (plan.statuses == Status.NOT_THE_OPTIMUM)
+        if (own := is_solved[games]).any():
             points = points_along(u[own].at, mu[own])
             require_externality(problem[games[own]], points)
+            require_envelope(problem[games[own]], points)
     return plan
 
 

@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgflow.derivatives import is_tracked
 from mfgflow.errors import InputError, require_count, require_number
 from mfgflow.games.base import MAX_STATES, Constant, Game
 from mfgflow.games.constants import OPTIONAL
@@ -96,10 +97,19 @@ class Savings(Game):
 
     def rates(self, control: Tensor, mu: Tensor) -> Tensor:
         switches = self.switch + torch.zeros_like(control)
-        return torch.cat([self.grid.rates(self.income(mu) - control), switches])
+        saved = self.income(mu) - self._consumed(control, mu)
+        return torch.cat([self.grid.rates(saved), switches])
 
     def cost(self, control: Tensor, mu: Tensor) -> Tensor:
-        return 1 / control
+        return 1 / self._consumed(control, mu)
+
+    def _consumed(self, control: Tensor, mu: Tensor) -> Tensor:
+        """The control. A household that consumes just its income sits on a kink, and stays on it
+        when prices move, so that a planner's derivative in mu must move its consumption too."""
+        if not is_tracked(mu):
+            return control
+        income = self.income(mu)
+        return torch.where(torch.isclose(control, income, rtol=1e-12, atol=0), income, control)
 
     def _caveat(self, u: Tensor, mu: Tensor) -> str:
         def share(is_held: Tensor) -> float:

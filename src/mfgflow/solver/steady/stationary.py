@@ -14,6 +14,7 @@ from mfgflow.model.domain import Domain, Numbers
 from mfgflow.model.model import Model
 from mfgflow.model.probes import Points
 from mfgflow.model.problem import Problem
+from mfgflow.model.solvable import require_envelope
 from mfgflow.resources import on_cpu
 from mfgflow.results import Collector, Results, SteadyResults, policy
 from mfgflow.solver.accurate import Accurate
@@ -93,6 +94,8 @@ def stationary(
         for one in collector.chunks(1):
             with watched(collector.show if progress else None):
                 steady, others = _from_all_starts(problem[one], solver, start is None, one.start)
+            if planner and steady.status in (Status.CONVERGED, Status.NOT_THE_OPTIMUM):
+                require_envelope(problem[one], _points(steady))
             if steady.converged and steady.error == torch.inf:
                 warn(_UNBOUNDED.format(results.name(one.start)))
             if steady.converged and warn_of_caveats(problem[one], _points(steady)):
