@@ -16,6 +16,20 @@ def for_autograd(values: Tensor) -> Tensor:
     return values.clone() if may_track and values.is_inference() else values
 
 
+def at_least(values: Tensor, floor: Tensor | float) -> Tensor:
+    """`clamp_min`, with a slope of one on the floor itself, so that an empty state keeps its
+    gradient. That of `clamp_min` is zero there from torch 2.14 on."""
+    if is_tracked(values):
+        return torch.where(values < floor, floor, values)
+    return values.clamp_min(floor)
+
+
+def positive_part(values: Tensor) -> Tensor:
+    """max(x, 0), with a slope of one half at zero. An upwind scheme splits x into max(x, 0) and
+    -max(-x, 0), and only with that slope do the two add up to the slope of x."""
+    return values.maximum(values.new_zeros(()))
+
+
 def weighted_gradient(function: Callable[[Tensor], Tensor], x: Tensor, weights: Tensor) -> Tensor:
     """That in x of the weighted sum of a function's values. It works in any mode of autograd, and
     is itself differentiable where gradients are enabled."""

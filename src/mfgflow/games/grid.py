@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgflow.derivatives import positive_part
 from mfgflow.errors import InputError, require_count, require_flag, require_number
 
 Region: TypeAlias = Sequence[Any]
@@ -151,8 +152,8 @@ class Grid:
     def best_velocity(self, u: Tensor) -> Tensor:
         """The best control under the cost |v|^2 / 2, which is minus the upwind slope of u. It has
         two velocities, a forward and a backward one, since on a ridge of u both ways pay."""
-        forward, backward = self._slopes_outwards(u).clamp_max(0).chunk(2)
-        return torch.cat([-forward, backward])
+        forward, backward = positive_part(-self._slopes_outwards(u)).chunk(2)
+        return torch.cat([forward, -backward])
 
     def rates(self, velocity: Tensor, diffusion: float | Tensor = 0.0) -> Tensor:
         """The rate of each of `jumps`. Several velocities may be stacked, and their rates add up.
@@ -165,7 +166,7 @@ class Grid:
                 f"{tuple(velocity.shape)}. Set controls to that many, or a multiple."
             )
         parts = velocity.unflatten(0, (-1, len(self.shape) * d))
-        speeds = torch.cat([parts.clamp_min(0).sum(0), -parts.clamp_max(0).sum(0)])
+        speeds = torch.cat([positive_part(parts).sum(0), positive_part(-parts).sum(0)])
         inverse = layout.inverse_spacing
         rates = (speeds.unflatten(0, (-1, d)) * inverse + diffusion * inverse**2).flatten(0, 1)
         return rates if len(layout.open) == len(rates) else rates.index_select(0, layout.open)

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from mfgflow.derivatives import for_autograd, weighted_gradient
+from mfgflow.derivatives import at_least, for_autograd, weighted_gradient
 from mfgflow.errors import InputError
 from mfgflow.games.base import Game, defines, jumps_of
 from mfgflow.games.controls import actions_of, control_count
@@ -62,7 +62,7 @@ class Snapshot(Dynamics):
     def call(self, name: str, x: Tensor, mu: Tensor) -> Tensor:
         if name not in self.methods.singular:
             return super().call(name, x, mu)
-        floored = super().call(name, x, mu.clamp_min(LEAST_MASS))
+        floored = super().call(name, x, at_least(mu, LEAST_MASS))
         if name not in ("rates", "drift"):
             return floored
         # The floor would seed an outbreak in an empty state, so what is finite is kept exactly.

@@ -5,7 +5,7 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from mfgflow.networks.linear import chebyshev
+from mfgflow.networks.linear import chebyshev, piecewise_shares
 
 
 class GaussGrid:
@@ -37,10 +37,8 @@ class GaussGrid:
 
     def to(self, t: Tensor) -> Tensor:
         """The matrix (..., points, times) that gives the values at t (..., times)."""
-        parts, last = [], len(self.edges) - 2
-        for piece in range(last + 1):
-            left, right = self.edges[piece : piece + 2]
-            inside = ((t >= left) | (piece == 0)) & ((t < right) | (piece == last))
-            share = ((t - left) / (right - left)).clamp(0, 1)
-            parts.append(chebyshev(share, self.points) @ self._to_chebyshev * inside[..., None])
+        parts = [
+            chebyshev(share, self.points) @ self._to_chebyshev * inside[..., None]
+            for share, inside in piecewise_shares(t, self.edges)
+        ]
         return torch.cat(parts, -1).mT

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfgflow.derivatives import at_least
 from mfgflow.errors import InputError, require_count, require_flag, require_number
 from mfgflow.games.base import jumps_of
 from mfgflow.model.family import Family
@@ -234,7 +235,7 @@ class GraphNetwork(Network):
         problem, grid = equations.problem, self._grid()
         games = problem.eta.shape[0]
         u, mu = (y.expand(-1, games, -1) if problem.constants else y).chunk(2, 2)
-        u, positive = u.contiguous(), mu.clamp_min(self.floor)
+        u, positive = u.contiguous(), at_least(mu, self.floor)
         slopes = equations.slopes(u, mu, positive)
         final = problem.terminal((positive @ grid.at_end).expand(-1, games, -1))
         inflow = slopes.flow @ grid.from_start

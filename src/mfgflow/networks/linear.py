@@ -1,6 +1,7 @@
 """The closed-form fits: least squares, principal directions, and Chebyshev series in time."""
 
 import math
+from collections.abc import Iterator
 from itertools import pairwise
 
 import torch
@@ -59,12 +60,21 @@ def piecewise_points(edges: list[float], count: int) -> Tensor:
     return torch.cat([shares.new_full((1,), edges[0]), *pieces])
 
 
+def piecewise_shares(t: Tensor, edges: list[float]) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each piece, the share of it that has passed at t, and whether t lies in it. A time on an
+    edge has its slope in one piece alone, which is the later one if there are two."""
+    for left, right in pairwise(edges):
+        inside = ((t >= left) | (left == edges[0])) & ((t < right) | (right == edges[-1]))
+        share = (t - left) / (right - left)
+        yield torch.where(inside, share, share.detach().clamp(0, 1)), inside
+
+
 def piecewise_chebyshev(t: Tensor, edges: list[float], count: int) -> Tensor:
     """As many continuous functions (..., functions) as there are `piecewise_points`: a constant,
     and for each piece its polynomials, which are constant outside it."""
     if len(edges) == 2:
         return chebyshev(t / edges[1], count)
-    shares = (((t - left) / (right - left)).clamp(0, 1) for left, right in pairwise(edges))
+    shares = (share for share, _ in piecewise_shares(t, edges))
     first, *others = (chebyshev(share, _degree(edges, count) + 1) for share in shares)
     return torch.cat([first, *(rows[..., 1:] for rows in others)], -1)
 

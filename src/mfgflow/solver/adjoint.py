@@ -21,7 +21,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfgflow.derivatives import with_check
+from mfgflow.derivatives import at_least, with_check
 from mfgflow.errors import ConvergenceError, InputError
 from mfgflow.games.controls import is_continuous
 from mfgflow.model.captured import partial_gradients
@@ -321,7 +321,7 @@ class _Adjoint:
         rule, pad = mesh.element, torch.nn.functional.pad
         u_there = pad(mesh.by_element(u) @ rule.backward.at_outflow, (0, 1))
         outflows = mesh.by_element(mu) @ rule.forward.at_outflow
-        mu_there = pad(outflows, (1, 0), value=1 / len(mu)).clamp_min(0)
+        mu_there = at_least(pad(outflows, (1, 0), value=1 / len(mu)), 0)
         saving = partial(self.switches.advantage, problem.at(mesh.edges), u_there)
         advantage = self._of_mu(saving, mu_there)
         sensitivity = self.switches.sensitivity[:, 1:-1]

@@ -8,6 +8,7 @@ In an equilibrium that is the mean of u(0). A planner's u is a marginal cost, so
 import torch
 from torch import Tensor
 
+from mfgflow.derivatives import at_least
 from mfgflow.model.problem import Problem
 from mfgflow.solver.solution import Solution
 from mfgflow.solver.time.mesh import Mesh
@@ -31,10 +32,10 @@ def integrated_cost(
     problem: Problem, mesh: Mesh, u: Tensor, mu: Tensor, control: Tensor | None = None
 ) -> Tensor:
     """J from values at the nodes of a mesh, under the best control for u unless one is given."""
-    game, masses, final = problem.at(mesh.t), mu.clamp_min(0), mesh.final(mu)
+    game, masses, final = problem.at(mesh.t), at_least(mu, 0), mesh.final(mu)
     control = game.best_control(u, masses) if control is None else control
     running = (mu * game.cost(control, masses)).sum(0)
-    last = (final * problem.final_cost(final.clamp_min(0))).sum(0)
+    last = (final * problem.final_cost(at_least(final, 0))).sum(0)
     if (rate := problem.discount) is not None:
         running, last = running * (-rate * mesh.t).exp(), last * (-rate * mesh.edges[:, -1:]).exp()
     return mesh.integral(running) + last[:, 0]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from mfgflow.derivatives import positive_part
 from mfgflow.games.base import Game
 from mfgflow.games.library.shared import names_of_jumps
 
@@ -21,7 +22,7 @@ class Herding(Game):
     control_names = property(names_of_jumps)
 
     def best_control(self, u: Tensor, mu: Tensor) -> Tensor:
-        return (u - u.flip(0)).clamp_min(0)
+        return positive_part(u - u.flip(0))
 
     def rates(self, control: Tensor, mu: Tensor) -> Tensor:
         return control

@@ -18,6 +18,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from mfgflow.derivatives import at_least
 from mfgflow.errors import warn
 from mfgflow.model.problem import Problem
 from mfgflow.model.traits import Traits
@@ -324,4 +325,4 @@ def still_to_come(change: Tensor, previous: Tensor) -> Tensor:
 
 def positive(mu: Tensor) -> Tensor:
     """Most flows have no negative mass, and on a CPU looking costs less than a copy."""
-    return mu if mu.is_cpu and mu.amin() >= 0 else mu.clamp_min(0)
+    return mu if mu.is_cpu and mu.amin() >= 0 else at_least(mu, 0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfgflow.derivatives import at_least
 from mfgflow.resources import AT_ONCE
 from mfgflow.solver.time.elements import NODES, element, polynomials
 
@@ -126,5 +127,5 @@ def merge(parts: list[tuple[Tensor, Paths]]) -> Paths:
 
 def as_distribution(mu: Tensor) -> Tensor:
     """Remove the negative masses, of the size of the solver's error, that polynomials leave."""
-    mu = mu.clamp_min(0)
+    mu = at_least(mu, 0)
     return mu / mu.sum(0)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mfgflow.derivatives import at_least
 from mfgflow.model.breaks import declared_breaks
 from mfgflow.model.problem import Function, Problem
 from mfgflow.model.snapshot import Snapshot
@@ -63,7 +64,7 @@ class Switches:
 
     def _state(self, flow: Paths, offset: Tensor | float) -> tuple[Snapshot, Tensor, Tensor]:
         t = (self.edges + offset).clamp(0, self.problem.horizon)
-        return self.problem.at(t), self.value(t), flow.at(t).clamp_min(0)
+        return self.problem.at(t), self.value(t), at_least(flow.at(t), 0)
 
     def advantage(self, game: Snapshot, u: Tensor, mu: Tensor) -> Tensor:
         """What the control after each edge saves over the one before it."""
