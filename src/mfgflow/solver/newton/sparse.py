@@ -91,17 +91,24 @@ class SparseJacobian(Jacobian):
         self._unit = system.scale_at_nodes(point)
         # With many states all masses are small, and their errors would count for too little.
         self._unit[: system.d] *= self._mu.abs().amax(0).mean().clamp_max(1)
+        self._own_residual = self._preconditioned(defect) / self._unit
 
     def norm(self, defect: Tensor) -> float:
-        return float((self._preconditioned(defect) / self._unit).norm())
+        return float(self._residual(defect).norm())
 
     def solve(self, defect: Tensor, accuracy: float) -> tuple[Tensor, float]:
         def product(values: Tensor) -> Tensor:
-            return self._preconditioned(self._times(values * self._unit)) / self._unit
+            return self._residual(self._times(values * self._unit))
 
-        wanted = self._preconditioned(defect) / self._unit
+        wanted = self._residual(defect)
         found, residuals, _ = gmres(product, wanted, _MOST_PRODUCTS, rtol=accuracy)
         return found * self._unit, residuals[-1] if residuals else float(wanted.any())
+
+    def _residual(self, defect: Tensor) -> Tensor:
+        """That of the point's own defect is kept, since both the step and its line search ask."""
+        if defect is self.defect:
+            return self._own_residual
+        return self._preconditioned(defect) / self._unit
 
     def _times(self, move: Tensor) -> Tensor:
         """-J times a move."""
