@@ -6,6 +6,8 @@ A guide's part runs the commands of its page, so the picture is what a reader ge
 import os
 import shlex
 import shutil
+import subprocess
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,9 +26,12 @@ from support.commands import blocks, run, wandb_runs
 
 
 @contextmanager
-def folder_after(commands: str) -> Iterator[Path]:
+def folder_after(commands: str, files: dict[str, str] | None = None) -> Iterator[Path]:
     """A temporary folder in which the commands have run, offline and with an empty cache."""
     with TemporaryDirectory() as folder:
+        for name, text in (files or {}).items():
+            Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
+            Path(folder, name).write_text(text, encoding="utf-8")
         env = os.environ | {"WANDB_MODE": "offline", "MFGFLOW_CACHE": f"{folder}/cache"}
         for program, *arguments in map(shlex.split, commands.splitlines()):
             done = run(program.removeprefix("mfgflow-"), *arguments, cwd=folder, env=env)
@@ -81,10 +86,28 @@ def comparing_runs() -> None:
     save(figure, FIGURES / "logged_curves.png")
 
 
+def python() -> None:
+    """That page's first example, and the losses of its run for the page on Lightning."""
+    with folder_after("mfgflow-train hydra.run.dir=my_run") as folder:
+        code = blocks("docs/python.md", "python")[0]
+        subprocess.run([sys.executable, "-c", code], cwd=folder, check=True)
+        shutil.copy(folder / "game.png", FIGURES / "python_game.png")
+        shutil.copy(folder / "my_run/figures/losses.png", FIGURES / "two_phases.png")
+
+
+def your_network() -> None:
+    code, config, commands = (
+        blocks("docs/your_network.md", language)[0] for language in ("python", "yaml", "sh")
+    )
+    files = {"gated.py": code, "my_conf/network/gated.yaml": config}
+    with folder_after(commands.splitlines()[0], files) as folder:
+        shutil.copy(folder / "gated_run/figures/errors.png", FIGURES / "gated_errors.png")
+
+
 def validation_curve(records: list[dict[str, Any]]) -> list[tuple[int, float]]:
     rows = (record["history"]["item"] for record in records if record["type"] == "history")
     return list({row["epoch"]: row["val/loss"] for row in rows if "val/loss" in row}.items())
 
 
 if __name__ == "__main__":
-    run_parts(readme, first_steps, sweeps, comparing_runs)
+    run_parts(readme, first_steps, sweeps, comparing_runs, python, your_network)
