@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch import Callback
 
 import mfgflow
 from mfgflow import console
@@ -233,6 +234,21 @@ def test_the_forecast_prices_later_streams_at_the_pace_of_the_first(clock, monke
     mfgflow.train(*PARTS, n_samples=20, max_epochs=4, data={"cache_dir": tmp_path})
     # 8 training games are left, and 4 each of the validation, test, edge and face games.
     assert left == [pytest.approx(3 * (8 + 4 * 4) + 1 * 2 + 3 * 10)]
+
+
+@pytest.mark.slow
+def test_the_first_phase_corrects_a_timed_pass_that_was_too_slow(monkeypatch, tmp_path):
+    monkeypatch.setattr("mfgflow.training.forecast._epoch_seconds", lambda *_: (1e6, 1e6))
+    monkeypatch.setattr(Forecast, "__enter__", lambda x: runs.append(x) or Progress.__enter__(x))
+    runs, left = [], []
+
+    class Asking(Callback):
+        def on_train_epoch_start(self, trainer, module):
+            left.append(runs[0].seconds_left())
+
+    options = {"data": {"cache_dir": tmp_path}, "callbacks": [Asking()]}
+    mfgflow.train(*PARTS, n_samples=20, max_epochs=16, **options)
+    assert left[0] > 1e7 and left[2] < 1e5
 
 
 @pytest.mark.slow

@@ -133,6 +133,8 @@ def test_predict_and_evaluate(cli, trained, tmp_path):
             "train network=own network._target_=torch.nn.Linear sweep=depth",
             "which this config lacks",
         ),
+        ("solve model=lab", "A file of your own needs its --config-dir"),
+        ("predict run=RUN model.b=2", "constants.b="),
         ("solve", "Give one game as eta="),
         ("solve eta=[0.5,0.6,0] kappa=[0,0,0]", "sums to 1.1"),
         ("solve eta=[0.5,0.5] kappa=[0,0,0]", "eta needs 3"),

@@ -165,8 +165,8 @@ def plot_errors(evaluation: Evaluation) -> Figure:
         for name, values in (("largest", errors.largest), ("mean", errors.total / errors.count)):
             ax.semilogy(evaluation.t[times], values[times].clamp_min(1e-17), label=name)
         ax.set(xlabel="time t", ylabel=f"absolute error in {LABELS[field]}")
-        ax.legend(title="over test games and states", fontsize=8, title_fontsize=8)
-    figure.suptitle(f"{heading(evaluation.learned)}, against the solver")
+        legend_above(ax)
+    figure.suptitle(f"{heading(evaluation.learned)}, over the test games and states")
     return figure
 
 

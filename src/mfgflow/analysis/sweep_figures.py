@@ -103,7 +103,7 @@ def error_against_swept(sweep: Sweep) -> Figure | None:
         return None
     figure, axes = canvas(1, 1)
     for number, (label, _, x, mean, spread) in enumerate(lines):
-        _points(axes[0, 0], x, mean, spread, f"C{number % 10}", label or "measured", line="-")
+        _points(axes[0, 0], x, mean, spread, f"C{number % 10}", label, line="-")
     values = _numbers(sweep.settings, numeric[0])
     axes[0, 0].set_xscale("log" if 0 < 4 * values[0] <= values[-1] else "linear")
     _mark(axes[0, 0], values)
@@ -145,6 +145,8 @@ def _speeds_and_errors(setting: Setting) -> np.ndarray:
 def _legend_below(ax: Any) -> None:
     """The figure grows by the legend's height, so that its axes keep theirs."""
     figure, (handles, labels) = ax.figure, ax.get_legend_handles_labels()
+    if not labels:
+        return
     columns = min(len(labels), max(1, (_LINE + 12) // (max(map(len, labels)) + 6)))
     labels = [textwrap.fill(label, _LINE) for label in labels]
     rows = -(-sum(label.count("\n") + 1 for label in labels) // columns)
@@ -168,7 +170,7 @@ def norm_against_width(sweep: Sweep) -> Figure | None:
         return None
     figure, axes = canvas(1, 1)
     for number, (label, _, widths, mean, spread) in enumerate(lines):
-        _points(axes[0, 0], widths, mean, spread, f"C{number % 10}", label or "measured", line="-")
+        _points(axes[0, 0], widths, mean, spread, f"C{number % 10}", label, line="-")
     axes[0, 0].set(xlabel="width", ylabel="weight norm K")
     _legend_below(axes[0, 0])
     return figure

@@ -193,7 +193,10 @@ def hydra_errors() -> Iterator[None]:
             paths = sorted(configs_folder().glob("experiment/*/*.yaml"))
             options = [f"{path.parent.name}/{path.stem}" for path in paths]
             group, _, option = missing.partition("/")
-        raise InputError(f"{group} has no option '{option}'. {suggest(option, options)}") from None
+        own = "" if group.startswith("hydra") else " A file of your own needs its --config-dir."
+        raise InputError(
+            f"{group} has no option '{option}'. {suggest(option, options)}{own}"
+        ) from None
     except MissingMandatoryValue as error:
         raise InputError(f"{error.full_key} has no value. Set {error.full_key}=...") from None
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:

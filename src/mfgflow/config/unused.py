@@ -45,6 +45,8 @@ def nearest_key(key: str, keys: Iterable[str]) -> str:
     if section in known:
         parts = (name.rpartition(".") for name in known if "._" not in name)
         return suggest(last, [own for outer, _, own in parts if outer == section], f"{section}.")
+    if section == "model" and "constants" in known:
+        return f"A constant that the operator was trained to vary is set by +constants.{last}=..."
     near = [name for name in known if name.rpartition(".")[2] == last]
     return f"Did you mean '{near[0]}'?" if near else _ELSEWHERE.get(key) or suggest(key, known)
 

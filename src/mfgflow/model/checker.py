@@ -224,7 +224,8 @@ def _failed_broadcast(error: Exception) -> str:
     return (
         f"{name} combines shapes that do not broadcast, in {place} ({cause:.160}). It is given "
         f"{shapes}, whose last axes are the games and the times. A number for each state needs the "
-        "shape (states, 1, 1): write mu.new_tensor([...])[:, None, None]."
+        "shape (states, 1, 1): write mu.new_tensor([...])[:, None, None]. Values of the "
+        "jumps become those of the states by self.sum_by_source."
     )
 
 

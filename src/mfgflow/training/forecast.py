@@ -60,7 +60,10 @@ class Forecast(Progress):
         left = [count * x for count, x in zip(counts, self._epoch_seconds, strict=True)]
         phase = None if self.bar is None else self.bar.progress
         if phase is not None and phase.done >= 1:
-            left[done >= switch] = phase.seconds_left() or 0
+            own = phase.seconds_left() or 0
+            # On a busy machine the timed pass can be far too slow, which the first phase shows.
+            left[1] *= min(1, own / left[0]) if left[0] else 1
+            left[done >= switch] = own
         return sum(left)
 
     def _solving_seconds(self) -> float:

@@ -151,7 +151,8 @@ def ranks(owner: Tensor) -> Tensor:
 def shared_control(index: int) -> InputError:
     return InputError(
         f"control[{index}] acts in several states, but a player chooses anew in each state. "
-        "Give each state a control of its own; by default control[j] is that of jump j."
+        "Give each state a control of its own; by default control[j] is that of jump j. Its cost "
+        "belongs to the state that the jump leaves, where self.sum_by_source puts it."
     )
 
 
