@@ -28,6 +28,10 @@ OWN = [
     "network._target_=own_parts.Small",
     "loss._target_=own_parts.log_cosh",
 ]
+needs_its_random_numbers = pytest.mark.skipif(
+    torch.__version__ < "2.13",
+    reason="Such a run knows its game by the random numbers of the torch that made it.",
+)
 
 
 def assert_ends_like_the_unbroken_run(name):
@@ -57,6 +61,7 @@ def test_an_operator_with_own_parts_gives_the_same_predictions(own_parts):
     assert max(errors(operator.predict(**recorded["query"]), recorded)) < 1e-6
 
 
+@needs_its_random_numbers
 @pytest.mark.usefixtures("own_parts")
 def test_a_stopped_run_with_own_parts_ends_like_the_unbroken_one(cli):
     shutil.copytree(STORED / "own_stopped", "run")
@@ -65,6 +70,7 @@ def test_a_stopped_run_with_own_parts_ends_like_the_unbroken_one(cli):
     assert_ends_like_the_unbroken_run("own_stopped")
 
 
+@needs_its_random_numbers
 @pytest.mark.usefixtures("in_empty_folder")
 def test_the_same_call_continues_a_run_that_was_stopped_in_python(own_parts):
     shutil.copytree(STORED / "own_stopped_in_python", "run")
@@ -87,6 +93,7 @@ def test_the_same_call_continues_a_run_that_was_stopped_in_python(own_parts):
 
 
 @pytest.mark.slow
+@needs_its_random_numbers
 @pytest.mark.usefixtures("own_parts")
 def test_the_jobs_of_a_stored_sweep_with_own_parts_are_skipped(cli):
     shutil.copytree(STORED / "own_sweep", "sweep")

@@ -128,7 +128,8 @@ def condensed(values: Tensor, sums: int = _SUMS) -> Tensor:
 def agree(first: Any, second: Any, tolerance: float = _TOLERANCE) -> bool:
     """Whether two lists or tensors of sums are the same. None stands for a sum that could not be
     taken, and agrees with any."""
-    first, second = (x.tolist() if isinstance(x, Tensor) else x for x in (first, second))
+    # Within a transform of torch.func, an older torch has no `tolist`.
+    first, second = ([*map(float, x)] if isinstance(x, Tensor) else x for x in (first, second))
     return len(first) == len(second) and all(
         x is None or y is None or abs(x - y) <= tolerance
         for x, y in zip(first, second, strict=True)
