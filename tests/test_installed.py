@@ -139,7 +139,7 @@ def test_the_tutorial_runs_outside_the_checkout(shell, tmp_path):
     assert "2 of 2 jobs are finished" in shell("mfgflow-report sweep=sweep")
 
     # An edited game is another game: neither its finished jobs nor its solved games are reused.
-    (tmp_path / "commute.py").write_text(game.replace("control**2 / 2 +", "control**2 / 2 + 1 +"))
+    (tmp_path / "commute.py").write_text(game.replace("switching +", "switching + 1 +"))
     assert "differs in its game" in shell(f"{sweep} network=mlp", code=1)
     shell(
         f"mfgflow-train --config-dir my_conf model=commute {' '.join(SMALL)} hydra.run.dir=edited"

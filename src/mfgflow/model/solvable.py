@@ -102,13 +102,8 @@ def require_externality(problem: Problem, points: Points) -> None:
     """Autograd must see all that the population does to the costs at these points."""
     if problem.model.is_built_in:
         return
-    control = problem.at(points.t).best_control(points.u, points.mu)
-
-    @Cost
-    def running(problem: Problem, points: Points) -> Tensor:
-        return problem.at(points.t).pre_hamiltonian(for_autograd(control), points.u, points.mu)
-
-    if reason := hidden_slope(problem, points, [running, final_cost], Inputs(u=False)):
+    quantities = [_with_held_control(problem, points), final_cost]
+    if reason := hidden_slope(problem, points, quantities, Inputs(u=False)):
         raise InputError(f"A planner needs the derivative of the costs in mu, but {reason}.")
 
 
@@ -125,12 +120,22 @@ def require_envelope(problem: Problem, points: Points) -> None:
             control = game.best_control(points.u, points.mu.detach())
         return game.pre_hamiltonian(for_autograd(control), points.u, points.mu)
 
-    if hidden_slope(problem, points, [hamiltonian], Inputs(u=False), "the Hamiltonian"):
+    def fails(quantity: Cost) -> bool:
+        return bool(hidden_slope(problem, points, [quantity], Inputs(u=False), "the game"))
+
+    # What fails with the control held too, as a logarithm under its floor does, is not a kink.
+    if fails(hamiltonian) and not fails(_with_held_control(problem, points)):
         raise InputError(
             "The planner's equations do not hold, since the best control sits on a kink or a limit "
             "that moves with mu. Choose a control for which that stays in place, such as what is "
             "saved in place of what is consumed."
         )
+
+
+def _with_held_control(problem: Problem, points: Points) -> Cost:
+    """The pre-Hamiltonian under the control that is best at these points."""
+    control = problem.at(points.t).best_control(points.u, points.mu)
+    return Cost(lambda own, at: own.at(at.t).pre_hamiltonian(for_autograd(control), at.u, at.mu))
 
 
 def _any_problem(model: Model, points: Points) -> Problem:
