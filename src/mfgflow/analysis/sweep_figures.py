@@ -46,7 +46,7 @@ def loss_curves(sweep: Sweep) -> Figure | None:
             )
     for ax, label in zip(axes[:, 0], ("training loss", "held-out loss"), strict=True):
         ax.set(xlabel="epoch", ylabel=label)
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     _legend_below(axes[1, 0])
     return figure
 
