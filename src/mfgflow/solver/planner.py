@@ -55,13 +55,13 @@ def best_plan(solver: Solver, problem: Problem, start: Paths | None = None) -> S
         plan = solver.solve(problem, start)
     else:
         plan = _from_several_starts(solver, problem, start)
+    is_solved = plan.converged | (plan.statuses == Status.NOT_THE_OPTIMUM)
     for (games, u), (_, mu) in zip(parts_of(plan.u), parts_of(plan.mu), strict=True):
         _require_smooth(problem[games], u, mu)
-        is_solved = plan.converged | (plan.statuses == Status.NOT_THE_OPTIMUM)
         if (own := is_solved[games]).any():
-            points = points_along(u[own].at, mu[own])
-            require_externality(problem[games[own]], points)
-            require_envelope(problem[games[own]], points)
+            solved, points = problem[games[own]], points_along(u[own].at, mu[own])
+            require_externality(solved, points)
+            require_envelope(solved, points)
     return plan
 
 
