@@ -54,8 +54,8 @@ def test_either_method_can_be_asked_for_and_both_agree():
 
 
 def test_picard_iteration_stops_when_it_has_spent_its_budget(monkeypatch):
-    monkeypatch.setattr("mfgflow.solver.accurate.work_of_newton", lambda *_: 1)
-    assert mfgflow.solve(*OUTBREAK).method[0].startswith(DENSE)
+    monkeypatch.setattr("mfgflow.solver.accurate.work_of_newton", lambda *_: 4e5)
+    assert mfgflow.solve(*OUTBREAK).method == [DENSE]
 
 
 def test_a_tighter_tolerance_alone_is_no_reason_for_newtons_method():
